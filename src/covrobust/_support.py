@@ -1,0 +1,59 @@
+"""What every layer shares: the array type, warning classes, option checks and lazy extras."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(np.float64).eps)
+
+
+class CovrobustWarning(UserWarning):
+    """The estimate was made, but something about the data or the fit deserves a look."""
+
+
+class ConvergenceWarning(CovrobustWarning):
+    """An iteration stopped before it met its tolerance."""
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}, which is in the extra covrobust[{extra}]. "
+            f'From a clone of covrobust, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is a finite real number. Booleans are not."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not (is_number(value) and value > 0):
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
+
+
+def check_integer(name: str, value: Any, minimum: int) -> None:
+    if not (is_number(value) and isinstance(value, numbers.Integral) and int(value) >= minimum):
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")

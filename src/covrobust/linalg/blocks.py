@@ -1,0 +1,146 @@
+"""A matrix that is visited block by block, so that the same code serves memory and dask."""
+
+import functools
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._support import Array
+
+_CELLS_PER_BLOCK = 2**19
+# Blocks this much longer than broad make a blockwise QR cost little more than a whole one.
+_LENGTH_OVER_BREADTH = 10
+
+
+class Blocks(ABC):
+    """A samples × features matrix, cut along `axis`.
+
+    Each method that takes a function calls ``function(block, *per_row, *per_column)``, with the
+    arrays in `per_row` and `per_column` cut down to the block. Functions leave blocks unchanged.
+    """
+
+    shape: tuple[int, int]
+    axis: int
+    lengths: Sequence[int]
+
+    @abstractmethod
+    def map(
+        self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
+    ) -> list[Any]:
+        """The function's result for each block, in order."""
+
+    @abstractmethod
+    def reduce(
+        self,
+        function: Callable[..., Any],
+        combine: Callable[[Any, Any], Any],
+        per_row: tuple = (),
+        per_column: tuple = (),
+    ) -> Any:
+        """The function's results, merged two at a time without holding them all."""
+
+    @abstractmethod
+    def transform(
+        self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
+    ) -> "Blocks":
+        """A float64 matrix of the same shape, whose blocks are the function's results."""
+
+    @abstractmethod
+    def select(self, keep: Array, axis: int) -> "Blocks":
+        """The rows (axis 0) or columns (axis 1) where `keep` is true."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> Array:
+        """These rows, in memory."""
+
+    @abstractmethod
+    def load(self) -> Array:
+        """The whole matrix, in memory."""
+
+    @abstractmethod
+    def oriented(self) -> "Blocks":
+        """The same matrix, cut along its longer axis."""
+
+    def concatenate(
+        self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
+    ) -> Array:
+        """Join results whose first axis runs along the cut."""
+        return np.concatenate(self.map(function, per_row, per_column))
+
+    def gather(
+        self, axis: int, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
+    ) -> Array:
+        """Assemble per-row (axis 0) or per-column (axis 1) sums, whichever way the cut runs."""
+        if axis == self.axis:
+            return self.concatenate(function, per_row, per_column)
+        return self.reduce(function, np.add, per_row, per_column)
+
+    def _cuts(self, per_row: tuple, per_column: tuple) -> Iterator[tuple[slice, tuple]]:
+        for start, stop in itertools.pairwise([0, *itertools.accumulate(self.lengths)]):
+            cut = slice(start, stop)
+            if self.axis == 0:
+                yield cut, (*(values[cut] for values in per_row), *per_column)
+            else:
+                yield cut, (*per_row, *(values[cut] for values in per_column))
+
+
+def longer_axis(shape: tuple[int, int]) -> int:
+    return int(shape[1] > shape[0])
+
+
+class MemoryBlocks(Blocks):
+    """Blocks of a NumPy array, small enough that temporaries stay small and Ctrl-C is prompt."""
+
+    def __init__(self, array: Array, axis: int | None = None) -> None:
+        self._array = array
+        self.shape = (array.shape[0], array.shape[1])
+        self.axis = longer_axis(self.shape) if axis is None else axis
+        length, breadth = self.shape[self.axis], max(self.shape[1 - self.axis], 1)
+        step = max(_CELLS_PER_BLOCK // breadth, _LENGTH_OVER_BREADTH * breadth)
+        self.lengths = [min(step, length - start) for start in range(0, max(length, 1), step)]
+
+    def _index(self, cut: slice) -> tuple[slice, slice]:
+        return (cut, slice(None)) if self.axis == 0 else (slice(None), cut)
+
+    def _results(self, function: Callable[..., Any], per_row: tuple, per_column: tuple) -> Iterator:
+        for cut, arguments in self._cuts(per_row, per_column):
+            block = np.asarray(self._array[self._index(cut)], dtype=np.float64)
+            yield function(block, *arguments)
+
+    def map(
+        self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
+    ) -> list[Any]:
+        return list(self._results(function, per_row, per_column))
+
+    def reduce(
+        self,
+        function: Callable[..., Any],
+        combine: Callable[[Any, Any], Any],
+        per_row: tuple = (),
+        per_column: tuple = (),
+    ) -> Any:
+        return functools.reduce(combine, self._results(function, per_row, per_column))
+
+    def transform(
+        self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
+    ) -> Blocks:
+        result = np.empty(self.shape)
+        blocks = self._results(function, per_row, per_column)
+        for (cut, _), block in zip(self._cuts((), ()), blocks, strict=True):
+            result[self._index(cut)] = block
+        return MemoryBlocks(result, self.axis)
+
+    def select(self, keep: Array, axis: int) -> Blocks:
+        return self if keep.all() else MemoryBlocks(self._array.compress(keep, axis), self.axis)
+
+    def take(self, rows: Array) -> Array:
+        return np.asarray(self._array[rows], dtype=np.float64)
+
+    def load(self) -> Array:
+        return np.asarray(self._array, dtype=np.float64)
+
+    def oriented(self) -> Blocks:
+        return MemoryBlocks(self._array)

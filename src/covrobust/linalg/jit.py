@@ -1,0 +1,47 @@
+"""Compiling kernels and running them on threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+
+# Below this many scalar operations, starting threads costs more than they save.
+_WORK_PER_THREAD = 200_000
+
+
+def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function that releases the GIL, cached on disk where that is possible.
+
+    `reorder_sums` lets a loop use SIMD. Keep it off wherever the order of two subtractions matters.
+    """
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract"} if reorder_sums else False,
+    }
+
+    def compile_lazily(function: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # numba found no cache folder that it can write to
+            return numba.njit(**options)(function)
+
+    return compile_lazily
+
+
+def run_threaded(work: Callable[[int, int], object], count: int, cost_each: int) -> None:
+    """Call ``work(start, stop)`` on threads, over ranges that cover ``range(count)``.
+
+    Python threads stand in for numba's own pool, whose default layer aborts the process when two
+    threads enter it at once.
+    """
+    most = getattr(numba.config, "NUMBA_NUM_THREADS", os.cpu_count() or 1)
+    threads = min(most, count, count * cost_each // _WORK_PER_THREAD)
+    if threads <= 1:
+        work(0, count)
+        return
+    edges = [count * k // threads for k in range(threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, edges[:-1], edges[1:]))

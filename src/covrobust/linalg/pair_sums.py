@@ -1,0 +1,175 @@
+"""T(S) = S + mean ρ′(yyᵀ − S) over all pairs y = (xᵢ − xⱼ)/√2, without visiting most of them.
+
+Pairs among the *tame* rows, those with ‖x‖² ≤ 2τ, are first summed in closed form as if none were
+clipped. No such y is much longer than √τ, so taking a clipped one out again cancels nothing large.
+What is left to visit is the pairs that hold a wild row or may be clipped: the *open* pairs.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._support import Array
+from .pair_terms import Pairs, TermSum, sum_terms
+from .points import CLOSE_RATIO, Points
+from .spectral import Eigenpairs, squared_norms
+
+# While S's eigenvalues lie in [−slack·τ, τ], no pair with ‖y‖² ≤ (1 − slack)·τ is clipped.
+_SLACK = 0.02
+_CELLS_PER_BLOCK = 2**20
+_CELLS_PER_GATHER = 2**22
+_MOST_CACHED_PAIRS = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """T(S), the mean Huber loss at S, and whether both are exact or sampled."""
+
+    target: Array
+    loss: float
+    exact: bool
+
+
+def _moments(block: Array, tame: Array, squared_radii: Array) -> Array:
+    """The Gram matrix of the tame rows, bordered by their products with 1 and with ‖x‖²."""
+    if not tame.all():
+        block, squared_radii = block[tame], squared_radii[tame]
+    border = np.column_stack([np.ones_like(squared_radii), squared_radii])
+    mixed = block.T @ border
+    return np.block([[block.T @ block, mixed], [mixed.T, border.T @ border]])
+
+
+class PairSums:
+    """Evaluates T(S) and the loss for one set of points and one τ."""
+
+    def __init__(self, points: Points, tau: float) -> None:
+        self._points, self._tau = points, tau
+        self._n, self._size = points.rows.shape
+        radii = points.squared_radii
+        self._tame = radii <= 2 * tau
+        self._order = np.argsort(-radii, kind="stable")
+        self._cached_pairs: list[Pairs] | None = None
+
+        moments = points.rows.reduce(_moments, np.add, per_row=(self._tame, radii))
+        gram, total, weighted = moments[:-2, :-2], moments[:-2, -2], moments[:-2, -1]
+        count, second, fourth = moments[-2, -2], moments[-2, -1], moments[-1, -1]
+        self._tame_pairs = count * (count - 1) / 2
+        self._tame_outer = (count * gram - np.outer(total, total)) / 2
+        self._tame_fourth = (count * fourth + second**2 - 4 * weighted @ total) / 4
+        self._tame_fourth += np.vdot(gram, gram) / 2
+
+    def count_open(self, iterate: Eigenpairs) -> int:
+        """How many pairs the triangle inequality cannot settle."""
+        return int(self._partners(iterate).sum())
+
+    def exact(self, iterate: Eigenpairs) -> Evaluation:
+        """Visit every open pair."""
+        count = self.count_open(iterate)
+        if count <= self._n // 2:
+            return self.sampled(iterate, count, np.random.default_rng(0))
+        matrix, loss = np.zeros((self._size, self._size)), 0.0
+        total = TermSum(self._points.rows.load() * math.sqrt(0.5), iterate, self._tau)
+        radii = self._points.squared_radii
+        for pairs in self._listed_pairs(iterate):
+            extent = (radii[pairs.first] + radii[pairs.second]) / CLOSE_RATIO
+            close = extent > np.maximum(pairs.squared_lengths, self._typical_radius)
+            if close.any():
+                direct = self._sum_directly(pairs.first[close], pairs.second[close], iterate)
+                matrix, loss, pairs = matrix + direct[0], loss + direct[1], pairs[~close]
+            total.add(pairs)
+        return self._finish(iterate, matrix + total.matrix(), loss + total.loss, exact=True)
+
+    def sampled(self, iterate: Eigenpairs, batch: int, rng: np.random.Generator) -> Evaluation:
+        """An unbiased estimate from `batch` open pairs; exact if there are no more than that."""
+        partners = self._partners(iterate)
+        ends = np.cumsum(partners)
+        count = int(ends[-1])
+        if count <= batch:
+            picks, weight = np.arange(count), 1.0
+        else:
+            # One pair from each stretch of the list gives every far row its share of the batch.
+            weight = count / batch
+            picks = ((np.arange(batch) + rng.random(batch)) * weight).astype(np.int64)
+            picks = np.minimum(picks, count - 1)
+        first = np.searchsorted(ends, picks, side="right")
+        second = first + ends[first] - picks
+        matrix, loss = self._sum_directly(self._order[first], self._order[second], iterate)
+        return self._finish(iterate, weight * matrix, weight * loss, exact=count <= batch)
+
+    def _is_usual(self, iterate: Eigenpairs) -> bool:
+        values = iterate.values
+        return bool(np.all((values >= -_SLACK * self._tau) & (values <= self._tau)))
+
+    @cached_property
+    def _typical_radius(self) -> float:
+        return float(np.median(self._points.squared_radii))
+
+    @cached_property
+    def _usual_partners(self) -> Array:
+        radii = np.sqrt(self._points.squared_radii[self._order])
+        reach = math.sqrt(2 * (1 - _SLACK) * self._tau)
+        beyond_reach = np.searchsorted(-radii, radii - reach)
+        return np.maximum(beyond_reach - np.arange(1, self._n + 1), 0)
+
+    def _partners(self, iterate: Eigenpairs) -> Array:
+        """With rows ordered from far to near: how many of the next rows each makes an open pair with."""
+        return self._usual_partners if self._is_usual(iterate) else np.arange(self._n - 1, -1, -1)
+
+    def _listed_pairs(self, iterate: Eigenpairs) -> Iterator[Pairs]:
+        usual = self._is_usual(iterate)
+        if usual and self._cached_pairs is not None:
+            yield from self._cached_pairs
+            return
+        cache: list[Pairs] = []
+        count = 0
+        for pairs in self._screen(self._partners(iterate), usual):
+            count += pairs.first.size
+            if usual and count <= _MOST_CACHED_PAIRS:
+                cache.append(pairs)
+            yield pairs
+        if usual and count <= _MOST_CACHED_PAIRS:
+            self._cached_pairs = cache
+
+    def _screen(self, partners: Array, usual: bool) -> Iterator[Pairs]:
+        """The open pairs, less those that one GEMM per block shows to be too short to clip."""
+        order = self._order[: partners[0] + 1]
+        rows, tame = self._points.rows.take(order), self._tame[order]
+        halves = self._points.squared_radii[order] / 2
+        shortest = np.where(tame & usual, (1 - _SLACK) * self._tau, -np.inf)
+        start, end = 0, np.count_nonzero(partners)
+        while start < end:
+            limit = start + partners[start] + 1
+            stop = min(start + max(_CELLS_PER_BLOCK // partners[start], 1), end)
+            lengths = rows[start:stop] @ rows[start:limit].T
+            np.subtract(halves[start:limit], lengths, out=lengths)
+            lengths += halves[start:stop, None]
+            i, j = np.nonzero(lengths > shortest[start:stop, None])
+            i, j = i[i < j], j[i < j]
+            squared = np.maximum(lengths[i, j], 0.0)
+            yield Pairs(order[start + i], order[start + j], squared, tame[start + i])
+            start = stop
+
+    def _sum_directly(self, first: Array, second: Array, iterate: Eigenpairs) -> tuple[Array, float]:
+        matrix, loss = np.zeros((self._size, self._size)), 0.0
+        shortest = (1 - _SLACK) * self._tau if self._is_usual(iterate) else -np.inf
+        step = max(_CELLS_PER_GATHER // self._size, 1)
+        for start in range(0, first.size, step):
+            i, j = first[start : start + step], second[start : start + step]
+            y = self._points.differences(i, j) * math.sqrt(0.5)
+            counted = self._tame[i] & self._tame[j]
+            matters = ~counted | (squared_norms(y) > shortest)
+            if matters.any():
+                part = sum_terms(y[matters], counted[matters], iterate, self._tau)
+                matrix, loss = matrix + part[0], loss + part[1]
+        return matrix, loss
+
+    def _finish(self, iterate: Eigenpairs, matrix: Array, loss: float, exact: bool) -> Evaluation:
+        values, vectors = iterate.values, iterate.vectors
+        loss += (self._tame_fourth + self._tame_pairs * (values @ values)) / 2
+        loss -= np.vdot(self._tame_outer @ vectors, vectors * values)
+        count = self._n * (self._n - 1) / 2
+        target = (self._tame_outer + (matrix + matrix.T) / 2) / count
+        return Evaluation(target, float(loss / count), exact)

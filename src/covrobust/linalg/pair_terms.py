@@ -1,0 +1,97 @@
+"""Summing the gradient's terms over a given list of pairs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support import EPS, Array
+from .spectral import Eigenpairs, squared_norms
+
+_CELLS_PER_CHUNK = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Pairs of row numbers, with ‖y‖² and whether the sum holds the pair already, unclipped."""
+
+    first: Array
+    second: Array
+    squared_lengths: Array
+    counted: Array
+
+    def __getitem__(self, which: Array | slice) -> "Pairs":
+        return Pairs(
+            self.first[which], self.second[which], self.squared_lengths[which], self.counted[which]
+        )
+
+
+def _distinct_poles(iterate: Eigenpairs) -> tuple[Array, int, Array]:
+    """The poles −s and 0, moved apart by rounding errors; the index of 0; and matching columns."""
+    ordered = iterate.descending()
+    zero = int(np.count_nonzero(ordered.values > 0))
+    poles = np.insert(-ordered.values, zero, 0.0)
+    spacing = 4 * EPS * np.abs(poles).max() * np.arange(poles.size)
+    for side, sign in ((poles[zero:], 1.0), (poles[zero::-1], -1.0)):
+        ramp = spacing[: side.size]
+        side[:] = sign * (np.maximum.accumulate(sign * side - ramp) + ramp)
+    return poles, zero, np.insert(ordered.vectors, zero, 0.0, axis=1)
+
+
+class TermSum:
+    """The sum of S + ρ′(yyᵀ − S), and of the Huber loss, over pairs with y = rowᵢ − rowⱼ."""
+
+    def __init__(self, rows: Array, iterate: Eigenpairs, tau: float) -> None:
+        self._rows = np.require(rows, requirements="CW")
+        self._tau = tau
+        self._poles, self._zero, self._basis = _distinct_poles(iterate)
+        above = np.append(self._poles[1:], np.inf)
+        self._candidates = np.flatnonzero((self._poles < -tau) | (above > tau))
+        self._projections = self._rows @ self._basis
+        self._row_pulls = np.zeros_like(self._rows)
+        self._row_cross = np.zeros_like(self._projections)
+        self._core = np.zeros((self._poles.size, self._poles.size))
+        self.loss = 0.0
+
+    def add(self, pairs: Pairs) -> None:
+        chunk = max(_CELLS_PER_CHUNK // (self._poles.size * self._candidates.size), 2)
+        for start in range(0, pairs.first.size, chunk):
+            self._add_chunk(pairs[start : start + chunk])
+
+    def _add_chunk(self, pairs: Pairs) -> None:
+        from .jit import run_threaded
+        from .pair_kernels import pair_terms, scatter_terms
+
+        count, size, slots = pairs.first.size, self._poles.size, self._candidates.size
+        scales, losses, cross = np.zeros(count), np.zeros(count), np.zeros((count, size))
+        vectors, signs = np.zeros((count, slots, size)), np.zeros((count, slots))
+
+        def fill(start: int, stop: int) -> None:
+            cut = slice(start, stop)
+            part = pairs[cut]
+            pair_terms(
+                self._projections, part.first, part.second, part.squared_lengths, part.counted,
+                self._poles, self._zero, self._candidates, self._tau,
+                scales[cut], losses[cut], cross[cut], vectors[cut], signs[cut],
+            )  # fmt: skip
+
+        run_threaded(fill, count, (size + 20) * slots * 4)
+        scatter_terms(
+            self._rows, pairs.first, pairs.second, scales, cross, self._row_pulls, self._row_cross
+        )
+        for sign in (-1.0, 1.0):
+            clipped = vectors[signs == sign]
+            self._core += sign * (clipped.T @ clipped)
+        self.loss += float(losses.sum())
+
+    def matrix(self) -> Array:
+        """The sum, up to an antisymmetric part."""
+        mixed = 2 * (self._rows.T @ self._row_cross) + self._basis @ self._core
+        return self._rows.T @ self._row_pulls + mixed @ self._basis.T
+
+
+def sum_terms(y: Array, counted: Array, iterate: Eigenpairs, tau: float) -> tuple[Array, float]:
+    """The same sums for explicit vectors y, each taken as a pair with the origin."""
+    count = y.shape[0]
+    total = TermSum(np.vstack([y, np.zeros(y.shape[1])]), iterate, tau)
+    total.add(Pairs(np.arange(count), np.full(count, count), squared_norms(y), counted))
+    return total.matrix(), total.loss

@@ -1,0 +1,52 @@
+"""Samples as points whose pairwise differences are accurate, however far out they lie."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._support import Array
+from .blocks import Blocks, MemoryBlocks
+from .spectral import squared_norms
+
+# Two rows are "close" when their squared lengths exceed this many times both their squared
+# distance and a typical row's. Inner products then lose too many digits of their difference.
+CLOSE_RATIO = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Rows centred near the origin, cut into blocks of rows.
+
+    A change of basis rounds away the difference between two huge rows that are close. Such rows
+    are therefore also held as sums of `steps`: row i is ``paths[i] @ steps``, and the steps that
+    two rows share cancel exactly.
+    """
+
+    rows: Blocks
+    paths: Array | None = None
+    steps: Array | None = None
+
+    @classmethod
+    def of(cls, rows: Array) -> "Points":
+        return cls(MemoryBlocks(rows, axis=0))
+
+    @cached_property
+    def squared_radii(self) -> Array:
+        return self.rows.concatenate(squared_norms)
+
+    def select(self, keep: Array) -> "Points":
+        if keep.all():
+            return self
+        paths = None if self.paths is None else self.paths[keep]
+        return Points(self.rows.select(keep, 0), paths, self.steps)
+
+    def differences(self, first: Array, second: Array) -> Array:
+        """``rows[first] − rows[second]``."""
+        both = self.rows.take(np.concatenate([first, second]))
+        differences = both[: first.size] - both[first.size :]
+        if self.paths is not None and self.steps is not None:
+            related = (self.paths[first] & self.paths[second]).any(axis=1)
+            route = self.paths[first[related]].astype(float) - self.paths[second[related]]
+            differences[related] = route @ self.steps
+        return differences
