@@ -1,0 +1,126 @@
+"""The reference solver: the double-penalised problem as the paper writes it, handed to CVXPY.
+
+It shares no numerics with the fast solvers, since it is what they are checked against.
+"""
+
+import itertools
+import math
+import warnings
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support import check_integer, check_positive
+from .protocol import Problem, Solution
+
+# Past any of these a solve takes more than about a minute (benchmarks/solvers.py).
+_MOST_UNKNOWNS = 20_000
+_MOST_PAIRS = 1_800
+_MOST_FEATURES = 20
+
+
+@dataclass(frozen=True)
+class CVXPY:
+    """The exact reference: one semidefinite program in S and every Uᵢⱼ.
+
+    Use it to check other solvers on small problems. It takes at most 60 samples, 20 features and
+    20,000 unknowns, counted as n(n−1)/2 · d(d+1)/2. The Uᵢⱼ come back as
+    ``diagnostics.pair_corrections``.
+
+    Parameters
+    ----------
+    tol : float
+        The feasibility and duality-gap tolerance of the interior-point solver, Clarabel.
+    max_iter : int
+        The most interior-point steps.
+    """
+
+    _: KW_ONLY
+    tol: float = 1e-11
+    max_iter: int = 200
+
+    def __post_init__(self) -> None:
+        check_positive("tol", self.tol)
+        check_integer("max_iter", self.max_iter, 1)
+
+    def solve(self, problem: Problem, start: Solution | None = None) -> Solution:
+        """Solve `problem`. An interior-point method has no use for `start`."""
+        n, d = problem.shape
+        check_size(n, d)
+        import cvxpy as cp
+
+        samples, pairs = problem.samples, list(itertools.combinations(range(n), 2))
+        differences = np.array([samples[i] - samples[j] for i, j in pairs]) / math.sqrt(2)
+        lengths = (differences**2).sum(axis=1)
+        unit = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
+        root_count = math.sqrt(n * (n - 1))
+
+        def symmetric_variable() -> tuple[Any, Any]:
+            """A symmetric matrix, and an expression whose least value is its nuclear norm."""
+            plus, minus = cp.Variable((d, d), PSD=True), cp.Variable((d, d), PSD=True)
+            return plus - minus, cp.trace(plus) + cp.trace(minus)
+
+        # The variables are S and √(n(n−1))·Uᵢⱼ, both in the data's typical squared length. By
+        # symmetry Uⱼᵢ = Uᵢⱼ, so each pair is written once and counted twice.
+        estimate, estimate_norm = symmetric_variable()
+        corrections, correction_norms = zip(*(symmetric_variable() for _ in pairs), strict=True)
+        misfits = [
+            np.outer(y, y) / unit - estimate - correction
+            for y, correction in zip(differences, corrections, strict=True)
+        ]
+        objective = (
+            2 * cp.sum_squares(cp.vstack(misfits)) / root_count**2
+            + problem.lambda1 / unit * estimate_norm
+            + 2 * problem.lambda2 / unit * cp.sum(cp.hstack(correction_norms)) / root_count
+        )
+        program = cp.Problem(cp.Minimize(len(pairs) * objective))
+        self._run(program)
+
+        values, vectors = np.linalg.eigh(estimate.value)
+        # An interior-point method approaches zero eigenvalues without reaching them.
+        kept = np.abs(values) > 1e-6 * max(np.abs(values).max(), min(problem.lambda1 / unit, 1.0))
+        every_correction = np.zeros((n, n, d, d))
+        for (i, j), correction in zip(pairs, corrections, strict=True):
+            every_correction[i, j] = every_correction[j, i] = correction.value * unit / root_count
+        return Solution(
+            values[kept] * unit,
+            vectors[:, kept],
+            converged=program.status != cp.USER_LIMIT,
+            n_iter=int(program.solver_stats.num_iters),
+            objective=float(objective.value) * unit**2 / 2,  # the paper's objective is 2·L(S)
+            pair_corrections=every_correction,
+        )
+
+    def _run(self, program: Any) -> None:
+        import cvxpy as cp
+
+        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), self.tol)
+        try:
+            with warnings.catch_warnings():
+                # An answer short of `tol` is usually far better than needed; its residual decides.
+                warnings.filterwarnings("ignore", "Solution may be inaccurate|.*subexpressions")
+                program.solve(solver=cp.CLARABEL, max_iter=self.max_iter, **tolerances)
+            status = program.status
+        except cp.SolverError:
+            status = "solver_error"
+        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
+            raise RuntimeError(
+                f"CVXPY stopped with status {status!r}, which happens when some samples are "
+                'orders of magnitude larger than the rest. Use solver="pgd".'
+            )
+
+
+def fits(n_samples: int, n_features: int) -> bool:
+    pairs = n_samples * (n_samples - 1) // 2
+    unknowns = pairs * n_features * (n_features + 1) // 2
+    return pairs <= _MOST_PAIRS and n_features <= _MOST_FEATURES and unknowns <= _MOST_UNKNOWNS
+
+
+def check_size(n_samples: int, n_features: int) -> None:
+    if not fits(n_samples, n_features):
+        raise ValueError(
+            f'{n_samples:,} samples of {n_features:,} features are too many for solver="cvxpy". It '
+            f"takes at most 60 samples, {_MOST_FEATURES} features and {_MOST_UNKNOWNS:,} unknowns, "
+            'counted as n(n−1)/2 · d(d+1)/2. Use solver="pgd", which solves the same problem.'
+        )

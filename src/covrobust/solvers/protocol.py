@@ -1,0 +1,119 @@
+"""What a solver receives and returns."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from .._support import Array, check_positive, is_number
+from ..linalg.pair_sums import PairSums
+from ..linalg.points import Points
+from ..linalg.spectral import Eigenpairs
+
+# Up to here, an exact solve that visits every pair takes seconds (benchmarks/speed.py).
+MOST_SAMPLES_FOR_ALL_PAIRS = 10_000
+
+
+class Problem:
+    """Minimise L(S) = mean over pairs of tr ρ(yyᵀ − S) + (λ₁/2)‖S‖₁, with y = (xᵢ − xⱼ)/√2.
+
+    Parameters
+    ----------
+    samples : ndarray of shape (n, m)
+        Finite rows, centred near the origin. With more features than samples they are coordinates
+        in the samples' span, and the answer is mapped back afterwards.
+    lambda1, lambda2 : float
+        The penalties, on the paper's scale.
+    seed : int
+        For solvers that draw random numbers.
+    """
+
+    def __init__(
+        self, samples: Array | Points, lambda1: float, lambda2: float, seed: int = 0
+    ) -> None:
+        if not (is_number(lambda1) and lambda1 >= 0):
+            raise ValueError(f"lambda1 must be a finite number of at least 0, not {lambda1!r}.")
+        check_positive("lambda2", lambda2)
+        self._points = samples if isinstance(samples, Points) else Points.of(np.asarray(samples))
+        self.lambda1, self.lambda2, self.seed = float(lambda1), float(lambda2), seed
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, m), the shape of `samples`."""
+        return self._points.rows.shape
+
+    @property
+    def samples(self) -> Array:
+        """The samples, read-only. Asking for them loads data that would otherwise be streamed."""
+        view = self._points.rows.load().view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def tau(self) -> float:
+        """Where the Huber function ρ turns linear: √(n(n−1))·λ₂/2."""
+        return huber_threshold(self.shape[0], self.lambda2)
+
+    def target(self, eigenvalues: Array, eigenvectors: Array) -> Array:
+        """T(S) = S + mean ρ′(yyᵀ − S), exactly. The smooth part's gradient is S − T(S)."""
+        return self._sums.exact(Eigenpairs(eigenvalues, eigenvectors)).target
+
+    @cached_property
+    def _sums(self) -> PairSums:
+        return PairSums(self._points, self.tau)
+
+
+def huber_threshold(n_samples: int, lambda2: float) -> float:
+    return math.sqrt(n_samples * (n_samples - 1)) * lambda2 / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solver's answer. Only the first four fields are needed; the rest is computed if left out.
+
+    Parameters
+    ----------
+    eigenvalues : ndarray of shape (r,)
+        The non-zero eigenvalues of Ŝ, in any order.
+    eigenvectors : ndarray of shape (m, r)
+        Their orthonormal eigenvectors.
+    converged : bool
+        Whether the solver met its own tolerance.
+    n_iter : int
+        The number of steps taken.
+    residual : float, optional
+        ‖Ŝ − γ(T(Ŝ))‖_F / ‖Ŝ‖_F, which is 0 at the minimiser alone.
+    objective : float, optional
+        L(Ŝ).
+    target : ndarray of shape (m, m), optional
+        T(Ŝ).
+    history : ndarray, optional
+        The residual at each step.
+    subsampled : tuple of str
+        Which quantities come from a subsample of the pairs.
+    pair_corrections : ndarray of shape (n, n, m, m), optional
+        The paper's Uᵢⱼ.
+    """
+
+    eigenvalues: Array
+    eigenvectors: Array
+    _: KW_ONLY
+    converged: bool
+    n_iter: int
+    residual: float | None = None
+    objective: float | None = None
+    target: Array | None = None
+    history: Array = field(default_factory=lambda: np.zeros(0))
+    subsampled: tuple[str, ...] = ()
+    pair_corrections: Array | None = None
+
+
+@runtime_checkable
+class Solver(Protocol):
+    """A frozen dataclass of options with this one method."""
+
+    def solve(self, problem: Problem, start: Solution | None = None) -> Solution:
+        """Solve `problem`. `start`, the answer to a similar problem, may be used or ignored."""
+        ...

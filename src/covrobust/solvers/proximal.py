@@ -1,0 +1,129 @@
+"""The proximal step, the optimality residual that it yields, and the loop that repeats it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._progress import steps
+from .._support import EPS
+from ..linalg.pair_sums import Evaluation
+from ..linalg.spectral import Eigenpairs
+from .protocol import MOST_SAMPLES_FOR_ALL_PAIRS, Problem, Solution
+
+# While a plain step shrinks the residual this much, momentum only gets in the way.
+_FAST_CONTRACTION = 0.25
+_CERTIFYING_BATCH = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An iterate S with T(S), the proximal step γ(T(S)), and the residual between the two."""
+
+    iterate: Eigenpairs
+    evaluation: Evaluation
+    following: Eigenpairs
+    residual: float
+
+    def solution(self, lambda1: float, converged: bool, history: list[float]) -> Solution:
+        values = self.iterate.values
+        return Solution(
+            values,
+            self.iterate.vectors,
+            converged=converged,
+            n_iter=len(history),
+            residual=self.residual,
+            objective=self.evaluation.loss + lambda1 / 2 * float(np.abs(values).sum()),
+            target=self.evaluation.target,
+            history=np.array(history),
+            subsampled=() if self.evaluation.exact else ("residual", "objective"),
+        )
+
+
+def take_step(
+    iterate: Eigenpairs, evaluation: Evaluation, lambda1: float, previous: Step | None = None
+) -> Step:
+    target = evaluation.target
+    if previous is not None and np.array_equal(target, previous.evaluation.target):
+        following = previous.following  # no pair is clipped, so T does not depend on S
+    else:
+        following = Eigenpairs.of(target).shrunk(lambda1 / 2)
+    move = float(np.linalg.norm(following.dense() - iterate.dense()))
+    size = float(np.linalg.norm(iterate.values))
+    if move <= 64 * EPS * np.linalg.norm(target) and size <= 1e-6 * np.linalg.norm(target):
+        residual = 0.0  # Ŝ is too near zero for a relative residual to be resolved
+    else:
+        residual = move / size if size else 1.0
+    return Step(iterate, evaluation, following, residual)
+
+
+def descend(
+    evaluate: Callable[[Eigenpairs], Evaluation],
+    start: Eigenpairs,
+    lambda1: float,
+    *,
+    tol: float,
+    max_iter: int,
+    accelerate: bool = True,
+) -> Solution:
+    """Proximal gradient steps, with FISTA's momentum and restarts, until the residual is small."""
+    step = take_step(start, evaluate(start), lambda1)
+    if start.values.size and step.residual <= tol:
+        return step.solution(lambda1, True, [step.residual])
+    history: list[float] = []
+    behind, momentum, t = start, 0.0, 1.0
+    for count in steps(range(1, max_iter + 1), "solving", known_length=False):
+        ahead = step.following
+        # An extrapolated point is not thresholded, so the answer is always a plain step.
+        plain = momentum == 0 or step.residual <= tol or count == max_iter
+        point = ahead if plain else _extrapolate(ahead, behind, momentum)
+        previous, step = step, take_step(point, evaluate(point), lambda1, step)
+        history.append(step.residual)
+        if plain and step.residual <= tol:
+            return step.solution(lambda1, True, history)
+        behind = ahead
+        if not accelerate or (t == 1 and step.residual < _FAST_CONTRACTION * previous.residual):
+            continue
+        landed = step.following.dense()
+        if np.vdot(point.dense() - landed, landed - ahead.dense()) > 0:
+            momentum, t = 0.0, 1.0
+        else:
+            t, earlier = (1 + math.sqrt(1 + 4 * t * t)) / 2, t
+            momentum = (earlier - 1) / t
+    return step.solution(lambda1, False, history)
+
+
+def _extrapolate(ahead: Eigenpairs, behind: Eigenpairs, momentum: float) -> Eigenpairs:
+    return Eigenpairs.of_product(
+        np.hstack([ahead.vectors, behind.vectors]),
+        np.concatenate([(1 + momentum) * ahead.values, -momentum * behind.values]),
+    ).shrunk(0.0)
+
+
+def starting_point(problem: Problem, start: Solution | None) -> Eigenpairs:
+    if start is None:
+        return Eigenpairs.zero(problem.shape[1])
+    return Eigenpairs(start.eigenvalues, start.eigenvectors)
+
+
+def evaluate_affordably(problem: Problem, iterate: Eigenpairs) -> Evaluation:
+    """T(S): exact, or from a seeded subsample where the pairs are too many."""
+    sums = problem._sums
+    if problem.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
+        return sums.exact(iterate)
+    return sums.sampled(iterate, _CERTIFYING_BATCH, np.random.default_rng(problem.seed))
+
+
+def certify(problem: Problem, solution: Solution) -> Solution:
+    """The solution with its residual and T(Ŝ) measured here, and its objective if it has none."""
+    iterate = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
+    step = take_step(iterate, evaluate_affordably(problem, iterate), problem.lambda1)
+    measured = step.solution(problem.lambda1, solution.converged, [])
+    return replace(
+        solution,
+        residual=measured.residual,
+        objective=measured.objective if solution.objective is None else solution.objective,
+        target=measured.target,
+        subsampled=tuple(dict.fromkeys(solution.subsampled + measured.subsampled)),
+    )
