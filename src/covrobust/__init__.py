@@ -1,1 +1,40 @@
+"""Robust covariance matrices for labelled data with bad records, heavy tails or few samples."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from . import simulate, solvers, theory
+from ._support import ConvergenceWarning, CovrobustWarning
+from .api import estimate_covariance, rolling_covariance
+from .compare import compare_solvers
+from .diagnostics import Diagnostics
+from .linalg.rank_one import rank_one_update
+from .result import CovarianceEstimate, load
+from .solvers import CVXPY, PGD, SPGD
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CVXPY",
+    "PGD",
+    "SPGD",
+    "ConvergenceWarning",
+    "CovarianceEstimate",
+    "CovrobustWarning",
+    "Diagnostics",
+    "compare_solvers",
+    "estimate_covariance",
+    "load",
+    "rank_one_update",
+    "rolling_covariance",
+    "simulate",
+    "solvers",
+    "theory",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # These two import large optional packages, so they load on first use.
+    if name in ("sklearn", "skfolio"):
+        return _importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

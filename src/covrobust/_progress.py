@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from ._support import check_flag
+
 _T = TypeVar("_T")
 _LONG_WORK_SECONDS = 2.0
 
@@ -27,6 +29,7 @@ def show_progress(progress: bool | None) -> Iterator[None]:
         terminal = getattr(sys.stderr, "isatty", bool)()
         display = _Display(_LONG_WORK_SECONDS) if terminal or "ipykernel" in sys.modules else None
     else:
+        check_flag("progress", progress)
         display = _Display(0.0) if progress else None
     token = _display.set(display)
     try:

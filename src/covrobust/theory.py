@@ -53,7 +53,7 @@ def effective_rank(covariance: ArrayLike) -> float:
 
 
 def contamination_lambdas(
-    norm: float, rk: float, n: int, *, c1: float = 0.25, c2: float = 3.0
+    norm: float, rk: float, n: int, *, c1: float = 0.3, c2: float = 3.0
 ) -> tuple[float, float]:
     """λ₁ = c₁‖Σ‖√((rk + t)/n) and λ₂ = c₂‖Σ‖(rk + log n + t)/n, with t = log n."""
     _check(n, norm=norm, rk=rk, c1=c1, c2=c2)

@@ -64,6 +64,9 @@ class Blocks(ABC):
     def oriented(self) -> "Blocks":
         """The same matrix, cut along its longer axis."""
 
+    def in_memory(self) -> "Blocks":
+        return MemoryBlocks(self.load(), self.axis)
+
     def concatenate(
         self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
     ) -> Array:

@@ -115,7 +115,7 @@ class PairSums:
         return np.maximum(beyond_reach - np.arange(1, self._n + 1), 0)
 
     def _partners(self, iterate: Eigenpairs) -> Array:
-        """With rows ordered from far to near: how many of the next rows each makes an open pair with."""
+        """With rows from far to near: how many of the next rows form open pairs with each."""
         return self._usual_partners if self._is_usual(iterate) else np.arange(self._n - 1, -1, -1)
 
     def _listed_pairs(self, iterate: Eigenpairs) -> Iterator[Pairs]:
@@ -139,10 +139,10 @@ class PairSums:
         rows, tame = self._points.rows.take(order), self._tame[order]
         halves = self._points.squared_radii[order] / 2
         shortest = np.where(tame & usual, (1 - _SLACK) * self._tau, -np.inf)
-        start, end = 0, np.count_nonzero(partners)
+        start, end = 0, int(np.count_nonzero(partners))
         while start < end:
             limit = start + partners[start] + 1
-            stop = min(start + max(_CELLS_PER_BLOCK // partners[start], 1), end)
+            stop = min(start + max(_CELLS_PER_BLOCK // int(partners[start]), 1), end)
             lengths = rows[start:stop] @ rows[start:limit].T
             np.subtract(halves[start:limit], lengths, out=lengths)
             lengths += halves[start:stop, None]
@@ -152,7 +152,9 @@ class PairSums:
             yield Pairs(order[start + i], order[start + j], squared, tame[start + i])
             start = stop
 
-    def _sum_directly(self, first: Array, second: Array, iterate: Eigenpairs) -> tuple[Array, float]:
+    def _sum_directly(
+        self, first: Array, second: Array, iterate: Eigenpairs
+    ) -> tuple[Array, float]:
         matrix, loss = np.zeros((self._size, self._size)), 0.0
         shortest = (1 - _SLACK) * self._tau if self._is_usual(iterate) else -np.inf
         step = max(_CELLS_PER_GATHER // self._size, 1)

@@ -41,7 +41,7 @@ class TermSum:
     """The sum of S + ρ′(yyᵀ − S), and of the Huber loss, over pairs with y = rowᵢ − rowⱼ."""
 
     def __init__(self, rows: Array, iterate: Eigenpairs, tau: float) -> None:
-        self._rows = np.require(rows, requirements="CW")
+        self._rows = np.require(rows, requirements=["C", "W"])
         self._tau = tau
         self._poles, self._zero, self._basis = _distinct_poles(iterate)
         above = np.append(self._poles[1:], np.inf)

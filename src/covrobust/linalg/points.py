@@ -41,6 +41,11 @@ class Points:
         paths = None if self.paths is None else self.paths[keep]
         return Points(self.rows.select(keep, 0), paths, self.steps)
 
+    def subset(self, rows: Array) -> "Points":
+        """These rows, in memory."""
+        paths = None if self.paths is None else self.paths[rows]
+        return Points(MemoryBlocks(self.rows.take(rows), axis=0), paths, self.steps)
+
     def differences(self, first: Array, second: Array) -> Array:
         """``rows[first] − rows[second]``."""
         both = self.rows.take(np.concatenate([first, second]))

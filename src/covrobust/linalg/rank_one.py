@@ -119,7 +119,11 @@ def _extend_basis(values: Array, vectors: Array, b: Array) -> tuple[Array, Array
     length = np.linalg.norm(outside)
     if length <= 16 * EPS * np.linalg.norm(b):
         return values, vectors, z
-    return np.append(values, 0.0), np.column_stack([vectors, outside / length]), np.append(z, length)
+    return (
+        np.append(values, 0.0),
+        np.column_stack([vectors, outside / length]),
+        np.append(z, length),
+    )
 
 
 def _deflate(poles: Array, modes: Array, z: Array, rho: float) -> Array:

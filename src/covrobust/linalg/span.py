@@ -49,7 +49,9 @@ class SampleSpan(FeatureSpace):
     mixing: Array
 
     def lift(self, vectors: Array) -> Array:
-        return self.generators.concatenate(lambda block, mix: block.T @ mix, (self.mixing @ vectors,))
+        return self.generators.concatenate(
+            lambda block, mix: block.T @ mix, (self.mixing @ vectors,)
+        )
 
     def project(self, vectors: Array) -> Array:
         return self.mixing.T @ self.generators.reduce(np.matmul, np.add, per_column=(vectors,))
@@ -107,7 +109,7 @@ def _triangle(data: Blocks) -> Array:
 
 
 def _close_parents(data: Blocks, squared_lengths: Array) -> Array | None:
-    """For each huge row, the nearest earlier row if that is close, else −1. None if no row has one."""
+    """For each huge row, the nearest earlier row if it is close, else −1. None if all are −1."""
     far = np.flatnonzero(squared_lengths > CLOSE_RATIO * np.median(squared_lengths))
     if far.size < 2:
         return None

@@ -133,7 +133,11 @@ class SPGD:
         solution = certify(
             problem,
             Solution(
-                iterate.values, iterate.vectors, converged=False, n_iter=count, subsampled=subsampled
+                iterate.values,
+                iterate.vectors,
+                converged=False,
+                n_iter=count,
+                subsampled=subsampled,
             ),
         )
         return replace(solution, converged=bool((solution.residual or 0.0) <= self.tol))

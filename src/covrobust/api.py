@@ -1,0 +1,197 @@
+"""`estimate_covariance` and `rolling_covariance`: labels off, fit, labels on."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+from ._progress import show_progress
+from ._support import CovrobustWarning, check_integer
+from .estimation.fit import Fit
+from .estimation.settings import make_settings
+from .labelled.batches import fit_members
+from .labelled.inputs import as_names, read_input
+from .labelled.layout import Layout
+from .labelled.schema import Record
+from .labelled.weights import feature_weights
+from .result import CovarianceEstimate
+from .solvers.protocol import Solver
+
+_MOST_WARNINGS = 5
+
+
+def estimate_covariance(
+    data: Any,
+    dim: str | Iterable[str] | None = None,
+    *,
+    model: Literal["contamination", "heavy-tailed"] = "contamination",
+    lambda1: float | Literal["cv"] | None = None,
+    lambda2: float | None = None,
+    solver: str | Solver = "auto",
+    refit: bool | None = None,
+    standardize: bool = False,
+    weights: Any = None,
+    missing: Literal["impute", "drop", "raise"] = "impute",
+    batch_dims: str | Iterable[str] = (),
+    seed: int = 0,
+    progress: bool | None = None,
+) -> CovarianceEstimate:
+    """Estimate a covariance that withstands bad records, heavy tails and few samples.
+
+    ``estimate_covariance(data, lambda1=a, lambda2=b, refit=False).low_rank`` is the estimator Ŝ of
+    Minsker and Wang, *Robust Estimation of Covariance Matrices: Adversarial Contamination and
+    Beyond*. The refit and the diagonal that makes `covariance` invertible are additions.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, DataFrame or 2-D array
+        Every dim that is not a sample or batch dim is a feature dim. A Dataset's variables are
+        stacked as features. Features that are all NaN come back as NaN, and samples that are all
+        NaN are dropped. A chunked array is processed by dask.
+    dim : str or sequence of str, optional
+        The sample dims. By default "time", else the one dim that holds dates; for a DataFrame or
+        an array, the rows.
+    model : {"contamination", "heavy-tailed"}
+        Whether extreme samples are errors or real. It picks the rule for the default λs.
+    lambda1 : float or "cv", optional
+        The penalty on Ŝ's nuclear norm: eigenvalues shrink by λ₁/2. By default from the paper's
+        bound; "cv" cross-validates it.
+    lambda2 : float, optional
+        The penalty on outliers: no pair of samples pulls harder than √(n(n−1))·λ₂/2. By default
+        from the paper's bound.
+    solver : str or Solver
+        "auto", "pgd", "spgd", "cvxpy", a plug-in's name, or an object such as ``PGD(tol=1e-6)``.
+        "auto" is "pgd" up to 10,000 samples and "spgd" beyond.
+    refit : bool, optional
+        Set outlying samples aside before the final solve, to which given λs apply. By default on
+        for "contamination" only.
+    standardize : bool
+        Fit on robustly scaled features, for data in mixed units. The λs then refer to the scaled
+        data; matrices come back in the data's units.
+    weights : DataArray or "coslat", optional
+        Multiplies the features, and results describe the weighted field. "coslat" is
+        √cos(latitude), which weights variance by area.
+    missing : {"impute", "drop", "raise"}
+        What to do with scattered NaN: impute them by EM, drop their samples, or refuse.
+    batch_dims : str or sequence of str
+        Dims along which to make independent estimates, such as member or level.
+    seed : int
+        Seeds all subsampling. The same seed gives the same result.
+    progress : bool, optional
+        Show a progress bar. By default only for long work in a terminal or notebook.
+
+    Returns
+    -------
+    CovarianceEstimate
+        The labelled result, held as factors.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solver or the imputation does not converge.
+    CovrobustWarning
+        If over 10% of the samples are set aside, λ₁ leaves rank 0, the features' scales differ
+        widely, a fill value seems undecoded, or samples or variables are left out.
+
+    Examples
+    --------
+    >>> from covrobust import estimate_covariance, simulate
+    >>> sample = simulate.scenario(200, 30, fraction=0.05)
+    >>> result = estimate_covariance(sample["data"])
+    >>> result.covariance.dims
+    ('feature', 'feature_2')
+    >>> bool((result.is_outlier == sample.is_outlier).all())
+    True
+    """
+    settings = make_settings(
+        model=model,
+        lambda1=lambda1,
+        lambda2=lambda2,
+        solver=solver,
+        refit=refit,
+        standardize=standardize,
+        missing=missing,
+        seed=seed,
+    )
+    batch = as_names(batch_dims)
+    array, sample, skipped = read_input(data, dim, batch)
+    layout = Layout.of(array, sample, batch)
+    with show_progress(progress):
+        fits = fit_members(array, layout, feature_weights(weights, layout), settings)
+    return _finish(layout, fits, skipped)
+
+
+def rolling_covariance(
+    data: Any,
+    dim: str | None = None,
+    window: int | None = None,
+    step: int = 1,
+    *,
+    weights: Any = None,
+    batch_dims: str | Iterable[str] = (),
+    progress: bool | None = None,
+    **options: Any,
+) -> CovarianceEstimate:
+    """Estimate a covariance in each of a series of windows, with no look-ahead.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, DataFrame or 2-D array
+        As for `estimate_covariance`, in ascending order along `dim`.
+    dim : str, optional
+        The one dim to roll along, with the same default as in `estimate_covariance`.
+    window : int
+        The number of samples in each window.
+    step : int
+        The number of samples from one window's end to the next. The first window starts with the
+        data.
+    weights, batch_dims, progress, **options
+        As for `estimate_covariance`.
+
+    Returns
+    -------
+    CovarianceEstimate
+        With `dim` as a batch dim, labelled by each window's last sample. Outlier scores run over a
+        dim "window", from its first sample to its last.
+
+    Examples
+    --------
+    >>> from covrobust import rolling_covariance, simulate
+    >>> result = rolling_covariance(simulate.scenario(100, 5)["data"], "time", 60, 20)
+    >>> result.covariance.time.values
+    array([59, 79, 99])
+    """
+    if window is None:
+        raise TypeError("rolling_covariance needs window, the number of samples in each window.")
+    check_integer("window", window, 2)
+    check_integer("step", step, 1)
+    settings, batch = make_settings(**options), as_names(batch_dims)
+    array, sample, skipped = read_input(data, dim, batch)
+    layout = Layout.of(array, sample, batch)
+    rolled = layout.rolled(window, step)
+    windows = [slice(end - window, end) for end in range(window, layout.count(sample) + 1, step)]
+    with show_progress(progress):
+        fits = fit_members(array, layout, feature_weights(weights, layout), settings, windows)
+    return _finish(rolled, fits, skipped)
+
+
+def _finish(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> CovarianceEstimate:
+    raised: list[Warning] = [
+        type(warning)(f"For {layout.describe(layout.batch, k)}: {warning}")
+        if layout.batch
+        else warning
+        for k, fit in enumerate(fits)
+        for warning in fit.warnings
+    ]
+    if len(raised) > _MOST_WARNINGS:
+        raised.sort(key=lambda warning: type(warning) is CovrobustWarning)  # convergence first
+        rest = f"{len(raised) - _MOST_WARNINGS:,} more warnings are in diagnostics.warnings."
+        raised = [*raised[:_MOST_WARNINGS], CovrobustWarning(rest)]
+    if skipped:
+        message = (
+            f"Skipped the variables {', '.join(skipped)}, which are bounds or other helpers, are "
+            "not numeric, or lack the sample dims. Select the variables to use to silence this."
+        )
+        raised.append(CovrobustWarning(message))
+    for warning in raised:
+        warnings.warn(warning, stacklevel=3)
+    return CovarianceEstimate(Record.stack(layout, [fit.fields for fit in fits], skipped))

@@ -1,0 +1,60 @@
+"""Choosing λ₁ by cross-validation over contiguous folds."""
+
+import numpy as np
+
+from .._progress import steps
+from .._support import Array
+from ..linalg.pair_sums import PairSums
+from ..linalg.points import Points
+from ..linalg.span import FeatureSpace
+from ..linalg.spectral import Eigenpairs, squared_norms
+from ..solvers.proximal import descend
+from .scaling import subsample
+
+_FOLDS = 5
+_MOST_ROWS = 2000
+_PATH = np.geomspace(1.0, 1e-3, 22)
+
+
+def cross_validate(
+    space: FeatureSpace, points: Points, tau: float, seed: int
+) -> tuple[Array, Array]:
+    """A descending path of λ₁, and each one's mean held-out loss.
+
+    The loss is the squared Frobenius distance to the held-out fold's one-step estimate, in which
+    no pair counts for more than τ. It leaves out the diagonal, which is restored afterwards.
+    """
+    n, size = points.rows.shape
+    if n < 2 * _FOLDS:
+        raise ValueError(
+            f'lambda1="cv" needs at least {2 * _FOLDS} samples, and {n} are left. Give lambda1 a '
+            "number, or leave it at its default."
+        )
+    chosen = subsample(n, seed, _MOST_ROWS)
+    zero = Eigenpairs.zero(size)
+
+    def sums_over(rows: Array) -> PairSums:
+        return PairSums(points.subset(rows), tau)
+
+    path = 2 * np.linalg.eigvalsh(sums_over(chosen).exact(zero).target)[-1] * _PATH
+    losses = np.zeros(path.size)
+    for fold in steps(np.array_split(chosen, _FOLDS), "cross-validating"):
+        training = np.setdiff1d(chosen, fold)
+        sums, held_out = sums_over(training), sums_over(fold).exact(zero).target
+        iterate, factors = zero, []
+        # The paper's λ₁ falls as 1/√n, so a training set needs a larger one than the whole.
+        for lambda1 in path * np.sqrt(n / training.size):
+            solution = descend(sums.exact, iterate, lambda1, tol=1e-4, max_iter=200)
+            iterate = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
+            factors.append(iterate.positive_factor())
+        losses += _off_diagonal_losses(space, factors, held_out) / _FOLDS
+    return path, losses
+
+
+def _off_diagonal_losses(space: FeatureSpace, factors: list[Array], held_out: Array) -> Array:
+    def diagonal_losses(basis: Array) -> Array:
+        variances = np.einsum("ij,ij->i", basis @ held_out, basis)
+        return np.array([np.sum((squared_norms(basis @ w) - variances) ** 2) for w in factors])
+
+    whole = np.array([np.sum((w @ w.T - held_out) ** 2) for w in factors])
+    return whole - space.sum_over_basis(diagonal_losses)

@@ -1,0 +1,201 @@
+"""The whole estimate for one matrix: clean, centre, fit, and return to the data's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, ConvergenceWarning, CovrobustWarning
+from ..linalg.blocks import Blocks
+from ..linalg.spectral import Eigenpairs, squared_norms
+from ..solvers.cvxpy import CVXPY, check_size
+from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS, Solution
+from .advice import advise
+from .cleaning import Cleaned, Names, clean
+from .complete import CompleteFit, fit_complete
+from .missing import MOST_ROUNDS, fit_with_gaps
+from .pilot import Pilot
+from .scaling import centre_and_scale
+from .settings import Settings
+
+# The least residual variance, as a share of the feature's own variance.
+_VARIANCE_FLOOR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Results over all the matrix's rows and columns, under the names in `labelled.schema`."""
+
+    fields: dict[str, Any]
+    warnings: list[Warning]
+    warm_start: Eigenpairs | None
+
+
+def fit_matrix(
+    data: Blocks,
+    weights: Array,
+    settings: Settings,
+    names: Names,
+    start: Eigenpairs | None = None,
+) -> Fit:
+    """Estimate from a samples × features matrix. `start` is another fit's `warm_start`."""
+    cleaned = clean(data, weights, settings.missing, names)
+    varying = cleaned.varying
+    warnings: list[Warning] = [CovrobustWarning(note) for note in cleaned.notes]
+    location = np.where(cleaned.present, cleaned.lowest * weights, np.nan)
+    residual_variance = np.where(cleaned.present, 0.0, np.nan)
+    if varying.any():
+        fit, centre, unit, settled = _fit_varying(cleaned, weights[varying], settings, start)
+        low_rank = _in_units(fit.low_rank, unit) if settings.standardize else fit.low_rank
+        location[varying] = centre + unit * fit.location
+        residual_variance[varying] = _residual_variance(cleaned, fit, low_rank, unit, weights)
+        warnings += advise(cleaned, fit, settings, names)
+        if not settled:
+            message = (
+                f"The imputation had not converged after {MOST_ROUNDS} rounds. Leave out the "
+                'features with the most gaps, or use missing="drop".'
+            )
+            warnings.append(ConvergenceWarning(message))
+    else:
+        fit = _constant_fit(cleaned, settings)
+        low_rank = fit.low_rank
+
+    components = _expand(_with_fixed_signs(low_rank.vectors), varying, 0.0)
+    components[~cleaned.present] = np.nan
+    fields = {
+        "eigenvalues": low_rank.values,
+        "components": components.T,
+        "residual_variance": residual_variance,
+        "location": location,
+        "weights": weights,
+        "outlier_score": _expand(fit.scores, cleaned.rows, np.nan),
+        "is_outlier": _expand(fit.scores > 1, cleaned.rows, False),
+        "lambda1": fit.lambda1,
+        "lambda2": fit.lambda2,
+        "rank": low_rank.values.size,
+        **_diagnostics(cleaned, fit, settings),
+        "converged": fit.solution.converged
+        and not any(isinstance(w, ConvergenceWarning) for w in warnings),
+        "warnings": "\n".join(map(str, warnings)),
+    }
+    warm_start = Eigenpairs(fit.low_rank.values, _expand(fit.low_rank.vectors, varying, 0.0))
+    return Fit(fields, warnings, warm_start)
+
+
+def _fit_varying(
+    cleaned: Cleaned, weights: Array, settings: Settings, start: Eigenpairs | None
+) -> tuple[CompleteFit, Array, Array, bool]:
+    """The fit, its origin and its unit in the weighted data, and whether imputation converged."""
+    data, varying = cleaned.data, cleaned.varying
+    if isinstance(settings.solver, CVXPY):
+        check_size(*data.shape)
+    if data.axis == 0 and data.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
+        data = data.in_memory()
+    has_gaps = bool(cleaned.gaps_per_column.any())
+    centre, spread = centre_and_scale(
+        data,
+        cleaned.lowest[varying],
+        cleaned.highest[varying],
+        settings.standardize or has_gaps,
+        settings.seed,
+    )
+    # Weights apply after standardising, which would otherwise undo them.
+    unit = spread if settings.standardize else np.ones_like(spread)
+    data = data.transform(_centred, (), (centre, weights / unit))
+    if has_gaps:
+        first_guess = (spread * weights / unit) ** 2 * cleaned.gaps_per_column / data.shape[0]
+        fit, settled = fit_with_gaps(data, settings, cleaned.gaps_per_row, first_guess)
+    else:
+        if start is not None:
+            start = Eigenpairs(start.values, start.vectors[varying])
+        fit, settled = fit_complete(data, settings, start=start), True
+    return fit, centre * weights, unit, settled
+
+
+def _centred(block: Array, centre: Array, factor: Array) -> Array:
+    deviations = block - centre
+    deviations *= factor
+    return deviations
+
+
+def _constant_fit(cleaned: Cleaned, settings: Settings) -> CompleteFit:
+    n, empty, zero = cleaned.data.shape[0], np.zeros(0), Eigenpairs.zero(0)
+    lambda1 = settings.lambda1 if isinstance(settings.lambda1, float) else 0.0
+    solution = Solution(empty, zero.vectors, converged=True, n_iter=0, residual=0.0, objective=0.0)
+    return CompleteFit(
+        zero, empty, empty, np.zeros(n), np.ones(n, dtype=bool), lambda1, settings.lambda2 or 0.0,
+        Pilot(0.0, 0.0), "none", solution, (empty, empty),
+    )  # fmt: skip
+
+
+def _in_units(low_rank: Eigenpairs, unit: Array) -> Eigenpairs:
+    """The eigenpairs of diag(unit) · low_rank · diag(unit)."""
+    if low_rank.values.size == 0 or low_rank.values.min() < 0:
+        return Eigenpairs.of_product(low_rank.vectors * unit[:, None], low_rank.values).descending()
+    # Rotating the factor from the right keeps every feature's row accurate in its own units.
+    factor = low_rank.positive_factor() * unit[:, None]
+    for _ in range(2):
+        factor = factor @ np.linalg.svd(np.linalg.qr(factor, mode="r"))[2].T
+    values = squared_norms(factor.T)
+    return Eigenpairs(values, factor / np.sqrt(values)).descending()
+
+
+def _residual_variance(
+    cleaned: Cleaned, fit: CompleteFit, low_rank: Eigenpairs, unit: Array, weights: Array
+) -> Array:
+    variance = fit.variance * unit**2
+    floor = variance.copy()
+    # A feature that varies only in the rows set aside has no scale of its own in the fit.
+    leverage = np.minimum(
+        ((cleaned.highest - cleaned.lowest) * weights)[cleaned.varying] ** 2, variance.max()
+    )
+    idle = variance <= 1e-14 * leverage
+    floor[idle] = np.minimum(leverage[idle], np.median(variance[~idle]))
+    explained = squared_norms(low_rank.positive_factor())
+    return np.maximum(variance - explained, _VARIANCE_FLOOR * floor)
+
+
+def _with_fixed_signs(vectors: Array) -> Array:
+    """Make each column's largest entry positive; among near ties, the first."""
+    if vectors.size == 0:
+        return vectors
+    sizes = np.abs(vectors)
+    leaders = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=0), axis=0)
+    return vectors * np.sign(vectors[leaders, np.arange(vectors.shape[1])])
+
+
+def _expand(values: Array, where: Array, filler: float) -> Array:
+    full = np.full((where.size, *values.shape[1:]), filler)
+    full[where] = values
+    return full
+
+
+def _diagnostics(cleaned: Cleaned, fit: CompleteFit, settings: Settings) -> dict[str, Any]:
+    solution, used = fit.solution, int(fit.kept.sum())
+    subsampled = (("pilot",) if used > MOST_SAMPLES_FOR_ALL_PAIRS else ()) + solution.subsampled
+    diagnostics = {
+        "model": settings.model,
+        "solver": fit.solver,
+        "n_iter": solution.n_iter,
+        "residual": solution.residual,
+        "objective": solution.objective,
+        "history": solution.history,
+        "subsampled": "\n".join(subsampled),
+        "pilot_norm": fit.pilot.norm,
+        "pilot_effective_rank": fit.pilot.effective_rank,
+        "n_samples": used,
+        "n_set_aside": fit.kept.size - used,
+        "n_dropped_samples": int((~cleaned.rows).sum()),
+        "n_features": int(cleaned.present.sum()),
+        "n_masked_features": int((~cleaned.present).sum()),
+        "n_constant_features": int((cleaned.present & ~cleaned.varying).sum()),
+        "n_imputed": int(cleaned.gaps_per_column.sum()),
+        "cv_lambda1": fit.cv_path[0],
+        "cv_loss": fit.cv_path[1],
+    }
+    if solution.pair_corrections is not None:
+        rows, columns = np.flatnonzero(cleaned.rows)[fit.kept], np.flatnonzero(cleaned.varying)
+        corrections = np.full((cleaned.rows.size,) * 2 + (cleaned.varying.size,) * 2, np.nan)
+        corrections[np.ix_(rows, rows, columns, columns)] = solution.pair_corrections
+        diagnostics["pair_corrections"] = corrections
+    return diagnostics

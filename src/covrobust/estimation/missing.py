@@ -1,0 +1,142 @@
+"""Gaps in the data: EM under the fitted low-rank-plus-diagonal model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._progress import steps
+from .._support import Array
+from ..linalg.blocks import Blocks
+from ..linalg.spectral import Eigenpairs, squared_norms
+from .complete import CompleteFit, Gaps, fit_complete
+from .settings import Settings
+
+MOST_ROUNDS = 300
+_TOLERANCE = 1e-3
+# Outliers are looked for in these first rounds and the last. Holding them between lets EM settle.
+_SCORING_ROUNDS = 3
+# Imputing costs the square of the rank for each missing cell.
+_MOST_FACTORS = 50
+_CELLS_PER_PIECE = 2**21
+
+
+def fit_with_gaps(
+    data: Blocks, settings: Settings, gaps_per_row: Array, first_guess: Array
+) -> tuple[CompleteFit, bool]:
+    """The fit, and whether EM converged.
+
+    `data` is centred on its medians, which are the first imputations. `first_guess` is the
+    variance that they leave out of each feature.
+    """
+    share = gaps_per_row / data.shape[1]
+    filled = data.transform(np.nan_to_num)
+    gaps = Gaps(share, first_guess if data.axis else np.diag(first_guess))
+    lambda1 = None if settings.lambda1 == "cv" else settings.lambda1
+    interim = replace(settings, solver=None, lambda1=lambda1)
+    fit, converged = fit_complete(filled, interim, gaps=gaps), False
+    for count in steps(range(1, MOST_ROUNDS + 1), "imputing", known_length=False):
+        filled, covariance = _impute(data, fit)
+        gaps = Gaps(share, covariance)
+        if converged:
+            break
+        scores = None if count < _SCORING_ROUNDS else fit.scores
+        previous = fit
+        fit = fit_complete(filled, interim, gaps=gaps, scores=scores, start=fit.low_rank)
+        converged = _change(previous, fit) <= _TOLERANCE
+    return fit_complete(filled, settings, gaps=gaps, start=fit.low_rank), converged
+
+
+def _change(before: CompleteFit, after: CompleteFit) -> float:
+    """The Frobenius change of the low-rank part, relative to the whole and in correlation units."""
+    scale = np.sqrt(_floored(after.variance, after.variance))[:, None]
+    old, new = before.low_rank.positive_factor() / scale, after.low_rank.positive_factor() / scale
+    old_old, old_new, new_new = (
+        np.sum((a.T @ b) ** 2) for a, b in ((old, old), (old, new), (new, new))
+    )
+    diagonal = np.sum(((after.variance - before.variance) / scale[:, 0] ** 2) ** 2)
+    return float(
+        np.sqrt((abs(old_old - 2 * old_new + new_new) + diagonal) / (new_new + scale.size))
+    )
+
+
+def _floored(noise: Array, variance: Array) -> Array:
+    return np.maximum(noise, np.where(variance > 0, 1e-6 * variance, max(variance.max(), 1e-100)))
+
+
+def _impute(data: Blocks, fit: CompleteFit) -> tuple[Blocks, Array]:
+    """The data with conditional means in its gaps, and their mean conditional covariance."""
+    leading: Eigenpairs = fit.low_rank.subset(slice(_MOST_FACTORS))
+    loadings = leading.positive_factor()
+    model = (fit.location, loadings, _floored(fit.variance - squared_norms(loadings), fit.variance))
+    if data.axis == 0:
+        total = data.reduce(_row_block_covariance, np.add, (fit.kept,), model)
+        return data.transform(_fill_row_block, (), model), total / fit.kept.sum()
+
+    statistics = data.reduce(_column_block_statistics, np.add, (), model)
+    covariances = np.linalg.inv(statistics[:, :, 1:] + np.eye(loadings.shape[1]))
+    factors = (covariances @ statistics[:, :, :1])[:, :, 0]
+    total = data.concatenate(_column_block_variance, (fit.kept, covariances), model)
+    return data.transform(_fill, (factors,), model[:2]), total / fit.kept.sum()
+
+
+def _fill(block: Array, factors: Array, location: Array, loadings: Array) -> Array:
+    return np.where(np.isnan(block), location + factors @ loadings.T, block)
+
+
+def _patterns(
+    block: Array, loadings: Array, noise: Array
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """In pieces: rows with gaps, each one's pattern, the patterns, and their factor covariances."""
+    (size, rank), gaps = loadings.shape, np.isnan(block)
+    incomplete = np.flatnonzero(gaps.any(axis=1))
+    outer = np.einsum("jk,jl->jkl", loadings / noise[:, None], loadings).reshape(size, rank * rank)
+    step = max(_CELLS_PER_PIECE // (size * max(rank, 1)), 1)
+    for start in range(0, incomplete.size, step):
+        rows = incomplete[start : start + step]
+        packed = np.ascontiguousarray(np.packbits(gaps[rows], axis=1))
+        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+        _, first, pattern_of = np.unique(keys, return_index=True, return_inverse=True)
+        patterns = gaps[rows[first]]
+        information = (~patterns @ outer).reshape(first.size, rank, rank) + np.eye(rank)
+        yield rows, pattern_of, patterns, np.linalg.inv(information)
+
+
+def _fill_row_block(block: Array, location: Array, loadings: Array, noise: Array) -> Array:
+    filled = block.copy()
+    for rows, pattern_of, _, covariances in _patterns(block, loadings, noise):
+        evidence = np.nan_to_num(block[rows] - location) / noise @ loadings
+        factors = np.einsum("ikl,il->ik", covariances[pattern_of], evidence)
+        filled[rows] = _fill(block[rows], factors, location, loadings)
+    return filled
+
+
+def _row_block_covariance(
+    block: Array, kept: Array, location: Array, loadings: Array, noise: Array
+) -> Array:
+    block = block[kept]
+    total = np.diag(np.isnan(block).sum(axis=0) * noise)
+    for _, pattern_of, patterns, covariances in _patterns(block, loadings, noise):
+        unseen = patterns[:, None, :] * loadings.T
+        spread = (covariances * np.bincount(pattern_of)[:, None, None]) @ unseen
+        total += unseen.reshape(-1, noise.size).T @ spread.reshape(-1, noise.size)
+    return (total + total.T) / 2
+
+
+def _column_block_statistics(block: Array, location: Array, loadings: Array, noise: Array) -> Array:
+    """Per row, what these columns say about the factors: the evidence, then the information."""
+    scaled = loadings / noise[:, None]
+    whole = scaled.T @ loadings
+    information = [whole - scaled[gaps].T @ loadings[gaps] for gaps in np.isnan(block)]
+    evidence = np.nan_to_num(block - location) @ scaled
+    return np.concatenate([evidence[:, :, None], np.array(information)], axis=2)
+
+
+def _column_block_variance(
+    block: Array, kept: Array, covariances: Array, location: Array, loadings: Array, noise: Array
+) -> Array:
+    total = np.zeros(noise.size)
+    for gaps, covariance in zip(np.isnan(block[kept]), covariances[kept], strict=True):
+        unseen = loadings[gaps]
+        total[gaps] += noise[gaps] + np.einsum("jk,jk->j", unseen @ covariance, unseen)
+    return total

@@ -1,0 +1,58 @@
+"""A first, rough estimate of ‖Σ‖ and rk(Σ), from which the default λs follow."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import theory
+from .._support import Array
+from ..linalg.spectral import squared_norms
+
+# In multiples of the median squared distance from the centre.
+_DROP_BEYOND = 25.0
+_CAP_AT = 9.0
+
+
+@dataclass(frozen=True)
+class Pilot:
+    norm: float
+    effective_rank: float
+
+    def lambdas(self, model: str, n: int) -> tuple[float, float]:
+        rule = (
+            theory.contamination_lambdas
+            if model == "contamination"
+            else theory.heavy_tailed_lambdas
+        )
+        return rule(self.norm, max(self.effective_rank, 1.0), n)
+
+
+def estimate_pilot(rows: Array, expect_outliers: bool) -> Pilot:
+    """From the covariance of centred rows, with the squared length of each capped."""
+    lengths = squared_norms(rows)
+    # Zero-inflated data has many rows on the centre, which say nothing about scale.
+    positive = lengths[lengths > 0]
+    if expect_outliers:
+        typical = np.median(positive)
+        near = lengths <= _DROP_BEYOND * typical
+        rows, lengths, cap = rows[near], lengths[near], _CAP_AT * typical
+    else:
+        cap = _adaptive_cap(positive, math.log(len(rows)))
+    weights = cap / np.maximum(lengths, cap)
+    capped = (rows - weights @ rows / weights.sum()) * np.sqrt(weights)[:, None]
+    values = np.linalg.eigvalsh(capped.T @ capped / max(len(rows) - 1, 1))
+    if values[-1] <= 0:
+        return Pilot(float(np.median(positive)), 1.0)
+    return Pilot(float(values[-1]), float(values.sum() / values[-1]))
+
+
+def _adaptive_cap(lengths: Array, level: float) -> float:
+    """The cap c with Σ min(length/c, 1)² = level, which leaves fewer than `level` rows capped."""
+    ordered = np.sort(lengths)
+    below = np.cumsum(ordered**2)
+    for capped in range(min(math.ceil(level), ordered.size)):
+        cap = math.sqrt(below[-1 - capped] / (level - capped))
+        if cap >= ordered[-1 - capped]:
+            return cap
+    return float(ordered[0])

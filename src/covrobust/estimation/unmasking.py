@@ -1,0 +1,110 @@
+"""Candidate cores: subsets of just over half the rows that should be free of outliers.
+
+A tight cluster of outliers hides from a covariance that was fitted with it, by becoming a factor.
+Each function here looks for a core in a way that such a cluster cannot mislead.
+"""
+
+import numpy as np
+
+from .._support import Array
+from ..linalg.spectral import squared_norms
+from .scaling import mad, medians
+
+_LEADING_DIRECTIONS = 10
+_RESIDUAL_FREEDOM = 30
+_MOST_FEATURES_FOR_SEARCH = 12
+_MOST_ROWS_FOR_SEARCH = 300
+_SEARCH_TRIALS = 200
+
+
+def core_size(n: int) -> int:
+    return max(n * 11 // 20 + 1, min(n, 3))
+
+
+def _lowest(scores: Array, count: int) -> Array:
+    return scores <= np.partition(scores, count - 1)[count - 1]
+
+
+def _robust_squares(projections: Array) -> Array:
+    deviations = projections - medians(projections)
+    scale = mad(deviations)
+    return (deviations / np.where(scale > 0, scale, np.inf)) ** 2
+
+
+def _leading_directions(centred: Array, count: int) -> Array:
+    """Rough principal directions, by subspace iteration from the longest rows."""
+    size = centred.shape[1]
+    if size <= 5 * count:
+        return np.linalg.eigh(centred.T @ centred)[1][:, -count:]
+    basis = centred[np.argsort(-squared_norms(centred))[: 2 * count]].T
+    for _ in range(2):
+        basis = np.linalg.qr(centred.T @ (centred @ basis))[0]
+    projections = centred @ basis
+    return basis @ np.linalg.eigh(projections.T @ projections)[1][:, -count:]
+
+
+def principal_core(rows: Array, n_features: int) -> Array:
+    """The rows with the lowest median/MAD scores along the leading directions and off them."""
+    n, size = rows.shape
+    lengths = squared_norms(rows)
+    core = lengths <= 16 * np.median(lengths)
+    count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
+    for _ in range(3):
+        centred = rows - rows[core].mean(axis=0)
+        projections = centred @ _leading_directions(centred[core], count)
+        scores = _robust_squares(projections).sum(axis=1)
+        lengths = squared_norms(centred)
+        residuals = lengths - squared_norms(projections)
+        if (typical := np.median(residuals)) > 1e-10 * np.median(lengths):
+            scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
+        core = _lowest(scores, core_size(n))
+    return core
+
+
+def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
+    """Cores found from random minimal subsets, which is practical for few features only.
+
+    The subset of least determinant finds scattered outliers and several clusters, but is drawn
+    to a single tight one. That is what the least outlying rows over many projections avoid.
+    """
+    n, size = rows.shape
+    if size > _MOST_FEATURES_FOR_SEARCH:
+        return []
+    rng = np.random.default_rng(seed)
+    # Drawing from an order that the data defines keeps the result independent of the rows' order.
+    ordered = np.argsort(squared_norms(rows), kind="stable")
+    pool = rows[ordered[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]]
+    members = np.argsort(rng.random((_SEARCH_TRIALS, len(pool))), axis=1)[:, : size + 1]
+    count = core_size(len(pool))
+    for _ in range(3):
+        means, whiteners, _ = _whiten(pool[members], floor)
+        members = np.argpartition(_distances(pool, means, whiteners), count - 1, axis=1)[:, :count]
+    means, whiteners, volumes = _whiten(pool[members], floor)
+    best = [volumes.argmin()]
+    compact = _distances(rows, means[best], whiteners[best])[0]
+
+    # Seen from the centre in the whitened data, each member of a cluster points at the cluster.
+    mean, whitener, _ = (part[0] for part in _whiten(pool[None], floor))
+    whitened = (pool - mean) @ whitener
+    directions = whitened.T
+    for _ in range(2):
+        nearest = np.argsort(-whitened @ directions, axis=0)[: max(len(pool) // 5, 1)]
+        directions = whitened[nearest].mean(axis=0).T
+    outlyingness = _robust_squares((rows - mean) @ whitener @ directions).max(axis=1)
+    return [_lowest(scores, core_size(n)) for scores in (compact, outlyingness)]
+
+
+def _whiten(subsets: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """Each subset's mean, whitening matrix and log determinant."""
+    means = subsets.mean(axis=1, keepdims=True)
+    centred = subsets - means
+    covariances = centred.mT @ centred / subsets.shape[1] + floor
+    diagonal = np.arange(floor.shape[0])
+    covariances[:, diagonal, diagonal] *= 1 + 1e-10
+    factors = np.linalg.cholesky(covariances)
+    return means, np.linalg.inv(factors).mT, np.log(factors[:, diagonal, diagonal]).sum(axis=1)
+
+
+def _distances(rows: Array, means: Array, whiteners: Array) -> Array:
+    whitened = (rows - means) @ whiteners
+    return np.einsum("tij,tij->ti", whitened, whitened)

@@ -1,0 +1,1 @@
+"""Labels off and labels on: xarray and pandas to matrices and back, storage, dask. Internal."""

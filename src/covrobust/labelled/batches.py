@@ -1,0 +1,109 @@
+"""Running one fit for each batch member and window: in turn, or as dask tasks."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._progress import steps
+from .._support import Array
+from ..estimation.fit import Fit, fit_matrix
+from ..estimation.settings import Settings
+from ..linalg.blocks import MemoryBlocks
+from .chunked import DaskBlocks, compute, is_chunked, task
+from .layout import Layout
+
+_WINDOWS_PER_TASK = 16
+_TASKS_PER_ROUND = 256
+# A larger member is streamed by itself instead of being handed to one task.
+_MOST_BYTES_PER_TASK = 2**26
+
+
+@dataclass(frozen=True)
+class _Names:
+    layout: Layout
+    first_row: int
+
+    def sample(self, row: int) -> str:
+        return self.layout.describe(self.layout.sample, self.first_row + row)
+
+    def feature(self, column: int) -> str:
+        return self.layout.describe(self.layout.feature, column)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Consecutive windows of one member. Each warms up the next."""
+
+    member: int
+    windows: Sequence[slice]
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.windows[0].start, self.windows[-1].stop)
+
+
+def fit_members(
+    array: xr.DataArray,
+    layout: Layout,
+    weights: Array,
+    settings: Settings,
+    windows: Sequence[slice] | None = None,
+) -> list[Fit]:
+    """One fit for each member, or for each member's windows of rows, in C order."""
+    values = array.transpose(*layout.batch, *layout.sample, ...).data
+    shape = (layout.count(layout.sample), layout.count(layout.feature))
+    if layout.count(layout.batch) == 0:
+        raise ValueError(
+            f"batch_dims={layout.batch} has no members, so there is nothing to estimate."
+        )
+    chunked = is_chunked(values)
+    spans = windows or [slice(0, shape[0])]
+    run = _WINDOWS_PER_TASK if chunked else len(spans)
+    jobs = [
+        _Job(member, spans[start : start + run])
+        for member in range(layout.count(layout.batch))
+        for start in range(0, len(spans), run)
+    ]
+    fit_job = functools.partial(_fit_job, layout, settings, windows is not None)
+
+    def arguments(job: _Job) -> tuple[Any, Array]:
+        member = values[np.unravel_index(job.member, layout.shape(layout.batch))]
+        return member.reshape(shape)[job.rows], weights[job.member]
+
+    size = 8 * shape[1] * (jobs[0].rows.stop - jobs[0].rows.start)
+    if chunked and (layout.batch or windows) and size <= _MOST_BYTES_PER_TASK:
+        tasks = [task(functools.partial(fit_job, job), *arguments(job)) for job in jobs]
+        rounds = [tasks[k : k + _TASKS_PER_ROUND] for k in range(0, len(tasks), _TASKS_PER_ROUND)]
+        return [
+            fit for tasks in steps(rounds, "estimating") for fits in compute(tasks) for fit in fits
+        ]
+    shown = steps(jobs, "estimating") if len(jobs) > 1 else jobs
+    return [fit for job in shown for fit in fit_job(job, *arguments(job))]
+
+
+def _fit_job(
+    layout: Layout, settings: Settings, rolling: bool, job: _Job, matrix: Any, weights: Array
+) -> list[Fit]:
+    fits: list[Fit] = []
+    start = None
+    for window in steps(job.windows, "windows") if rolling else job.windows:
+        rows = matrix[window.start - job.rows.start : window.stop - job.rows.start]
+        data = DaskBlocks.of(rows) if is_chunked(rows) else MemoryBlocks(np.asarray(rows))
+        try:
+            fit = fit_matrix(data, weights, settings, _Names(layout, window.start), start)
+        except ValueError as error:
+            places = [layout.describe(layout.batch, job.member)] if layout.batch else []
+            if rolling:
+                places.append(
+                    f"the window ending at {layout.describe(layout.sample, window.stop - 1)}"
+                )
+            if not places:
+                raise
+            raise ValueError(f"For {', '.join(places)}: {error}") from error
+        start = fit.warm_start
+        fits.append(replace(fit, warm_start=None))
+    return fits

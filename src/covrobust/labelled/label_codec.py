@@ -1,0 +1,144 @@
+"""Coordinates as plain numbers and strings that any NetCDF or Zarr store can hold, and back.
+
+Each is paired with a description that says how to restore it. Nothing is pickled or evaluated.
+"""
+
+import datetime
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._support import require
+
+_CF_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_EPOCH = " since 1970-01-01"
+_READABLE_ATTRIBUTES = ("long_name", "standard_name", "units", "axis")
+
+
+def to_json(value: Any) -> Any:
+    """A label or attribute as JSON data, with a tag on what JSON has no type for."""
+    if isinstance(value, np.ndarray | np.number | np.bool_) and value.dtype.kind in "biufU":
+        return {"numpy": [value.tolist(), value.dtype.str]}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if value is pd.NA or value is pd.NaT:
+        return {"missing": str(value)}
+    if isinstance(value, tuple | list):
+        return {"tuple" if isinstance(value, tuple) else "list": [to_json(item) for item in value]}
+    if isinstance(value, dict):
+        return {"dict": [[to_json(key), to_json(item)] for key, item in value.items()]}
+    if isinstance(value, datetime.datetime | np.datetime64):
+        return {"timestamp": pd.Timestamp(value).isoformat()}
+    if isinstance(value, datetime.date):
+        return {"date": value.isoformat()}
+    if isinstance(value, pd.Period):
+        return {"period": [value.ordinal, value.freqstr]}
+    if isinstance(value, pd.Interval):
+        return {"interval": [to_json(value.left), to_json(value.right), value.closed]}
+    raise TypeError(f"a value of type {type(value).__name__} cannot be stored")
+
+
+_READERS = {
+    "numpy": lambda body: np.array(body[0], dtype=body[1])[()],
+    "missing": lambda body: pd.NaT if body == "NaT" else pd.NA,
+    "tuple": lambda body: tuple(map(from_json, body)),
+    "list": lambda body: list(map(from_json, body)),
+    "dict": lambda body: {from_json(key): from_json(item) for key, item in body},
+    "timestamp": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+    "period": lambda body: pd.Period(ordinal=body[0], freq=body[1]),
+    "interval": lambda body: pd.Interval(from_json(body[0]), from_json(body[1]), body[2]),
+}
+
+
+def from_json(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return data
+    ((tag, body),) = data.items()
+    return _READERS[tag](body)
+
+
+def _attribute_to_json(value: Any) -> Any:
+    try:
+        return to_json(value)
+    except TypeError:
+        return str(value)
+
+
+def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, dict[str, Any]]:
+    """A plain variable and its description. `index` holds its labels, if it is indexed."""
+    attrs = {
+        k: v for k, v in variable.attrs.items() if k in _READABLE_ATTRIBUTES and isinstance(v, str)
+    }
+    dtype = variable.dtype if index is None or isinstance(index.dtype, np.dtype) else index.dtype
+    if isinstance(dtype, pd.StringDtype):
+        dtype = variable.dtype
+    description: dict[str, Any] = {
+        "dtype": str(dtype),
+        "attrs": {str(key): _attribute_to_json(value) for key, value in variable.attrs.items()},
+    }
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        dates = pd.DatetimeIndex(variable.data if index is None else index)
+        values = dates.tz_convert(None).to_numpy()
+        description |= {"dtype": str(values.dtype), "zone": str(dates.tz)}
+    elif isinstance(dtype, np.dtype):
+        values = variable.values
+    else:
+        values = np.asarray(variable.data if index is None else index, dtype=object)
+
+    if values.dtype.kind in "mM":
+        kind, unit = "time", _CF_UNITS[np.datetime_data(values.dtype)[0]]
+        attrs["units"] = unit + _EPOCH * (values.dtype.kind == "M")
+        values = values.astype(np.int64)
+    elif values.dtype.kind in "biufU":
+        kind = "plain"
+    elif values.dtype.kind == "S":
+        kind, values = "bytes", np.char.decode(values, "latin-1")
+    elif values.size and all(hasattr(value, "calendar") for value in values.flat):
+        cftime, first = require("cftime", "netcdf", "Saving these dates"), values.flat[0]
+        kind = "cftime"
+        description |= {"calendar": first.calendar, "has_year_zero": first.has_year_zero}
+        attrs |= {"units": "microseconds" + _EPOCH, "calendar": first.calendar}
+        values = np.asarray(cftime.date2num(values, attrs["units"], first.calendar), np.int64)
+    elif all(isinstance(value, str) for value in values.flat):
+        kind, values = "text", values.astype(str)
+    else:
+        kind = "json"
+        values = np.array([json.dumps(to_json(v)) for v in values.flat]).reshape(values.shape)
+    if isinstance(dtype, pd.CategoricalDtype):
+        description["categories"] = [to_json(dtype.categories.tolist()), bool(dtype.ordered)]
+    return xr.Variable(variable.dims, values, attrs), description | {"kind": kind}
+
+
+def decode(stored: xr.Variable, description: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The labels, as a NumPy array or a pandas index, and their attributes."""
+    kind, dtype, values = description["kind"], description["dtype"], stored.values
+    attrs = {key: from_json(value) for key, value in description["attrs"].items()}
+    if kind == "bytes":
+        values = np.char.encode(values.astype(str), "latin-1")
+    elif kind == "cftime":
+        values = np.asarray(
+            require("cftime", "netcdf", "Loading these dates").num2date(
+                values,
+                "microseconds" + _EPOCH,
+                description["calendar"],
+                has_year_zero=description["has_year_zero"],
+            )
+        )
+    elif kind == "json":
+        labels = (from_json(json.loads(str(text))) for text in values.flat)
+        values = np.fromiter(labels, dtype=object, count=values.size).reshape(values.shape)
+
+    if "categories" in description:
+        categories, ordered = description["categories"]
+        return pd.CategoricalIndex(values, from_json(categories), ordered), attrs
+    dtype = pd.api.types.pandas_dtype(dtype)
+    if not isinstance(dtype, np.dtype):
+        return pd.Index(values, dtype=dtype), attrs
+    values = values.astype(dtype)
+    if "zone" in description:
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(description["zone"]), attrs
+    return values, attrs

@@ -1,0 +1,165 @@
+"""Which dims are batches, samples and features, and putting their labels back on arrays."""
+
+import math
+import re
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._support import Array
+
+# Dims that results add, with no coordinates.
+OWN_DIMS = ("mode", "solver_step", "cv_step")
+
+
+def paired(names: Iterable[Hashable]) -> tuple[str, ...]:
+    return tuple(f"{name}_2" for name in names)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The data's dims by role, their sizes, and its coordinates as a Dataset without variables."""
+
+    batch: tuple[str, ...]
+    sample: tuple[str, ...]
+    feature: tuple[str, ...]
+    sizes: dict[str, int]
+    labels: xr.Dataset
+    units: str | None
+
+    @classmethod
+    def of(cls, array: xr.DataArray, sample: tuple[str, ...], batch: tuple[str, ...]) -> "Layout":
+        feature = tuple(str(dim) for dim in array.dims if dim not in sample + batch)
+        sizes = {str(dim): size for dim, size in array.sizes.items()}
+        labels = array.coords.to_dataset()
+        # No result runs over both samples and features, so a coordinate that does has no place.
+        labels = labels.drop_vars(
+            [
+                name
+                for name, coordinate in labels.variables.items()
+                if set(coordinate.dims) & set(sample) and set(coordinate.dims) & set(feature)
+            ]
+        )
+        if not feature:
+            name = "feature" if "feature" not in {*sizes, *labels.variables} else "feature_"
+            feature, sizes = (name,), {**sizes, name: 1}
+        units = array.attrs.get("units")
+        labels = labels.copy(deep=True).load()
+        layout = cls(batch, sample, feature, sizes, labels, None if units is None else str(units))
+        layout._check_names()
+        return layout
+
+    def rolled(self, window: int, step: int) -> "Layout":
+        """The layout of one estimate for each window: the sample dim becomes the last batch dim."""
+        if len(self.sample) != 1:
+            raise ValueError(f"Windows roll along one dim, not {self.sample}. Pass just one.")
+        dim, index = self.sample[0], self.labels.indexes.get(self.sample[0])
+        if window > self.sizes[dim]:
+            raise ValueError(
+                f"window={window} is longer than the {self.sizes[dim]} samples along {dim!r}."
+            )
+        if index is not None and not index.is_monotonic_increasing:
+            raise ValueError(
+                f"{dim!r} is not in ascending order, so a window could look ahead. Sort the data "
+                f"first, as with data.sortby({dim!r})."
+            )
+        if "window" in {*self.sizes, *self.labels.variables}:
+            raise ValueError("The result needs the name 'window', which the data uses. Rename it.")
+        ends = np.arange(window - 1, self.sizes[dim], step)
+        labels = self.labels.isel({dim: ends}, missing_dims="ignore")
+        if index is None:
+            labels = labels.assign_coords({dim: ends})
+        sizes = {**self.sizes, dim: ends.size, "window": window}
+        return Layout((*self.batch, dim), ("window",), self.feature, sizes, labels, self.units)
+
+    def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in dims)
+
+    def count(self, dims: tuple[str, ...]) -> int:
+        return math.prod(self.shape(dims))
+
+    def names_along(self, dims: tuple[str, ...]) -> list[Hashable]:
+        """These dims, and every coordinate that runs along one of them."""
+        along = [name for name, v in self.labels.variables.items() if set(v.dims) & set(dims)]
+        return list(dict.fromkeys([*dims, *along]))
+
+    def _check_names(self) -> None:
+        taken = {*self.sizes, *self.labels.variables}
+        for name in (*OWN_DIMS, *paired(self.names_along(self.feature))):
+            if name in taken:
+                raise ValueError(
+                    f"The result needs the name {name!r}, which the data already uses for a dim or "
+                    f"coordinate. Rename it first: data.rename({name}=...)."
+                )
+        for dim in self.feature:
+            index = self.labels.indexes.get(dim)
+            if index is not None and not index.is_unique:
+                repeated = index[index.duplicated()].unique().tolist()
+                raise ValueError(
+                    f"The feature dim {dim!r} has {len(repeated)} duplicate labels, such as "
+                    f"{repeated[:3]}. Rename them, or use data.drop_duplicates({dim!r})."
+                )
+
+    @cached_property
+    def _paired_labels(self) -> xr.Dataset:
+        """The labels, and a copy of those along the features under their names with _2."""
+        names = [
+            n
+            for n in self.names_along(self.feature)
+            if n in self.labels.variables or n in self.labels.dims
+        ]
+        copy = self.labels.drop_vars([name for name in self.labels.variables if name not in names])
+        return self.labels.assign_coords(
+            copy.rename(dict(zip(names, paired(names), strict=True))).coords
+        )
+
+    def coordinates(self, dims: tuple[str, ...]) -> xr.Coordinates:
+        labels = self._paired_labels if set(dims) & set(paired(self.feature)) else self.labels
+        return (
+            labels.drop_dims([dim for dim in labels.dims if dim not in dims]).copy(deep=True).coords
+        )
+
+    def label(
+        self, values: Array, dims: tuple[str, ...], name: str | None = None, power: int = 0
+    ) -> xr.DataArray:
+        """`values` as a DataArray whose units are the data's to the given power."""
+        return xr.DataArray(values, self.coordinates(dims), dims, name, self.units_attribute(power))
+
+    def paired_point(self, flat_index: int) -> dict[str, xr.Variable]:
+        """One feature's coordinates, under their names with _2."""
+        positions = dict(
+            zip(self.feature, np.unravel_index(flat_index, self.shape(self.feature)), strict=True)
+        )
+        point = self.labels.isel(positions, missing_dims="ignore").variables
+        return {
+            f"{name}_2": point[name].copy()
+            for name in self.names_along(self.feature)
+            if name in point
+        }
+
+    def units_attribute(self, power: int) -> dict[str, str]:
+        return {"units": _raise_units(self.units, power)} if self.units and power else {}
+
+    def describe(self, dims: tuple[str, ...], flat_index: int) -> str:
+        """A position among these dims, as "lat=10.0, lon=5.0"."""
+        positions = np.unravel_index(flat_index, self.shape(dims))
+        return ", ".join(
+            f"{dim}={self.label_at(dim, int(k))}" for dim, k in zip(dims, positions, strict=True)
+        )
+
+    def label_at(self, dim: str, position: int) -> str:
+        index = self.labels.indexes.get(dim)
+        label: Any = position if index is None else index[position]
+        if isinstance(label, tuple):
+            return f"({', '.join(map(str, label))})"
+        return str(label).removesuffix(" 00:00:00")
+
+
+def _raise_units(units: str, power: int) -> str:
+    if power == 1 or units == "1":
+        return units
+    return f"{units}^{power}" if re.fullmatch(r"[^\W\d]+|%", units) else f"({units})^{power}"

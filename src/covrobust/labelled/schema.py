@@ -1,0 +1,136 @@
+"""Every array in a result, and their form as a Dataset. This is what the file format stores."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._support import Array
+from ..linalg.factored import FactoredCovariance
+from ..linalg.spectral import Eigenpairs
+from .layout import OWN_DIMS, Layout, paired
+
+FORMAT_VERSION = 1
+VERSION_ATTRIBUTE = "covrobust_format_version"
+_LAYOUT_ATTRIBUTE = "covrobust_layout"
+
+_SCALARS = (
+    "lambda1", "lambda2", "rank", "model", "solver", "converged", "n_iter", "residual", "objective",
+    "subsampled", "warnings", "pilot_norm", "pilot_effective_rank", "n_samples", "n_set_aside",
+    "n_dropped_samples", "n_features", "n_masked_features", "n_constant_features", "n_imputed",
+)  # fmt: skip
+# Each field's axes after the batch axis, and the power of the data's units that it has.
+_FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
+    "eigenvalues": (("mode",), 2),
+    "components": (("mode", "feature"), 0),
+    "residual_variance": (("feature",), 2),
+    "location": (("feature",), 1),
+    "weights": (("feature",), 0),
+    "outlier_score": (("sample",), 0),
+    "is_outlier": (("sample",), 0),
+    "history": (("solver_step",), 0),
+    "cv_lambda1": (("cv_step",), 0),
+    "cv_loss": (("cv_step",), 0),
+    "pair_corrections": (("sample", "sample_2", "feature", "feature_2"), 0),
+    **dict.fromkeys(_SCALARS, ((), 0)),
+}
+_OPTIONAL = ("pair_corrections",)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A result's fields. Each has a flat batch axis first, and one flat axis for each role."""
+
+    layout: Layout
+    fields: dict[str, Array]
+    skipped_variables: tuple[str, ...]
+
+    @classmethod
+    def stack(
+        cls, layout: Layout, members: Sequence[dict[str, Any]], skipped: tuple[str, ...]
+    ) -> "Record":
+        names = [name for name in _FIELDS if all(name in member for member in members)]
+        return cls(layout, {name: _padded([m[name] for m in members]) for name in names}, skipped)
+
+    def labelled(self, name: str) -> xr.DataArray:
+        """A copy of the field, with its dims and coordinates."""
+        layout, values = self.layout, self.fields[name]
+        roles, power = _FIELDS[name]
+        dims, shape = layout.batch, layout.shape(layout.batch)
+        for role, length in zip(roles, values.shape[1:], strict=True):
+            group = {"sample": layout.sample, "feature": layout.feature}.get(
+                role.removesuffix("_2")
+            )
+            dims += (role,) if group is None else paired(group) if role.endswith("_2") else group
+            shape += (length,) if group is None else layout.shape(group)
+        return layout.label(values.reshape(shape).copy(), dims, name, power)
+
+    def scalar(self, name: str) -> Any:
+        """A plain number or string, or a DataArray over the batch dims if there are any."""
+        return self.labelled(name) if self.layout.batch else self.fields[name].item()
+
+    def factored(self, member: int) -> FactoredCovariance:
+        rank = self.fields["rank"][member]
+        values, vectors = (
+            self.fields[name][member, :rank] for name in ("eigenvalues", "components")
+        )
+        return FactoredCovariance(
+            Eigenpairs(values, vectors.T), self.fields["residual_variance"][member]
+        )
+
+    def to_dataset(self) -> xr.Dataset:
+        layout, prefix = self.layout, ""
+        while any(prefix + name in {*layout.sizes, *layout.labels.variables} for name in _FIELDS):
+            prefix += "estimate_"
+        description = {
+            "batch": layout.batch,
+            "sample": layout.sample,
+            "feature": layout.feature,
+            "units": layout.units,
+            "prefix": prefix,
+            "skipped_variables": self.skipped_variables,
+        }
+        return xr.Dataset(
+            {prefix + name: self.labelled(name).variable for name in self.fields},
+            layout.labels.copy(deep=True).coords,
+            {VERSION_ATTRIBUTE: FORMAT_VERSION, _LAYOUT_ATTRIBUTE: json.dumps(description)},
+        )
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> "Record":
+        """The inverse of `to_dataset`, also after a selection along batch dims."""
+        description = json.loads(dataset.attrs[_LAYOUT_ATTRIBUTE])
+        prefix = description["prefix"]
+        batch = tuple(dim for dim in description["batch"] if dim in dataset.dims)
+        sample, feature = tuple(description["sample"]), tuple(description["feature"])
+        sizes = {dim: dataset.sizes[dim] for dim in batch + sample + feature}
+        layout = Layout(
+            batch, sample, feature, sizes, dataset.coords.to_dataset(), description["units"]
+        )
+        lengths = {"sample": layout.count(sample), "feature": layout.count(feature)}
+        lengths |= {dim: dataset.sizes[dim] for dim in OWN_DIMS}
+        fields = {}
+        for name, (roles, _) in _FIELDS.items():
+            if name in _OPTIONAL and prefix + name not in dataset:
+                continue
+            shape = [layout.count(batch), *(lengths[role.removesuffix("_2")] for role in roles)]
+            values = dataset.variables[prefix + name].values.reshape(shape)
+            if roles and roles[0] in OWN_DIMS:
+                values = values[:, ~np.isnan(values).all(axis=(0, *range(2, values.ndim)))]
+            fields[name] = values.astype(str) if values.dtype.kind in "OT" else values
+        return cls(layout, fields, tuple(description["skipped_variables"]))
+
+
+def _padded(members: list[Any]) -> Array:
+    """Stack the members, padding the first axis of shorter ones with NaN."""
+    if len(members) == 1:
+        return np.asarray(members[0])[None]
+    if len({np.shape(member) for member in members}) == 1:
+        return np.array(members)
+    stacked = np.full((len(members), *max(member.shape for member in members)), np.nan)
+    for row, member in zip(stacked, members, strict=True):
+        row[: len(member)] = member
+    return stacked

@@ -1,0 +1,278 @@
+"""The labelled, factored result."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import summary
+from ._support import Array, check_choice
+from .diagnostics import Diagnostics, read_diagnostics
+from .labelled.alignment import apply_to_rows
+from .labelled.layout import paired
+from .labelled.lookup import locate_feature
+from .labelled.memory import check_dense_size
+from .labelled.schema import Record
+from .labelled.storage import load_record, save_record
+from .linalg.factored import FactoredCovariance
+from .plot import Plots
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CovarianceEstimate:
+    """A robust covariance, held as factors. Get one from `estimate_covariance` or `load`.
+
+    A matrix has the feature dims, then the same with the suffix ``_2``, and is built each time it
+    is asked for. Masked features are NaN throughout. With batch dims, every member has those
+    first, and numbers such as `rank` are DataArrays over them.
+    """
+
+    _record: Record
+
+    @property
+    def covariance(self) -> xr.DataArray:
+        """The positive part of `low_rank` plus diag(`residual_variance`).
+
+        Exactly symmetric, and positive definite over the features that are not constant.
+        """
+        return self._matrix("covariance", FactoredCovariance.matrix, 2)
+
+    @property
+    def low_rank(self) -> xr.DataArray:
+        """Ŝ, the minimiser of the paper's objective on the samples kept."""
+        return self._matrix("low_rank", FactoredCovariance.low_rank_matrix, 2)
+
+    @property
+    def correlation(self) -> xr.DataArray:
+        """The correlation matrix of `covariance`. NaN for constant features."""
+        return self._matrix("correlation", FactoredCovariance.correlation, 0)
+
+    @property
+    def precision(self) -> xr.DataArray:
+        """The inverse of `covariance` over the features that are not constant; 0 for the rest."""
+        return self._matrix("precision", FactoredCovariance.precision, -2)
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """The non-zero eigenvalues of Ŝ, descending. A batch pads lower ranks with NaN."""
+        return self._record.labelled("eigenvalues")
+
+    @property
+    def components(self) -> xr.DataArray:
+        """The eigenvectors of Ŝ: robust EOFs or factors. Each one's largest entry is positive."""
+        return self._record.labelled("components")
+
+    @property
+    def residual_variance(self) -> xr.DataArray:
+        """Each feature's variance that Ŝ leaves out."""
+        return self._record.labelled("residual_variance")
+
+    @property
+    def location(self) -> xr.DataArray:
+        """A robust mean of each feature."""
+        return self._record.labelled("location")
+
+    @property
+    def outlier_score(self) -> xr.DataArray:
+        """Each sample's squared distance from the rest, over the cut-off. NaN if it was dropped."""
+        return self._record.labelled("outlier_score")
+
+    @property
+    def is_outlier(self) -> xr.DataArray:
+        """Where `outlier_score` exceeds 1. The refit, if it is on, sets these samples aside."""
+        return self._record.labelled("is_outlier")
+
+    @property
+    def lambda1(self) -> Any:
+        """The penalty on Ŝ's nuclear norm."""
+        return self._record.scalar("lambda1")
+
+    @property
+    def lambda2(self) -> Any:
+        """The penalty on the outlier terms Uᵢⱼ."""
+        return self._record.scalar("lambda2")
+
+    @property
+    def rank(self) -> Any:
+        """The rank of Ŝ."""
+        return self._record.scalar("rank")
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """How the estimate was made: convergence, the pilot, and counts of what was left out."""
+        return read_diagnostics(self._record)
+
+    @property
+    def plot(self) -> Plots:
+        """Five plots, such as ``result.plot.spectrum()``."""
+        return Plots(self._record)
+
+    def transform(self, x: Any) -> xr.DataArray:
+        """The scores of `x` on the components, after subtracting `location`.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame or array
+            Data like the fitted data, before any weights. Features are matched by label and its
+            other dims are kept. Gaps take their conditional means.
+        """
+        modes = self._record.fields["eigenvalues"].shape[1]
+
+        def scores(member: int, rows: Array) -> Array:
+            found = self._deviations(member, rows) @ self._members[member].low_rank.vectors
+            return np.pad(found, ((0, 0), (0, modes - found.shape[1])), constant_values=np.nan)
+
+        return apply_to_rows(x, self._record.layout, scores, {"mode": modes}, "scores", 1)
+
+    def mahalanobis(self, x: Any) -> xr.DataArray:
+        """The squared Mahalanobis distance of each sample in `x` from `location`.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame or array
+            As for `transform`. A sample with gaps is measured over the features that it has.
+        """
+
+        def distances(member: int, rows: Array) -> Array:
+            return self._members[member].mahalanobis(self._deviations(member, rows))
+
+        return apply_to_rows(x, self._record.layout, distances, {}, "mahalanobis", 0)
+
+    def solve(self, v: Any) -> xr.DataArray:
+        """Σ⁻¹v, without forming Σ. It is 0 for constant features.
+
+        Parameters
+        ----------
+        v : DataArray, Series or array
+            One value for each feature, matched by label. Further dims give further vectors.
+        """
+        layout = self._record.layout
+
+        def solved(member: int, rows: Array) -> Array:
+            gaps = np.isnan(rows).any(axis=0) & ~self._members[member].masked
+            if gaps.any():
+                place = layout.describe(layout.feature, int(gaps.argmax()))
+                raise ValueError(f"v is NaN at {gaps.sum():,} features, first {place}. Fill them.")
+            return self._members[member].solve(rows)
+
+        sizes = {dim: layout.sizes[dim] for dim in layout.feature}
+        return apply_to_rows(v, layout, solved, sizes, "solution", 0)
+
+    def covariance_with(
+        self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
+    ) -> xr.DataArray:
+        """Every feature's covariance with one feature, without forming Σ: a one-point map.
+
+        Parameters
+        ----------
+        indexers : mapping, optional
+            The labels, for names that cannot be keywords.
+        method : {None, "nearest"}
+            A floating-point coordinate always picks the nearest cell, also on a curvilinear grid.
+            "nearest" allows a point outside the grid as well.
+        **labels
+            The feature, as in ``lat=0, lon=220`` or ``asset="XOM"``. The cell that was picked
+            comes back as coordinates with the suffix ``_2``.
+        """
+        if method is not None:
+            check_choice("method", method, ("nearest",))
+        layout = self._record.layout
+        feature = locate_feature(layout, {**(indexers or {}), **labels}, method)
+        dims = layout.batch + layout.feature
+        columns = np.reshape(
+            [member.column(feature) for member in self._members], layout.shape(dims)
+        )
+        return layout.label(columns, dims, "covariance", 2).assign_coords(
+            layout.paired_point(feature)
+        )
+
+    def sel(
+        self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
+    ) -> "CovarianceEstimate":
+        """The estimates at these labels of the batch dims, as in :meth:`xarray.Dataset.sel`."""
+        chosen = self._batch_indexers(indexers, labels)
+        return _from_dataset(self.to_dataset().sel(chosen, method=method))
+
+    def isel(
+        self, indexers: Mapping[str, Any] | None = None, /, **positions: Any
+    ) -> "CovarianceEstimate":
+        """The estimates at these positions of the batch dims, as in :meth:`xarray.Dataset.isel`."""
+        chosen = self._batch_indexers(indexers, positions)
+        return _from_dataset(self.to_dataset().isel(chosen))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The factors, scores and diagnostics as a Dataset. It holds no d × d matrix."""
+        return self._record.to_dataset()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Zarr store if `path` ends in ``.zarr``, else a NetCDF file. `load` reads either.
+
+        What is at `path` is replaced only once the new copy is complete.
+        """
+        save_record(self._record, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._record)
+
+    def __reduce__(self) -> tuple:
+        # Pickles go through the versioned Dataset, so they outlive changes to internal classes.
+        return _from_dataset, (self.to_dataset(),)
+
+    @cached_property
+    def _members(self) -> list[FactoredCovariance]:
+        return [self._record.factored(k) for k in range(len(self._record.fields["rank"]))]
+
+    def _matrix(
+        self, name: str, build: Callable[[FactoredCovariance], Array], power: int
+    ) -> xr.DataArray:
+        layout = self._record.layout
+        count, size = layout.count(layout.batch), layout.count(layout.feature)
+        check_dense_size(name, count, size)
+        if count == 1:
+            matrices = build(self._members[0])
+        else:
+            matrices = np.empty((count, size, size))
+            for matrix, member in zip(matrices, self._members, strict=True):
+                matrix[:] = build(member)
+        shape = layout.shape(layout.batch + layout.feature * 2)
+        dims = layout.batch + layout.feature + paired(layout.feature)
+        return layout.label(matrices.reshape(shape), dims, name, power)
+
+    def _deviations(self, member: int, rows: Array) -> Array:
+        fields = self._record.fields
+        return self._members[member].completed(
+            rows * fields["weights"][member] - fields["location"][member]
+        )
+
+    def _batch_indexers(
+        self, indexers: Mapping[str, Any] | None, more: dict[str, Any]
+    ) -> dict[str, Any]:
+        chosen, batch = {**(indexers or {}), **more}, self._record.layout.batch
+        if other := [name for name in chosen if name not in self._record.layout.names_along(batch)]:
+            raise ValueError(
+                f"{other[0]!r} is not one of the batch dims {batch}. To pick features or samples, "
+                "select from a member such as result.covariance."
+            )
+        return chosen
+
+
+def _from_dataset(dataset: xr.Dataset) -> CovarianceEstimate:
+    return CovarianceEstimate(Record.from_dataset(dataset))
+
+
+def load(path: str | os.PathLike[str]) -> CovarianceEstimate:
+    """Read an estimate that `CovarianceEstimate.save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A NetCDF file or a Zarr store.
+    """
+    return CovarianceEstimate(load_record(path))
