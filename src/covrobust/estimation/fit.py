@@ -132,12 +132,12 @@ def _in_units(low_rank: Eigenpairs, unit: Array) -> Eigenpairs:
     """The eigenpairs of diag(unit) · low_rank · diag(unit)."""
     if low_rank.values.size == 0 or low_rank.values.min() < 0:
         return Eigenpairs.of_product(low_rank.vectors * unit[:, None], low_rank.values).descending()
-    # Rotating the factor from the right keeps every feature's row accurate in its own units.
+    from scipy.linalg.lapack import dgejsv
+
+    # A Jacobi SVD with row pivoting keeps each feature accurate in its own units.
     factor = low_rank.positive_factor() * unit[:, None]
-    for _ in range(2):
-        factor = factor @ np.linalg.svd(np.linalg.qr(factor, mode="r"))[2].T
-    values = squared_norms(factor.T)
-    return Eigenpairs(values, factor / np.sqrt(values)).descending()
+    singular, vectors, _, work, *_ = dgejsv(factor, joba=2, jobv=3, jobr=0)
+    return Eigenpairs((singular * work[0] / work[1]) ** 2, vectors)
 
 
 def _residual_variance(

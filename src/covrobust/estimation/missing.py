@@ -8,7 +8,7 @@ import numpy as np
 from .._progress import steps
 from .._support import Array
 from ..linalg.blocks import Blocks
-from ..linalg.spectral import Eigenpairs, squared_norms
+from ..linalg.spectral import squared_norms
 from .complete import CompleteFit, Gaps, fit_complete
 from .settings import Settings
 
@@ -64,10 +64,20 @@ def _floored(noise: Array, variance: Array) -> Array:
     return np.maximum(noise, np.where(variance > 0, 1e-6 * variance, max(variance.max(), 1e-100)))
 
 
+def _imputing_rank(fit: CompleteFit, n: int, d: int) -> int:
+    """In wide data, modes under the Marchenko–Pastur edge fit noise and would inflate the gaps."""
+    values = fit.low_rank.values[:_MOST_FACTORS] + fit.lambda1 / 2
+    if d <= n:
+        return values.size
+    noise = (
+        (fit.variance.sum() - np.cumsum(values)) / d / (1 - np.arange(1, values.size + 1) / (n + 1))
+    )
+    return int(np.cumprod(values > noise * (1 + np.sqrt(d / n)) ** 2).sum())
+
+
 def _impute(data: Blocks, fit: CompleteFit) -> tuple[Blocks, Array]:
     """The data with conditional means in its gaps, and their mean conditional covariance."""
-    leading: Eigenpairs = fit.low_rank.subset(slice(_MOST_FACTORS))
-    loadings = leading.positive_factor()
+    loadings = fit.low_rank.subset(slice(_imputing_rank(fit, *data.shape))).positive_factor()
     model = (fit.location, loadings, _floored(fit.variance - squared_norms(loadings), fit.variance))
     if data.axis == 0:
         total = data.reduce(_row_block_covariance, np.add, (fit.kept,), model)

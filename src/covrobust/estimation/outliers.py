@@ -30,6 +30,18 @@ _MOST_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
+class _Sample:
+    """The rows that metrics are fitted to, out of `n`, and what is added to their covariance."""
+
+    rows: Array
+    missing_share: Array
+    floor: Array
+    full: bool
+    distinct: float
+    n: int
+
+
+@dataclass(frozen=True, eq=False)
 class _Metric:
     """Squared distances ‖(x − mean)·whitener‖², and about how many directions they weigh."""
 
@@ -70,13 +82,20 @@ def outlier_scores(
     if chosen.size < 3:
         return np.zeros(n)
     rows = points.rows.take(chosen)
-    full = chosen.size > _SAMPLES_PER_FEATURE * n_features
+    lengths = points.squared_radii[chosen]
+    typical = float(np.median(lengths))
+    # Repeated rows add no information about the metric, and defeat leaving one out.
+    distinct = np.unique(np.log(lengths / typical).round(9)).size / chosen.size
+    full = distinct * chosen.size > _SAMPLES_PER_FEATURE * n_features
     floor = np.zeros((rows.shape[1],) * 2) if gap_covariance is None else gap_covariance
     cores = [principal_core(rows, n_features)]
     if full:
-        floor = floor + np.diag(_tie_variances(rows))
+        floor = floor + np.diag(_tie_variances(rows, typical))
         cores += searched_cores(rows, floor, seed)
-    screens = [_grow(rows, core, floor, full, missing_share[chosen], n) for core in cores]
+    else:
+        floor = floor + np.eye(len(floor)) * (1 - distinct) ** 2 * typical / len(floor)
+    sample = _Sample(rows, missing_share[chosen], floor, full, distinct, n)
+    screens = [_grow(sample, core) for core in cores]
     screen = min(screens, key=lambda screen: screen.metrics[-1].log_volume)
     scores = np.zeros(n)
     if chosen.size < np.count_nonzero(points.squared_radii):
@@ -86,29 +105,28 @@ def outlier_scores(
     return scores
 
 
-def _tie_variances(rows: Array) -> Array:
+def _tie_variances(rows: Array, typical: float) -> Array:
     """Added variance, so that a discrete feature that is constant on a core excludes no row."""
     deviations = rows - medians(rows)
     tied = deviations == 0
     share = np.maximum(tied.sum(axis=0) - 1, 0) / len(rows)
-    variances = np.nan_to_num(mad(np.where(tied, np.nan, deviations)) ** 2) * (share**2 + 1e-8)
-    return np.where(variances > 0, variances, np.median(squared_norms(rows)))
+    spread = mad(np.where(tied, np.nan, deviations)) ** 2
+    # The few values that are not tied may themselves be the outliers, hence the cap.
+    return np.where(spread > 0, np.minimum(spread, typical), typical) * (share**2 + 1e-8)
 
 
-def _grow(
-    rows: Array, kept: Array, floor: Array, full: bool, missing_share: Array, n: int
-) -> _Screen:
+def _grow(sample: _Sample, kept: Array) -> _Screen:
     seen = set()
     for _ in range(_MOST_ROUNDS):
         seen.add(kept.tobytes())
         count = int(kept.sum())
-        metrics = _fit_metrics(rows[kept], floor, full)
-        scores, cutoffs = np.zeros(len(rows)), []
+        metrics = _fit_metrics(sample, kept)
+        scores, cutoffs = np.zeros(kept.size), []
         for metric in metrics:
-            distances = metric.distances(rows)
+            distances = metric.distances(sample.rows)
             distances[kept] = _leave_one_out(distances[kept], count)
-            distances += metric.freedom * missing_share
-            cutoffs.append(_cutoff(distances, metric.freedom, count, n))
+            distances += metric.freedom * sample.missing_share
+            cutoffs.append(_cutoff(distances, metric.freedom, count * sample.distinct, sample.n))
             scores = np.maximum(scores, distances / cutoffs[-1])
         kept = scores <= 1
         if kept.tobytes() in seen:
@@ -116,24 +134,23 @@ def _grow(
     return _Screen(metrics, cutoffs, scores)
 
 
-def _fit_metrics(rows: Array, floor: Array, full: bool) -> list[_Metric]:
-    mean = rows.mean(axis=0)
-    centred = rows - mean
-    covariance = centred.T @ centred / (len(rows) - 1) + floor
+def _fit_metrics(sample: _Sample, kept: Array) -> list[_Metric]:
+    """The ridge metric, the full one, or both in that order."""
+    centred = sample.rows[kept]
+    count, size = centred.shape
+    mean = centred.mean(axis=0)
+    centred -= mean
+    covariance = centred.T @ centred / (count - 1) + sample.floor
     metrics = []
-    if not full or rows.shape[1] > _RIDGE_FREEDOM:
+    if not sample.full or size > _RIDGE_FREEDOM:
         values, vectors = np.linalg.eigh(covariance)
         values = np.maximum(values, 0.0)
-        ridge = _ridge(values, min(_RIDGE_FREEDOM, (len(rows) - 1) / _SAMPLES_PER_FEATURE))
-        metrics.append(
-            _Metric(mean, vectors / np.sqrt(values + ridge), (values / (values + ridge)).sum(), 0.0)
-        )
-    if full:
-        factor = np.linalg.cholesky(covariance + np.diag(np.diag(covariance)) * 1e-10)
-        metric = _Metric(
-            mean, np.linalg.inv(factor).T, rows.shape[1], np.log(np.diag(factor)).sum()
-        )
-        metrics.append(metric)
+        affordable = (count - 1) * sample.distinct / _SAMPLES_PER_FEATURE
+        padded = values + _ridge(values, min(_RIDGE_FREEDOM, affordable))
+        metrics.append(_Metric(mean, vectors / np.sqrt(padded), (values / padded).sum(), 0.0))
+    if sample.full:
+        factor = np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
+        metrics.append(_Metric(mean, np.linalg.inv(factor).T, size, np.log(np.diag(factor)).sum()))
     return metrics
 
 
@@ -150,7 +167,7 @@ def _leave_one_out(distances: Array, count: int) -> Array:
     return inflation**2 * distances / np.maximum(1 - inflation * distances / (count - 1), 1e-12)
 
 
-def _cutoff(distances: Array, freedom: float, count: int, n: int) -> float:
+def _cutoff(distances: Array, freedom: float, count: float, n: int) -> float:
     """A far quantile of the F distribution that matches the bulk's median and 90th percentile."""
     from scipy.special import fdtri
 
@@ -159,7 +176,8 @@ def _cutoff(distances: Array, freedom: float, count: int, n: int) -> float:
     alarm = np.clip(_FALSE_ALARMS_PER_FIT / n, *_FALSE_ALARM_RANGE)
     middle, upper, far = fdtri(freedom, tails, np.array([[0.5], [0.9], [1 - alarm]]))
     far = np.maximum(far, fdtri(freedom, tails[0], 1 - _FALSE_ALARMS_PER_FIT / n))
-    ordered = np.sort(distances)
+    # Tied rows can sit right on the mean, where they would shrink the cut-off to nothing.
+    ordered = np.maximum(np.sort(distances), freedom * middle[0] / 4)
     bulk, previous = ordered.size // 2 + 1, 0
     while bulk > previous:
         median, high = ordered[(bulk - 1) // 2], ordered[int(0.9 * (bulk - 1))]

@@ -12,6 +12,7 @@ from ..linalg.spectral import squared_norms
 # In multiples of the median squared distance from the centre.
 _DROP_BEYOND = 25.0
 _CAP_AT = 9.0
+_RECENTRINGS = 3
 
 
 @dataclass(frozen=True)
@@ -29,21 +30,23 @@ class Pilot:
 
 
 def estimate_pilot(rows: Array, expect_outliers: bool) -> Pilot:
-    """From the covariance of centred rows, with the squared length of each capped."""
-    lengths = squared_norms(rows)
+    """From the covariance of roughly centred rows, with the squared length of each capped."""
     # Zero-inflated data has many rows on the centre, which say nothing about scale.
-    positive = lengths[lengths > 0]
-    if expect_outliers:
-        typical = np.median(positive)
-        near = lengths <= _DROP_BEYOND * typical
-        rows, lengths, cap = rows[near], lengths[near], _CAP_AT * typical
-    else:
-        cap = _adaptive_cap(positive, math.log(len(rows)))
-    weights = cap / np.maximum(lengths, cap)
-    capped = (rows - weights @ rows / weights.sum()) * np.sqrt(weights)[:, None]
-    values = np.linalg.eigvalsh(capped.T @ capped / max(len(rows) - 1, 1))
-    if values[-1] <= 0:
-        return Pilot(float(np.median(positive)), 1.0)
+    off_centre = rows.any(axis=1)
+    fallback = Pilot(float(np.median(squared_norms(rows)[off_centre])), 1.0)
+    for _ in range(_RECENTRINGS):
+        lengths = squared_norms(rows)
+        if expect_outliers:
+            typical = float(np.median(lengths[off_centre]))
+            cap, near = _CAP_AT * typical, lengths <= _DROP_BEYOND * typical
+        else:
+            cap, near = _adaptive_cap(lengths[off_centre], math.log(len(rows))), lengths >= 0
+        weights = near * np.divide(cap, lengths, out=np.ones_like(lengths), where=lengths > cap)
+        rows = rows - weights @ rows / weights.sum()
+    capped = rows * np.sqrt(weights)[:, None]
+    values = np.linalg.eigvalsh(capped.T @ capped / max(near.sum() - 1, 1))
+    if values[-1] <= 1e-12 * fallback.norm:  # most rows are one and the same
+        return fallback
     return Pilot(float(values[-1]), float(values.sum() / values[-1]))
 
 

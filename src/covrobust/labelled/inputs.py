@@ -195,7 +195,15 @@ def stack_variables(
         if n in chosen.coords or n in chosen.dims
     ]:
         raise ValueError(f"Stacking the variables needs the name {taken[0]!r}. Rename yours.")
-    stacked = chosen.to_dataarray() if same_grid else chosen.to_stacked_array("feature", shared)
+    if same_grid:
+        stacked = chosen.to_dataarray()
+    else:
+        stacked = chosen.to_stacked_array("feature", shared)
+        levels = stacked.indexes["feature"].to_frame(index=False).infer_objects()
+        stacked = stacked.drop_vars(["feature", *levels.columns])
+        stacked = stacked.assign_coords(
+            index_coordinates(pd.MultiIndex.from_frame(levels), "feature")
+        )
     units = {str(array.attrs.get("units", "")) for array in arrays.values()}
     stacked.name = None
     stacked.attrs = {"units": units.pop()} if len(units) == 1 and "" not in units else {}

@@ -74,7 +74,7 @@ def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, 
         k: v for k, v in variable.attrs.items() if k in _READABLE_ATTRIBUTES and isinstance(v, str)
     }
     dtype = variable.dtype if index is None or isinstance(index.dtype, np.dtype) else index.dtype
-    if isinstance(dtype, pd.StringDtype):
+    if variable.dtype.kind == "U":
         dtype = variable.dtype
     description: dict[str, Any] = {
         "dtype": str(dtype),

@@ -1,0 +1,69 @@
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+
+from covrobust import ConvergenceWarning, estimate_covariance, simulate
+from covrobust.estimation import missing
+
+
+def with_gaps(samples, pattern, rng):
+    n, d = samples.shape
+    gappy = samples.copy()
+    if pattern == "random":
+        gappy[rng.random((n, d)) < 0.2] = np.nan
+    else:
+        gappy[: n // 2, : d // 2] = np.nan
+    return gappy
+
+
+@pytest.mark.parametrize("shape", [(500, 20), (250, 50), (100, 200), (60, 400)])
+@pytest.mark.parametrize("pattern", ["random", "late listings"])
+def test_beats_pairwise_and_dropping_and_keeps_the_variance(rng, shape, pattern):
+    ours, pairwise, dropping, variance = [], [], [], []
+    for seed in range(6):
+        sample = simulate.scenario(*shape, seed=seed)
+        complete, truth = sample["data"].values + 50, sample.covariance
+        frame = pd.DataFrame(with_gaps(complete, pattern, rng))
+        result = estimate_covariance(frame)
+        assert result.diagnostics.n_imputed == frame.isna().to_numpy().sum()
+        assert result.is_outlier.sum() <= 2
+        ours.append(oracle.distance(result.covariance, truth))
+        pairwise.append(oracle.distance(frame.cov(), truth))
+        whole = frame.dropna()
+        dropping.append(oracle.distance(whole.cov(), truth) if len(whole) > 1 else np.inf)
+        variance.append(np.trace(result.covariance) / np.trace(np.cov(complete.T)))
+    assert np.mean(ours) < min(np.mean(pairwise), np.mean(dropping))
+    assert np.abs(np.array(variance) - 1).max() < 0.05
+
+
+def test_matches_textbook_em_when_nothing_is_penalised(rng):
+    samples = with_gaps(rng.normal(size=(400, 4)) @ rng.normal(size=(4, 4)), "random", rng)
+    samples = samples[~np.isnan(samples).all(axis=1)]
+    mean, covariance = np.zeros(4), np.eye(4)
+    for _ in range(60):
+        filled, extra = samples.copy(), np.zeros((4, 4))
+        for row, gap in zip(filled, np.isnan(samples), strict=True):
+            slope = covariance[gap][:, ~gap] @ np.linalg.inv(covariance[~gap][:, ~gap])
+            row[gap] = mean[gap] + slope @ (row[~gap] - mean[~gap])
+            extra[np.ix_(gap, gap)] += covariance[gap][:, gap] - slope @ covariance[~gap][:, gap]
+        mean, covariance = filled.mean(axis=0), np.cov(filled.T) + extra / len(filled)
+    result = estimate_covariance(samples, lambda1=0, lambda2=1e6, refit=False)
+    assert oracle.distance(result.covariance, covariance) < 2e-3
+
+
+@pytest.mark.parametrize("shape", [(300, 20), (80, 150)])
+@pytest.mark.parametrize("pattern", ["random", "late listings"])
+@pytest.mark.parametrize("distance", [30, 1e20])
+def test_outliers_are_found_among_gaps(rng, shape, pattern, distance):
+    sample = simulate.scenario(*shape, fraction=0.05, outliers="noise", distance=distance)
+    result = estimate_covariance(with_gaps(sample["data"].values, pattern, rng))
+    np.testing.assert_array_equal(result.is_outlier, sample.is_outlier)
+    assert oracle.distance(result.covariance, sample.covariance) < 0.45
+
+
+def test_running_out_of_rounds_warns(rng, monkeypatch):
+    monkeypatch.setattr(missing, "MOST_ROUNDS", 1)
+    samples = with_gaps(simulate.scenario(100, 8)["data"].values, "late listings", rng)
+    with pytest.warns(ConvergenceWarning, match="imputation"):
+        assert not estimate_covariance(samples).diagnostics.converged

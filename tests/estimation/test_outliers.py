@@ -1,0 +1,101 @@
+import numpy as np
+import oracle
+import pytest
+from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
+
+from covrobust import CovrobustWarning, estimate_covariance, simulate
+
+MANY = pytest.mark.filterwarnings("ignore:.*set aside as outliers")
+
+
+@MANY
+@pytest.mark.parametrize("shape", [(100, 200), (300, 30), (60, 40), (12_000, 8)])
+@pytest.mark.parametrize(
+    "corruption",
+    [
+        {"fraction": 0.05},
+        {"fraction": 0.35},
+        {"fraction": 0.1, "distance": 3},
+        {"fraction": 0.1, "outliers": "noise", "distance": 30},
+    ],
+)
+def test_the_result_is_that_of_the_clean_rows(shape, corruption):
+    sample = simulate.scenario(*shape, spectrum="spiked", **corruption)
+    result = estimate_covariance(sample["data"])
+    assert (result.is_outlier == sample.is_outlier).all()
+    clean = estimate_covariance(sample["data"][~sample.is_outlier])
+    assert oracle.distance(result.covariance, clean.covariance) < 1e-3
+    assert np.abs(result.location - clean.location).max() < 1e-3
+
+
+@pytest.mark.parametrize("shape", [(12, 300), (40, 5), (100, 200), (300, 30), (200, 1)])
+def test_clean_gaussian_rows_are_rarely_set_aside(shape):
+    samples = (simulate.scenario(*shape, spectrum="decaying", seed=k)["data"] for k in range(40))
+    flagged = [estimate_covariance(x, lambda1=0).is_outlier.values for x in samples]
+    assert np.mean(flagged) < 0.005
+
+
+@MANY
+@pytest.mark.parametrize("clusters", [1, 2, 3])
+@pytest.mark.parametrize("tightness", [1.0, 0.3])
+def test_clusters_in_a_small_correlated_set_are_unmasked(rng, clusters, tightness):
+    root, found = np.linalg.cholesky(0.9 + 0.1 * np.eye(5)), 0
+    for _ in range(20):
+        white = rng.normal(size=(40, 5))
+        for members in np.array_split(np.arange(12), clusters):
+            shift = rng.normal(size=5)
+            white[members] = tightness * white[members] + 15 * shift / np.linalg.norm(shift)
+        flagged = estimate_covariance(white @ root.T).is_outlier.values
+        found += flagged[:12].all() and flagged[12:].sum() <= 1
+    assert found >= 18
+
+
+@pytest.mark.parametrize("shape", [(60, 500), (200, 100), (400, 20)])
+@pytest.mark.parametrize("kind", ["repeated", "persistent", "smooth", "seasonal", "trend"])
+def test_structure_in_time_makes_no_outliers(rng, shape, kind):
+    n, d = shape
+    noise, time = rng.normal(size=shape), np.arange(n)[:, None]
+    samples = {
+        "repeated": np.repeat(noise[: n // 4], 4, axis=0),
+        "persistent": lfilter([1], [1, -0.95], rng.normal(size=(n + 50, d)), axis=0)[50:],
+        "smooth": gaussian_filter(noise, (1, 8), mode="wrap"),
+        "seasonal": 0.1 * noise + np.sin(time * np.pi / 6 + rng.uniform(0, 6, d)),
+        "trend": 0.1 * noise + (time / n) ** 2 * rng.normal(size=d),
+    }[kind]
+    assert estimate_covariance(samples).is_outlier.mean() <= 0.01
+
+
+def test_an_outlier_along_a_factor_is_not_drowned_by_many_features(rng):
+    pattern = rng.normal(size=5000)
+    samples = np.outer(rng.normal(size=80), pattern) + rng.normal(size=(80, 5000))
+    samples[5] += 15 * pattern
+    assert np.flatnonzero(estimate_covariance(samples).is_outlier).tolist() == [5]
+
+
+@pytest.mark.parametrize("share", [0.03, 0.3, 0.45])
+def test_a_binary_feature_makes_no_outliers(rng, share):
+    samples = np.column_stack([rng.normal(size=(400, 3)), rng.random(400) < share])
+    assert estimate_covariance(samples).is_outlier.sum() <= 1
+
+
+def test_setting_many_aside_warns_and_heavy_tails_keep_them():
+    data = simulate.scenario(100, 10, fraction=0.2)["data"]
+    with pytest.warns(CovrobustWarning, match=r'20 of 100 samples \(20%\).*"heavy-tailed"'):
+        assert estimate_covariance(data).diagnostics.n_set_aside == 20
+    kept = estimate_covariance(data, model="heavy-tailed", lambda1=1.0)
+    assert (kept.diagnostics.n_set_aside, kept.is_outlier.sum()) == (0, 20)
+
+
+def test_given_lambdas_apply_to_the_final_solve(field):
+    result = estimate_covariance(field, lambda1=0.5, lambda2=0.8)
+    kept = field.values[~result.is_outlier].reshape(-1, 20)[:, 1:]
+    assert oracle.residual(kept, result.low_rank.values.reshape(20, 20)[1:, 1:], 0.5, 0.8) < 1e-8
+
+
+def test_heavy_tailed_keeps_the_variance_of_zero_inflated_data(rng):
+    storms = rng.gamma(0.3, size=(3000, 1)) * rng.lognormal(size=(3000, 12))
+    snow = 1e-5 * storms * (rng.random((3000, 1)) < 0.35)
+    for standardize in (False, True):
+        result = estimate_covariance(snow, model="heavy-tailed", standardize=standardize)
+        assert 0.75 < np.trace(result.covariance) / snow.var(axis=0).sum() < 1.1

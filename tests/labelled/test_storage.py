@@ -1,0 +1,131 @@
+import datetime
+import pickle
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from covrobust import estimate_covariance, load, rolling_covariance
+
+INDEXES = {
+    "text": pd.Index(["a", "é", "", "a/b ", "$x$", "nan"]),
+    "dates": pd.date_range("2020", periods=6, freq="1001ns"),
+    "zoned": pd.date_range("2020-03-27", periods=6, tz="Europe/Paris"),
+    "offset": pd.date_range("2020-03-27T00:00+05:30", periods=6),
+    "periods": pd.period_range("2020-01", periods=6, freq="M"),
+    "durations": pd.to_timedelta(range(6), "h"),
+    "days": pd.Index([datetime.date(2020, 1, k) for k in range(1, 7)]),
+    "cftime": xr.date_range("0850", periods=6, calendar="360_day"),
+    "categories": pd.CategoricalIndex(list("fbcdea"), list("gfedcba"), ordered=True),
+    "intervals": pd.interval_range(0, 6),
+    "mixed": pd.Index([1, "b", 2.5, ("x", 1), "e", 10**20]),
+    "nullable": pd.Index(range(6), dtype="Int64"),
+    "multi": pd.MultiIndex.from_product(
+        [["y", "x"], pd.date_range("2020", periods=3, tz="UTC")], names=["name", "when"]
+    ),
+}
+
+
+@pytest.fixture(params=["result.nc", "result.zarr"])
+def path(request, tmp_path):
+    return tmp_path / request.param
+
+
+def assert_survives(result, path):
+    result.save(path)
+    for copy in (load(path), pickle.loads(pickle.dumps(result))):
+        xr.testing.assert_identical(copy.to_dataset(), result.to_dataset())
+        xr.testing.assert_identical(copy.covariance, result.covariance)
+        assert repr(copy) == repr(result)
+        assert repr(copy.diagnostics) == repr(result.diagnostics)
+        for name, index in result.to_dataset().indexes.items():
+            assert copy.to_dataset().indexes[name].dtype == index.dtype
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+@pytest.mark.parametrize("role", ["index", "columns"])
+def test_labels_survive(rng, path, kind, role):
+    frame = pd.DataFrame(rng.normal(size=(6, 6)), **{role: INDEXES[kind]})
+    assert_survives(estimate_covariance(frame, lambda1=0.1), path)
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: estimate_covariance(x, weights="coslat", lambda1="cv"),
+        lambda x: estimate_covariance(x, batch_dims="lon"),
+        lambda x: estimate_covariance(x, lambda1=1e9),
+        lambda x: estimate_covariance(x * 0),
+        lambda x: estimate_covariance(x[:5, 1, :2], solver="cvxpy"),
+        lambda x: estimate_covariance(x.rename(lon="location", lat="rank")),
+        lambda x: estimate_covariance(xr.Dataset({"a": x, "b": x**2})),
+        lambda x: rolling_covariance(x, "time", 24, 12),
+        lambda x: rolling_covariance(x, "time", 24, 12).isel(time=1),
+        lambda x: estimate_covariance(
+            x.assign_coords(
+                kind=np.bytes_(b"sea"),
+                lead=("time", np.arange(48), {"units": "days since 2000", "_FillValue": 3}),
+                area=(("lat", "lon"), np.ones((4, 5), "f4"), {"range": np.arange(2), "x": None}),
+            )
+        ),
+    ],
+)
+def test_every_kind_of_result_survives(field, path, make):
+    assert_survives(make(field), path)
+
+
+def test_variables_on_different_grids_survive(field, path):
+    dataset = xr.Dataset({"a": field, "b": field[:, 1, 1].drop_vars(["lat", "lon"])})
+    result = estimate_covariance(dataset)
+    result.save(path)
+    # Labels with NaN levels never compare equal in xarray, so they are compared in pandas.
+    pd.testing.assert_frame_equal(load(path).covariance.to_pandas(), result.covariance.to_pandas())
+
+
+def test_xarray_reads_the_file_too(field, path):
+    result = estimate_covariance(field)
+    result.save(path)
+    with xr.open_dataset(path, engine="zarr" if path.is_dir() else None) as dataset:
+        xr.testing.assert_equal(dataset.outlier_score, result.outlier_score)
+
+
+def test_a_failed_write_leaves_the_old_copy(field, path, monkeypatch):
+    old, new = estimate_covariance(field), estimate_covariance(field * 2)
+    new.save(path)
+    old.save(path)
+
+    def fail(self, target, **options):
+        Path(target).write_text("partial")
+        raise OSError("disk full")
+
+    for method in ("to_netcdf", "to_zarr"):
+        monkeypatch.setattr(xr.Dataset, method, fail)
+    with pytest.raises(OSError, match="disk full"):
+        new.save(path)
+    assert load(path).lambda1 == old.lambda1
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_foreign_folder_is_not_replaced(field, tmp_path):
+    field.to_zarr(tmp_path / "data.zarr", zarr_format=2)
+    with pytest.raises(FileExistsError, match="other than a saved estimate"):
+        estimate_covariance(field).save(tmp_path / "data.zarr")
+
+
+def test_newer_foreign_and_broken_files_are_refused(field, tmp_path):
+    path = tmp_path / "result.nc"
+    estimate_covariance(field).save(path)
+    with netCDF4.Dataset(path, "a") as file:
+        file.covrobust_format_version = 2
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        load(path)
+    field.to_netcdf(path)
+    with pytest.raises(ValueError, match="not saved by covrobust"):
+        load(path)
+    path.write_text("text")
+    with pytest.raises(ValueError, match="not a readable"):
+        load(path)
