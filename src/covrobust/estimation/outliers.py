@@ -25,7 +25,7 @@ _RIDGE_FREEDOM = 30
 _FALSE_ALARMS_PER_FIT = 0.05
 _FALSE_ALARM_RANGE = (3e-4, 1e-3)
 # Student's degrees of freedom, from Gaussian down to where the paper's fourth moments end.
-_TAILS = np.concatenate([[1e4], np.geomspace(200, 4, 24)])
+_TAILS = np.concatenate([[1e4], np.geomspace(100, 4, 14)])
 _MOST_ROUNDS = 20
 
 
@@ -88,7 +88,7 @@ def outlier_scores(
     distinct = np.unique(np.log(lengths / typical).round(9)).size / chosen.size
     full = distinct * chosen.size > _SAMPLES_PER_FEATURE * n_features
     floor = np.zeros((rows.shape[1],) * 2) if gap_covariance is None else gap_covariance
-    cores = [principal_core(rows, n_features)]
+    cores = [principal_core(rows, n_features, generous=not full)]
     if full:
         floor = floor + np.diag(_tie_variances(rows, typical))
         cores += searched_cores(rows, floor, seed)
@@ -107,12 +107,13 @@ def outlier_scores(
 
 def _tie_variances(rows: Array, typical: float) -> Array:
     """Added variance, so that a discrete feature that is constant on a core excludes no row."""
-    deviations = rows - medians(rows)
-    tied = deviations == 0
-    share = np.maximum(tied.sum(axis=0) - 1, 0) / len(rows)
-    spread = mad(np.where(tied, np.nan, deviations)) ** 2
-    # The few values that are not tied may themselves be the outliers, hence the cap.
-    return np.where(spread > 0, np.minimum(spread, typical), typical) * (share**2 + 1e-8)
+    ties = np.count_nonzero(rows == 0, axis=0) - 1  # the rows are centred on their medians
+    variances = np.zeros(rows.shape[1])
+    if (tied := ties > 0).any():
+        others = np.where(rows[:, tied] == 0, np.nan, rows[:, tied])
+        # The few values that are not tied may themselves be the outliers, hence the cap.
+        variances[tied] = np.fmin(mad(others) ** 2, typical) * (ties[tied] / len(rows)) ** 2
+    return variances + 1e-12 * np.minimum(np.abs(rows).mean(axis=0) ** 2, typical)
 
 
 def _grow(sample: _Sample, kept: Array) -> _Screen:
@@ -156,7 +157,7 @@ def _fit_metrics(sample: _Sample, kept: Array) -> list[_Metric]:
 
 def _ridge(values: Array, freedom: float) -> float:
     """The κ with Σ values/(values + κ) = freedom, or a negligible one if the rank is lower."""
-    ridges = values[-1] * np.geomspace(1e-8, values.size / freedom, 200)
+    ridges = values[-1] * np.geomspace(1e-8, values.size / freedom, 64)
     freedoms = (values / (values + ridges[:, None])).sum(axis=1)
     return float(np.exp(np.interp(-freedom, -freedoms, np.log(ridges))))
 

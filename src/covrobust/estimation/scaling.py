@@ -1,5 +1,7 @@
 """Robust centres and scales of columns, and the seeded subsample that stands in for tall data."""
 
+import math
+
 import numpy as np
 
 from .._support import Array
@@ -19,15 +21,19 @@ def subsample(n: int, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS) -> Arra
 
 
 def quantiles(block: Array, level: float) -> Array:
-    """Each column's midpoint quantile, ignoring NaN. A SIMD sort beats np.median's partition."""
+    """Each column's midpoint quantile, ignoring NaN. Several times faster than NumPy's own."""
     ordered = np.array(block.T, order="C")
+    gaps = np.isnan(ordered)
+    if not gaps.any():
+        place = level * (len(block) - 1)
+        above = math.ceil(place)
+        ordered.partition(above)  # with a single pivot, NumPy uses SIMD
+        lower = ordered[:, above] if above == place else ordered[:, :above].max(axis=1)
+        return (lower + ordered[:, above]) / 2
     ordered.sort()
-    counts = np.full(len(ordered), len(block))
-    if np.isnan(ordered[:, -1]).any():
-        counts -= np.isnan(ordered).sum(axis=1)
-    columns, place = np.arange(len(ordered)), level * np.maximum(counts - 1, 0)
-    below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
-    return (ordered[columns, below] + ordered[columns, above]) / 2
+    columns, places = np.arange(len(ordered)), level * np.maximum((~gaps).sum(axis=1) - 1, 0)
+    lower, upper = (ordered[columns, edge(places).astype(int)] for edge in (np.floor, np.ceil))
+    return (lower + upper) / 2
 
 
 def medians(block: Array) -> Array:

@@ -17,7 +17,7 @@ _MOST_ROWS_FOR_SEARCH = 300
 _SEARCH_TRIALS = 200
 
 
-def core_size(n: int) -> int:
+def _core_size(n: int) -> int:
     return max(n * 11 // 20 + 1, min(n, 3))
 
 
@@ -43,13 +43,17 @@ def _leading_directions(centred: Array, count: int) -> Array:
     return basis @ np.linalg.eigh(projections.T @ projections)[1][:, -count:]
 
 
-def principal_core(rows: Array, n_features: int) -> Array:
-    """The rows with the lowest median/MAD scores along the leading directions and off them."""
+def principal_core(rows: Array, n_features: int, generous: bool) -> Array:
+    """The rows with the lowest median/MAD scores along the leading directions and off them.
+
+    A `generous` core also takes all that score under twice the median. That saves a round of
+    growth where the growing metric could not tell such rows from the rest anyway.
+    """
     n, size = rows.shape
     lengths = squared_norms(rows)
     core = lengths <= 16 * np.median(lengths)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
-    for _ in range(3):
+    for _ in range(2):
         centred = rows - rows[core].mean(axis=0)
         projections = centred @ _leading_directions(centred[core], count)
         scores = _robust_squares(projections).sum(axis=1)
@@ -57,8 +61,8 @@ def principal_core(rows: Array, n_features: int) -> Array:
         residuals = lengths - squared_norms(projections)
         if (typical := np.median(residuals)) > 1e-10 * np.median(lengths):
             scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
-        core = _lowest(scores, core_size(n))
-    return core
+        core = _lowest(scores, _core_size(n))
+    return core | (scores <= 2 * np.median(scores)) if generous else core
 
 
 def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
@@ -75,7 +79,7 @@ def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
     ordered = np.argsort(squared_norms(rows), kind="stable")
     pool = rows[ordered[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]]
     members = np.argsort(rng.random((_SEARCH_TRIALS, len(pool))), axis=1)[:, : size + 1]
-    count = core_size(len(pool))
+    count = _core_size(len(pool))
     for _ in range(3):
         means, whiteners, _ = _whiten(pool[members], floor)
         members = np.argpartition(_distances(pool, means, whiteners), count - 1, axis=1)[:, :count]
@@ -91,7 +95,7 @@ def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
         nearest = np.argsort(-whitened @ directions, axis=0)[: max(len(pool) // 5, 1)]
         directions = whitened[nearest].mean(axis=0).T
     outlyingness = _robust_squares((rows - mean) @ whitener @ directions).max(axis=1)
-    return [_lowest(scores, core_size(n)) for scores in (compact, outlyingness)]
+    return [_lowest(scores, _core_size(n)) for scores in (compact, outlyingness)]
 
 
 def _whiten(subsets: Array, floor: Array) -> tuple[Array, Array, Array]:

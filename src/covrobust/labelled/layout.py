@@ -48,7 +48,9 @@ class Layout:
             name = "feature" if "feature" not in {*sizes, *labels.variables} else "feature_"
             feature, sizes = (name,), {**sizes, name: 1}
         units = array.attrs.get("units")
-        labels = labels.copy(deep=True).load()
+        labels = labels.copy(deep=True)
+        for variable in labels.variables.values():
+            variable.load()
         layout = cls(batch, sample, feature, sizes, labels, None if units is None else str(units))
         layout._check_names()
         return layout

@@ -95,11 +95,14 @@ def longer_axis(shape: tuple[int, int]) -> int:
 
 
 class MemoryBlocks(Blocks):
-    """Blocks of a NumPy array, small enough that temporaries stay small and Ctrl-C is prompt."""
+    """Blocks of a NumPy array, small enough that temporaries stay small and Ctrl-C is prompt.
 
-    def __init__(self, array: Array, axis: int | None = None) -> None:
-        self._array = array
-        self.shape = (array.shape[0], array.shape[1])
+    With `rows`, the matrix is those rows of the array, which spares tall data a copy.
+    """
+
+    def __init__(self, array: Array, axis: int | None = None, rows: Array | None = None) -> None:
+        self._array, self._rows = array, rows
+        self.shape = (array.shape[0] if rows is None else rows.size, array.shape[1])
         self.axis = longer_axis(self.shape) if axis is None else axis
         length, breadth = self.shape[self.axis], max(self.shape[1 - self.axis], 1)
         step = max(_CELLS_PER_BLOCK // breadth, _LENGTH_OVER_BREADTH * breadth)
@@ -108,10 +111,13 @@ class MemoryBlocks(Blocks):
     def _index(self, cut: slice) -> tuple[slice, slice]:
         return (cut, slice(None)) if self.axis == 0 else (slice(None), cut)
 
+    def _read(self, rows: Array | slice, columns: slice = slice(None)) -> Array:
+        rows = rows if self._rows is None else self._rows[rows]
+        return np.asarray(self._array[rows, columns], dtype=np.float64)
+
     def _results(self, function: Callable[..., Any], per_row: tuple, per_column: tuple) -> Iterator:
         for cut, arguments in self._cuts(per_row, per_column):
-            block = np.asarray(self._array[self._index(cut)], dtype=np.float64)
-            yield function(block, *arguments)
+            yield function(self._read(*self._index(cut)), *arguments)
 
     def map(
         self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
@@ -137,13 +143,18 @@ class MemoryBlocks(Blocks):
         return MemoryBlocks(result, self.axis)
 
     def select(self, keep: Array, axis: int) -> Blocks:
-        return self if keep.all() else MemoryBlocks(self._array.compress(keep, axis), self.axis)
+        if keep.all():
+            return self
+        if axis == 1:
+            return MemoryBlocks(self._array.compress(keep, axis), self.axis, self._rows)
+        rows = np.flatnonzero(keep) if self._rows is None else self._rows[keep]
+        return MemoryBlocks(self._array, self.axis, rows)
 
     def take(self, rows: Array) -> Array:
-        return np.asarray(self._array[rows], dtype=np.float64)
+        return self._read(rows)
 
     def load(self) -> Array:
-        return np.asarray(self._array, dtype=np.float64)
+        return self._read(slice(None))
 
     def oriented(self) -> Blocks:
-        return MemoryBlocks(self._array)
+        return MemoryBlocks(self._array, rows=self._rows)

@@ -27,14 +27,17 @@ class Pairs:
 
 def _distinct_poles(iterate: Eigenpairs) -> tuple[Array, int, Array]:
     """The poles −s and 0, moved apart by rounding errors; the index of 0; and matching columns."""
-    ordered = iterate.descending()
-    zero = int(np.count_nonzero(ordered.values > 0))
-    poles = np.insert(-ordered.values, zero, 0.0)
-    spacing = 4 * EPS * np.abs(poles).max() * np.arange(poles.size)
-    for side, sign in ((poles[zero:], 1.0), (poles[zero::-1], -1.0)):
-        ramp = spacing[: side.size]
-        side[:] = sign * (np.maximum.accumulate(sign * side - ramp) + ramp)
-    return poles, zero, np.insert(ordered.vectors, zero, 0.0, axis=1)
+    values = np.append(iterate.values, 0.0)
+    order = np.argsort(-values, kind="stable")
+    poles, zero = -values[order], int(order.argmax())
+    spacing = 4 * EPS * np.abs(poles).max()
+    if (poles[1:] - poles[:-1] < spacing).any():
+        for side, sign in ((poles[zero:], 1.0), (poles[zero::-1], -1.0)):
+            ramp = spacing * np.arange(side.size)
+            side[:] = sign * (np.maximum.accumulate(sign * side - ramp) + ramp)
+    basis = np.zeros((len(iterate.vectors), values.size))
+    basis[:, :-1] = iterate.vectors
+    return poles, zero, basis[:, order]
 
 
 class TermSum:
@@ -78,9 +81,8 @@ class TermSum:
         scatter_terms(
             self._rows, pairs.first, pairs.second, scales, cross, self._row_pulls, self._row_cross
         )
-        for sign in (-1.0, 1.0):
-            clipped = vectors[signs == sign]
-            self._core += sign * (clipped.T @ clipped)
+        clipped = vectors[signs != 0]
+        self._core += (clipped.T * signs[signs != 0]) @ clipped
         self.loss += float(losses.sum())
 
     def matrix(self) -> Array:

@@ -7,7 +7,7 @@ from .._support import EPS, Array, is_number
 from .cauchy import cauchy_matrix, fast_cauchy_product
 
 # From this many undeflated eigenvalues the treecode beats a GEMM (benchmarks/rank_one.py).
-FAST_CAUCHY_FROM = 800
+FAST_CAUCHY_FROM = 700
 
 
 def rank_one_update(

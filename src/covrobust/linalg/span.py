@@ -16,6 +16,8 @@ from .blocks import Blocks
 from .points import CLOSE_RATIO, Points
 from .spectral import squared_norms
 
+_WELL_CONDITIONED = 1e3
+
 
 class FeatureSpace:
     """The features themselves as coordinates."""
@@ -84,16 +86,7 @@ def _sample_span(data: Blocks) -> SampleSpan:
         data = data.transform(_subtract_parents, (parents,))
         rows = _triangle(data).T
 
-    # On rows of equal length, a huge row cannot pass the others off as rounding noise.
-    lengths = np.sqrt(squared_norms(rows))
-    lengths[lengths == 0] = 1.0
-    left, singular, _ = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
-    rank = np.count_nonzero(singular > 64 * EPS * singular[0])
-    left, singular = left[:, :rank], singular[:rank]
-    coordinates = lengths[:, None] * left * singular
-    coordinates[~rows.any(axis=1)] = 0.0
-    mixing = left / singular / lengths[:, None]
-    mixing[~rows.any(axis=1)] = 0.0
+    coordinates, mixing = _independent_coordinates(rows)
     if parents is None:
         return SampleSpan(Points.of(coordinates), data, mixing)
 
@@ -101,6 +94,21 @@ def _sample_span(data: Blocks) -> SampleSpan:
     for child in np.flatnonzero(parents >= 0):
         paths[child] |= paths[parents[child]]
     return SampleSpan(Points(Points.of(paths @ coordinates).rows, paths, coordinates), data, mixing)
+
+
+def _independent_coordinates(rows: Array) -> tuple[Array, Array]:
+    """The rows in a basis without directions that are only rounding noise, and its mixing matrix."""
+    # On rows of equal length, a huge row cannot pass the others off as rounding noise.
+    lengths = np.sqrt(squared_norms(rows))[:, None]
+    scales = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    unit_rows = rows * scales
+    if np.abs(np.diag(unit_rows)).min() > 1 / _WELL_CONDITIONED:
+        inverse = np.linalg.inv(unit_rows)
+        if np.abs(inverse).max() < _WELL_CONDITIONED:
+            return np.ascontiguousarray(rows), inverse.T * scales
+    left, singular, _ = np.linalg.svd(unit_rows)
+    real = singular > 64 * EPS * singular[0]
+    return lengths * left[:, real] * singular[real], scales * left[:, real] / singular[real]
 
 
 def _triangle(data: Blocks) -> Array:

@@ -33,6 +33,13 @@ class Eigenpairs:
         values, rotation = np.linalg.eigh((triangle * middle) @ triangle.T)
         return cls(values, basis @ rotation)
 
+    @classmethod
+    def refined(cls, matrix: Array, guess: Array) -> Self:
+        """Approximate leading eigenpairs, by subspace iteration from the columns of `guess`."""
+        basis = np.linalg.qr(matrix @ (matrix @ guess))[0]
+        values, rotation = np.linalg.eigh(basis.T @ (matrix @ basis))
+        return cls(values, basis @ rotation)
+
     def dense(self) -> Array:
         return (self.vectors * self.values) @ self.vectors.T
 

@@ -14,18 +14,18 @@ import numpy as np
 from .._support import check_integer, check_positive
 from .protocol import Problem, Solution
 
-# Past any of these a solve takes more than about a minute (benchmarks/solvers.py).
-_MOST_UNKNOWNS = 20_000
-_MOST_PAIRS = 1_800
+# At these limits a solve takes 10 to 30 s (benchmarks/solvers.py), and past them soon minutes.
+_MOST_SAMPLES = 60
 _MOST_FEATURES = 20
+_MOST_WORK = 4_000_000
 
 
 @dataclass(frozen=True)
 class CVXPY:
     """The exact reference: one semidefinite program in S and every Uᵢⱼ.
 
-    Use it to check other solvers on small problems. It takes at most 60 samples, 20 features and
-    20,000 unknowns, counted as n(n−1)/2 · d(d+1)/2. The Uᵢⱼ come back as
+    Use it to check other solvers on small problems. It takes at most 60 samples and 20 features,
+    with n(n−1)/2 · d⁴ at most 4 million: 60 × 6, 28 × 10 or 7 × 20. The Uᵢⱼ come back as
     ``diagnostics.pair_corrections``.
 
     Parameters
@@ -74,8 +74,7 @@ class CVXPY:
             + problem.lambda1 / unit * estimate_norm
             + 2 * problem.lambda2 / unit * cp.sum(cp.hstack(correction_norms)) / root_count
         )
-        program = cp.Problem(cp.Minimize(len(pairs) * objective))
-        self._run(program)
+        program = self._minimise(len(pairs) * objective)
 
         values, vectors = np.linalg.eigh(estimate.value)
         # An interior-point method approaches zero eigenvalues without reaching them.
@@ -92,7 +91,7 @@ class CVXPY:
             pair_corrections=every_correction,
         )
 
-    def _run(self, program: Any) -> None:
+    def _minimise(self, objective: Any) -> Any:
         import cvxpy as cp
 
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), self.tol)
@@ -100,6 +99,7 @@ class CVXPY:
             with warnings.catch_warnings():
                 # An answer short of `tol` is usually far better than needed; its residual decides.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate|.*subexpressions")
+                program = cp.Problem(cp.Minimize(objective))
                 program.solve(solver=cp.CLARABEL, max_iter=self.max_iter, **tolerances)
             status = program.status
         except cp.SolverError:
@@ -109,18 +109,18 @@ class CVXPY:
                 f"CVXPY stopped with status {status!r}, which happens when some samples are "
                 'orders of magnitude larger than the rest. Use solver="pgd".'
             )
+        return program
 
 
 def fits(n_samples: int, n_features: int) -> bool:
-    pairs = n_samples * (n_samples - 1) // 2
-    unknowns = pairs * n_features * (n_features + 1) // 2
-    return pairs <= _MOST_PAIRS and n_features <= _MOST_FEATURES and unknowns <= _MOST_UNKNOWNS
+    work = math.comb(n_samples, 2) * n_features**4
+    return n_samples <= _MOST_SAMPLES and n_features <= _MOST_FEATURES and work <= _MOST_WORK
 
 
 def check_size(n_samples: int, n_features: int) -> None:
     if not fits(n_samples, n_features):
         raise ValueError(
             f'{n_samples:,} samples of {n_features:,} features are too many for solver="cvxpy". It '
-            f"takes at most 60 samples, {_MOST_FEATURES} features and {_MOST_UNKNOWNS:,} unknowns, "
-            'counted as n(n−1)/2 · d(d+1)/2. Use solver="pgd", which solves the same problem.'
+            f"takes at most {_MOST_SAMPLES} samples and {_MOST_FEATURES} features, with "
+            f'n(n−1)/2 · d⁴ up to {_MOST_WORK:,}. Use solver="pgd", which solves the same problem.'
         )

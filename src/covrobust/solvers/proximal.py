@@ -42,12 +42,11 @@ class Step:
 
 
 def take_step(
-    iterate: Eigenpairs, evaluation: Evaluation, lambda1: float, previous: Step | None = None
+    iterate: Eigenpairs, evaluation: Evaluation, lambda1: float, following: Eigenpairs | None = None
 ) -> Step:
+    """The step from `iterate`. `following` is γ(T(S)), if that is known."""
     target = evaluation.target
-    if previous is not None and np.array_equal(target, previous.evaluation.target):
-        following = previous.following  # no pair is clipped, so T does not depend on S
-    else:
+    if following is None:
         following = Eigenpairs.of(target).shrunk(lambda1 / 2)
     move = float(np.linalg.norm(following.dense() - iterate.dense()))
     size = float(np.linalg.norm(iterate.values))
@@ -73,12 +72,24 @@ def descend(
         return step.solution(lambda1, True, [step.residual])
     history: list[float] = []
     behind, momentum, t = start, 0.0, 1.0
+    # At low rank, refining the last eigenvectors is much cheaper than a full eigendecomposition.
+    # That serves while it converges fast; the step that ends the loop is always a full one.
+    refine = accelerate and 0 < 4 * step.following.values.size < len(start.vectors)
     for count in steps(range(1, max_iter + 1), "solving", known_length=False):
         ahead = step.following
         # An extrapolated point is not thresholded, so the answer is always a plain step.
         plain = momentum == 0 or step.residual <= tol or count == max_iter
         point = ahead if plain else _extrapolate(ahead, behind, momentum)
-        previous, step = step, take_step(point, evaluate(point), lambda1, step)
+        previous, evaluation = step, evaluate(point)
+        if count == 1 and np.array_equal(evaluation.target, previous.evaluation.target):
+            step = take_step(point, evaluation, lambda1, ahead)  # no pair is clipped
+        elif refine:
+            rough = Eigenpairs.refined(evaluation.target, point.vectors).shrunk(lambda1 / 2)
+            step = take_step(point, evaluation, lambda1, rough)
+            refine = tol < step.residual < _FAST_CONTRACTION * previous.residual and count < max_iter
+            step = step if refine else take_step(point, evaluation, lambda1)
+        else:
+            step = take_step(point, evaluation, lambda1)
         history.append(step.residual)
         if plain and step.residual <= tol:
             return step.solution(lambda1, True, history)

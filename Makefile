@@ -1,0 +1,58 @@
+# Each target sets up what it needs in a local venv.
+PYTHON ?= python3
+VENV ?= .venv
+# The peer robpy holds scikit-learn back, so benchmarks get a venv of their own.
+BENCH_VENV ?= .venv-bench
+# A folder with the public data sets that docs/accuracy.md lists.
+DATA ?=
+
+BIN = $(VENV)/bin
+BENCH = $(BENCH_VENV)/bin/python
+
+.PHONY: demo test lint docs bench bench-accuracy bench-calibrate bench-paper bench-solvers bench-dask
+
+$(BIN)/python $(BENCH):
+	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(BENCH_VENV)/.has-bench: pyproject.toml | $(BENCH)
+	$(BENCH) -m pip install --quiet --editable ".[bench]"
+	touch $@
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python tutorials/demo.py build/demo.png
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	rm -rf build/docs docs/tutorials
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --builder doctest --doctree-dir build/docs/.doctrees docs build/doctest
+
+bench: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/speed.py
+
+bench-accuracy: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/accuracy.py $(if $(DATA),--data $(DATA))
+
+bench-calibrate: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/calibrate.py
+
+bench-paper: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/paper.py build/paper.png
+
+bench-solvers: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/solvers.py
+	$(BENCH) benchmarks/rank_one.py
+
+bench-dask: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/out_of_core.py

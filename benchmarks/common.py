@@ -1,0 +1,43 @@
+"""Timing and reporting for the benchmarks."""
+
+import importlib.metadata
+import os
+import platform
+import time
+
+from threadpoolctl import threadpool_limits
+
+
+def seconds(function, budget=3.0, most=7):
+    """The fastest of several calls, stopping early once `budget` seconds are spent."""
+    times = []
+    while len(times) < most and sum(times) < budget:
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def best_seconds(function, **options):
+    """`seconds` at the better of one BLAS thread and all of them."""
+    times = []
+    for threads in sorted({1, os.cpu_count()}):
+        with threadpool_limits(threads):
+            times.append(seconds(function, **options))
+    return min(times)
+
+
+def duration(value):
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def print_table(title, header, rows):
+    """Print Markdown, each row as soon as it is ready."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def print_machine(*packages):
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
