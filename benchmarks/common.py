@@ -4,8 +4,14 @@ import importlib.metadata
 import os
 import platform
 import time
+import warnings
 
 from threadpoolctl import threadpool_limits
+
+
+def prepare_process():
+    warnings.simplefilter("ignore")  # the peers are talkative, and many outliers are the point
+    threadpool_limits(1)
 
 
 def seconds(function, budget=3.0, most=7):
@@ -40,4 +46,7 @@ def print_table(title, header, rows):
 
 def print_machine(*packages):
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, {versions}"
+    )

@@ -21,9 +21,13 @@ CELLS = list(itertools.product(SHAPES, SPECTRA, KINDS))
 
 
 def draw(cell, seed):
-    """The data, its true covariance, and the oracle's Frobenius error."""
     shape, spectrum, kind = cell
-    sample = simulate.scenario(*shape, spectrum=spectrum, seed=seed, **KINDS[kind])
+    return simulated(shape, seed, spectrum=spectrum, **KINDS[kind])
+
+
+def simulated(shape, seed, **options):
+    """The data, its true covariance, and the oracle's Frobenius error."""
+    sample = simulate.scenario(*shape, seed=seed, **options)
     data, truth = sample["data"].values, sample.covariance.values
     return data, truth, np.linalg.norm(np.cov(data[~sample.is_outlier.values].T) - truth)
 

@@ -25,5 +25,5 @@ SLOW = ("MinCovDet", "robpy OGK")
 
 
 def can_run(name, shape):
-    """MinCovDet is undefined with more features than samples, where OGK takes minutes a fit."""
+    """MinCovDet is undefined with more features than samples, where OGK takes up to minutes."""
     return name not in SLOW or shape[0] > shape[1]

@@ -84,13 +84,18 @@ def beside_peers(measured):
         ours, memory = measured[n, d] = measure(data, bad)
         for peer in peers:
             theirs = best_seconds(lambda peer=peer, data=data: PEERS[peer](data))
-            ratio = f"{theirs / ours:.3g}× faster" if theirs > ours else f"{ours / theirs:.2g}× as long"
+            ratio = (
+                f"{theirs / ours:.3g}× faster" if theirs > ours else f"{ours / theirs:.2g}× as long"
+            )
             yield f"{n:,} × {d:,}", duration(ours), f"{memory:.1f}×", peer, duration(theirs), ratio
 
 
 def growth(measured):
     for n, d in CASES:
-        for label, base, grown in (("n", (n // 10, d), (10 * n, d)), ("d", (n, d // 10), (n, 10 * d))):
+        for label, base, grown in (
+            ("n", (n // 10, d), (10 * n, d)),
+            ("d", (n, d // 10), (n, 10 * d)),
+        ):
             small, large = ((n, d), grown) if 10 * n * d <= MOST_CELLS else (base, (n, d))
             (before, _), (after, memory) = (
                 measured.get(shape) or measure(*make_data(*shape)) for shape in (small, large)
@@ -114,8 +119,10 @@ def solver_crossover():
 
 
 def timed_in_new_process(setup, statement, **environment):
-    code = f"import time\n{setup}\nt = time.perf_counter()\n{statement}\nprint(time.perf_counter() - t)"
-    return float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment))
+    code = f"from time import time\n{setup}\nt = time()\n{statement}\nprint(time() - t)"
+    return float(
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    )
 
 
 def interrupt_delay():
@@ -131,7 +138,9 @@ covrobust.estimate_covariance(data, lambda2=1e-3, refit=False)
     def restore_ctrl_c():
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    with subprocess.Popen([sys.executable, "-c", code], preexec_fn=restore_ctrl_c, **pipes) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", code], preexec_fn=restore_ctrl_c, **pipes
+    ) as child:
         child.stdout.readline()
         time.sleep(3)
         began = time.perf_counter()
@@ -148,7 +157,10 @@ def start_up():
     with tempfile.TemporaryDirectory() as cache:
         for label in ("compiling the kernels", "with the kernels cached"):
             call = "covrobust.estimate_covariance(data, refit=False)"
-            yield f"first call, {label}", duration(timed_in_new_process(setup, call, NUMBA_CACHE_DIR=cache))
+            yield (
+                f"first call, {label}",
+                duration(timed_in_new_process(setup, call, NUMBA_CACHE_DIR=cache)),
+            )
     yield "from Ctrl-C to the end of a long fit", duration(interrupt_delay())
 
 

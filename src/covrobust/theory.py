@@ -130,9 +130,7 @@ def lambda1_max(samples: ArrayLike, lambda2: float) -> float:
     >>> round(lambda1_max([[0.0], [2.0]], lambda2=100.0), 9)
     4.0
     """
-    rows = np.asarray(samples, dtype=float)
-    if rows.ndim != 2 or rows.shape[0] < 2 or not np.isfinite(rows).all():
-        raise ValueError("samples must be a finite 2-D array with at least two rows.")
+    rows = Problem(np.asarray(samples), 0.0, lambda2).samples
     centred = rows - np.median(rows, axis=0)
     if not centred.any():
         return 0.0

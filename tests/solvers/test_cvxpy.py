@@ -23,12 +23,12 @@ def test_the_corrections_complete_the_papers_objective(rng):
 
 @pytest.mark.parametrize("shape", [(100, 200), (61, 1), (5, 21), (40, 10)])
 def test_a_large_problem_is_refused(rng, shape):
-    with pytest.raises(ValueError, match='too many for solver="cvxpy".*solver="pgd"'):
+    with pytest.raises(ValueError, match=r'too many for solver="cvxpy".*solver="pgd"'):
         estimate_covariance(rng.normal(size=shape), solver="cvxpy")
 
 
 def test_a_failed_solve_is_not_passed_off_as_an_answer(rng):
     samples = rng.normal(size=(6, 2))
     samples[0] = 1e12, -3e12
-    with pytest.raises((RuntimeError, UserWarning), match="(?i)pgd"):
+    with pytest.raises((RuntimeError, UserWarning), match=r"(?i)pgd"):
         estimate_covariance(samples, lambda1=0.1, lambda2=1.0, refit=False, solver="cvxpy")

@@ -24,12 +24,13 @@ class FixedPoint:
             values = np.sign(values) * np.maximum(np.abs(values) - problem.lambda1 / 2, 0)
         return Solution(values, vectors, converged=True, n_iter=40)
 """
+INFO = "little_solver-1.0.dist-info"
 WHEEL = {
     "little_solver.py": PLUGIN,
-    "little_solver-1.0.dist-info/METADATA": "Metadata-Version: 2.1\nName: little_solver\nVersion: 1.0\n",
-    "little_solver-1.0.dist-info/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
-    "little_solver-1.0.dist-info/RECORD": "",
-    "little_solver-1.0.dist-info/entry_points.txt": """[covrobust.solvers]
+    f"{INFO}/METADATA": ("Metadata-Version: 2.1\nName: little_solver\nVersion: 1.0\n"),
+    f"{INFO}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+    f"{INFO}/RECORD": "",
+    f"{INFO}/entry_points.txt": """[covrobust.solvers]
 fixed-point = little_solver:FixedPoint
 broken = no_such_module:Solver
 pgd = no_such_module:Solver

@@ -127,6 +127,6 @@ def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | Non
 
 def _location(data: Blocks, squared_radii: Array, kept: Array, tau: float) -> Array:
     """The mean of the kept rows, where a row beyond the Huber threshold counts ever less."""
-    reach = max(2 * tau, 4 * float(np.median(squared_radii)))
+    reach = max(min(2 * tau, squared_radii.max()), 4 * np.median(squared_radii))
     weights = kept * (reach / np.maximum(squared_radii, reach))
     return data.gather(1, lambda block, shares: shares @ block, (weights / weights.sum(),))

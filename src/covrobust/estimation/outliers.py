@@ -1,10 +1,9 @@
 """Outlier scores: each row's squared distance from the fit to the other good rows, over a cut-off.
 
-A score above 1 marks an outlier. The good rows are grown from a core (see `unmasking`) until they
-are exactly those that score at most 1.
+A score above 1 marks an outlier. The good rows are grown from a core (see `unmasking`), refitting
+the metric and the cut-off, until they stop changing.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,8 @@ import numpy as np
 from .._support import Array
 from ..linalg.points import Points
 from ..linalg.spectral import squared_norms
-from .scaling import mad, medians, subsample
+from .cutoffs import find_cutoffs
+from .scaling import mad, subsample
 from .unmasking import principal_core, searched_cores
 
 # With more samples than this per feature, the full covariance is also used as a metric.
@@ -20,12 +20,6 @@ _SAMPLES_PER_FEATURE = 5
 # A ridge leaves the other metric this many degrees of freedom, so that a mass of weak directions
 # cannot drown an outlier along a strong one.
 _RIDGE_FREEDOM = 30
-# Clean Gaussian data should rarely lose any row. Under heavy tails that would take a cut-off too
-# wide to catch anything, so there the chance per row has a lower limit.
-_FALSE_ALARMS_PER_FIT = 0.05
-_FALSE_ALARM_RANGE = (3e-4, 1e-3)
-# Student's degrees of freedom, from Gaussian down to where the paper's fourth moments end.
-_TAILS = np.concatenate([[1e4], np.geomspace(100, 4, 14)])
 _MOST_ROUNDS = 20
 
 
@@ -40,6 +34,15 @@ class _Sample:
     distinct: float
     n: int
 
+    def moments(self, kept: Array) -> tuple[Array, Array]:
+        """The mean and the covariance of these rows, made positive definite."""
+        centred = self.rows[kept]
+        mean = centred.mean(axis=0)
+        centred -= mean
+        covariance = centred.T @ centred / (len(centred) - 1) + self.floor
+        covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10 * self.full
+        return mean, covariance
+
 
 @dataclass(frozen=True, eq=False)
 class _Metric:
@@ -48,7 +51,6 @@ class _Metric:
     mean: Array
     whitener: Array
     freedom: float
-    log_volume: float
 
     def distances(self, rows: Array) -> Array:
         return squared_norms((rows - self.mean) @ self.whitener)
@@ -96,7 +98,10 @@ def outlier_scores(
         floor = floor + np.eye(len(floor)) * (1 - distinct) ** 2 * typical / len(floor)
     sample = _Sample(rows, missing_share[chosen], floor, full, distinct, n)
     screens = [_grow(sample, core) for core in cores]
-    screen = min(screens, key=lambda screen: screen.metrics[-1].log_volume)
+    if len(screens) > 1:
+        # A core that held a cluster grows to take in the good rows too, and ends up the larger.
+        screens.sort(key=lambda screen: np.linalg.slogdet(sample.moments(screen.scores <= 1)[1])[1])
+    screen = screens[0]
     scores = np.zeros(n)
     if chosen.size < np.count_nonzero(points.squared_radii):
         scores = points.rows.concatenate(screen.score, (missing_share,))
@@ -122,14 +127,18 @@ def _grow(sample: _Sample, kept: Array) -> _Screen:
         seen.add(kept.tobytes())
         count = int(kept.sum())
         metrics = _fit_metrics(sample, kept)
-        scores, cutoffs = np.zeros(kept.size), []
+        scores, cutoffs, trusted = np.zeros(kept.size), [], np.ones_like(kept)
         for metric in metrics:
             distances = metric.distances(sample.rows)
             distances[kept] = _leave_one_out(distances[kept], count)
             distances += metric.freedom * sample.missing_share
-            cutoffs.append(_cutoff(distances, metric.freedom, count * sample.distinct, sample.n))
-            scores = np.maximum(scores, distances / cutoffs[-1])
-        kept = scores <= 1
+            inner, cutoff = find_cutoffs(
+                distances, metric.freedom, count * sample.distinct, sample.n
+            )
+            scores = np.maximum(scores, distances / cutoff)
+            trusted &= distances <= (inner if sample.full else cutoff)
+            cutoffs.append(cutoff)
+        kept = trusted
         if kept.tobytes() in seen:
             break
     return _Screen(metrics, cutoffs, scores)
@@ -137,21 +146,18 @@ def _grow(sample: _Sample, kept: Array) -> _Screen:
 
 def _fit_metrics(sample: _Sample, kept: Array) -> list[_Metric]:
     """The ridge metric, the full one, or both in that order."""
-    centred = sample.rows[kept]
-    count, size = centred.shape
-    mean = centred.mean(axis=0)
-    centred -= mean
-    covariance = centred.T @ centred / (count - 1) + sample.floor
+    mean, covariance = sample.moments(kept)
+    count, size = kept.sum(), mean.size
     metrics = []
     if not sample.full or size > _RIDGE_FREEDOM:
         values, vectors = np.linalg.eigh(covariance)
         values = np.maximum(values, 0.0)
         affordable = (count - 1) * sample.distinct / _SAMPLES_PER_FEATURE
         padded = values + _ridge(values, min(_RIDGE_FREEDOM, affordable))
-        metrics.append(_Metric(mean, vectors / np.sqrt(padded), (values / padded).sum(), 0.0))
+        metrics.append(_Metric(mean, vectors / np.sqrt(padded), (values / padded).sum()))
     if sample.full:
-        factor = np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
-        metrics.append(_Metric(mean, np.linalg.inv(factor).T, size, np.log(np.diag(factor)).sum()))
+        factor = np.linalg.cholesky(covariance)
+        metrics.append(_Metric(mean, np.linalg.inv(factor).T, size))
     return metrics
 
 
@@ -166,24 +172,3 @@ def _leave_one_out(distances: Array, count: int) -> Array:
     """By Sherman and Morrison, so that rows inside and outside the fit are judged alike."""
     inflation = count / (count - 1)
     return inflation**2 * distances / np.maximum(1 - inflation * distances / (count - 1), 1e-12)
-
-
-def _cutoff(distances: Array, freedom: float, count: float, n: int) -> float:
-    """A far quantile of the F distribution that matches the bulk's median and 90th percentile."""
-    from scipy.special import fdtri
-
-    freedom = max(freedom, 1.0)
-    tails = 1 / (1 / _TAILS + 1 / max(count - freedom, 2.0))
-    alarm = np.clip(_FALSE_ALARMS_PER_FIT / n, *_FALSE_ALARM_RANGE)
-    middle, upper, far = fdtri(freedom, tails, np.array([[0.5], [0.9], [1 - alarm]]))
-    far = np.maximum(far, fdtri(freedom, tails[0], 1 - _FALSE_ALARMS_PER_FIT / n))
-    # Tied rows can sit right on the mean, where they would shrink the cut-off to nothing.
-    ordered = np.maximum(np.sort(distances), freedom * middle[0] / 4)
-    bulk, previous = ordered.size // 2 + 1, 0
-    while bulk > previous:
-        median, high = ordered[(bulk - 1) // 2], ordered[int(0.9 * (bulk - 1))]
-        # Less about one standard error, so that chance alone does not widen the cut-off.
-        spread = math.log(high / median) - 2 / math.sqrt(bulk * freedom)
-        cutoff = median * np.interp(spread, np.log(upper / middle), far / middle)
-        previous, bulk = bulk, int(np.searchsorted(ordered, cutoff, side="right"))
-    return float(max(cutoff, ordered[ordered.size // 2]))

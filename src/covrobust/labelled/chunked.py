@@ -27,7 +27,9 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def compute(tasks: Sequence[Any]) -> list[Any]:
-    return list(_dask().compute(*tasks))
+    # Each block's task carries its features' centres, which is large for a wide field by design.
+    with _dask().config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        return list(_dask().compute(*tasks))
 
 
 def _as_float(block: Array) -> Array:

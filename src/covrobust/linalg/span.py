@@ -97,7 +97,7 @@ def _sample_span(data: Blocks) -> SampleSpan:
 
 
 def _independent_coordinates(rows: Array) -> tuple[Array, Array]:
-    """The rows in a basis without directions that are only rounding noise, and its mixing matrix."""
+    """The rows in a basis that leaves out mere rounding noise, and its mixing matrix."""
     # On rows of equal length, a huge row cannot pass the others off as rounding noise.
     lengths = np.sqrt(squared_norms(rows))[:, None]
     scales = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)

@@ -36,7 +36,12 @@ class Problem:
         if not (is_number(lambda1) and lambda1 >= 0):
             raise ValueError(f"lambda1 must be a finite number of at least 0, not {lambda1!r}.")
         check_positive("lambda2", lambda2)
-        self._points = samples if isinstance(samples, Points) else Points.of(np.asarray(samples))
+        if not isinstance(samples, Points):
+            rows = np.asarray(samples, dtype=float)
+            if rows.ndim != 2 or len(rows) < 2 or not np.isfinite(rows).all():
+                raise ValueError("samples must be a finite 2-D array with at least two rows.")
+            samples = Points.of(rows)
+        self._points = samples
         self.lambda1, self.lambda2, self.seed = float(lambda1), float(lambda2), seed
 
     @property

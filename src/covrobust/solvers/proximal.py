@@ -86,7 +86,9 @@ def descend(
         elif refine:
             rough = Eigenpairs.refined(evaluation.target, point.vectors).shrunk(lambda1 / 2)
             step = take_step(point, evaluation, lambda1, rough)
-            refine = tol < step.residual < _FAST_CONTRACTION * previous.residual and count < max_iter
+            refine = (
+                tol < step.residual < _FAST_CONTRACTION * previous.residual and count < max_iter
+            )
             step = step if refine else take_step(point, evaluation, lambda1)
         else:
             step = take_step(point, evaluation, lambda1)

@@ -1,0 +1,49 @@
+"""How far out a squared distance must be to mark an outlier, given the tails of the rest."""
+
+import math
+
+import numpy as np
+
+from .._support import Array
+
+# The chance that a clean row is set aside. For Gaussian rows it is lowered further, so that a large
+# sample rarely loses any; under heavy tails that would take a cut-off too wide to catch anything.
+_FALSE_ALARM = 4e-4
+_FALSE_ALARMS_PER_FIT = 0.05
+# The chance that a clean row is left out of the full metric: this at most, falling as 1/n².
+_MOST_DOUBT = 0.01
+_MOST_DOUBT_UP_TO = 50
+# Student's degrees of freedom, from Gaussian down to where the paper's fourth moments end.
+_TAILS = np.concatenate([[1e4], np.geomspace(100, 4, 14)])
+
+
+def find_cutoffs(distances: Array, freedom: float, count: float, n: int) -> tuple[float, float]:
+    """The limit for shaping the metric, and the wider one for being kept.
+
+    The metric has `freedom` degrees of freedom and was fitted to `count` rows out of `n`.
+    Both limits are quantiles of the F distribution that matches the bulk's median and 90th
+    percentile. They differ in small samples, where one doubtful row can stretch the metric towards
+    the next, and so on into a cluster.
+    """
+    from scipy.special import fdtri
+
+    freedom = max(freedom, 1.0)
+    tails = 1 / (1 / _TAILS + 1 / max(count - freedom, 2.0))
+    doubt = _MOST_DOUBT * min(_MOST_DOUBT_UP_TO / n, 1.0) ** 2
+    levels = np.array([[0.5], [0.9], [1 - _FALSE_ALARM], [1 - doubt]])
+    middle, upper, far, near = fdtri(freedom, tails, levels)
+    far = np.maximum(far, fdtri(freedom, tails[0], 1 - _FALSE_ALARMS_PER_FIT / n))
+    # Tied rows can sit right on the mean, where they would shrink the cut-off to nothing.
+    ordered = np.maximum(np.sort(distances), freedom * middle[0] / 4)
+
+    def settle(quantiles: Array) -> float:
+        bulk, previous = ordered.size // 2 + 1, 0
+        while bulk > previous:
+            median, high = ordered[(bulk - 1) // 2], ordered[int(0.9 * (bulk - 1))]
+            # Less about one standard error, so that chance alone does not widen the cut-off.
+            spread = math.log(high / median) - 2 / math.sqrt(bulk * freedom)
+            cutoff = median * np.interp(spread, np.log(upper / middle), quantiles / middle)
+            previous, bulk = bulk, int(np.searchsorted(ordered, cutoff, side="right"))
+        return float(max(cutoff, ordered[ordered.size // 2]))
+
+    return settle(np.minimum(near, far)), settle(far)
