@@ -76,13 +76,15 @@ def test_a_sample_with_gaps_is_measured_over_what_it_has(result, field):
         result.solve(new[0])
 
 
-def test_one_point_maps(result):
+def test_one_point_maps(result, data):
     expected = result.covariance.sel(lat_2=30, lon_2=20)
     xr.testing.assert_allclose(result.covariance_with(lat=30, lon=20), expected)
     xr.testing.assert_allclose(result.covariance_with(lat=28, lon=-339), expected)
     with pytest.raises(KeyError, match="outside"):
         result.covariance_with(lat=89, lon=20)
     assert result.covariance_with(lat=89, lon=20, method="nearest").lat_2 == 60
+    on_integers = estimate_covariance(data.assign_coords(lon=data.lon.astype(int)))
+    assert on_integers.covariance_with(lat=30, lon=19, method="nearest").lon_2 == 20
     with pytest.raises(ValueError, match="matches 5 features"):
         result.covariance_with(lat=30)
 

@@ -87,6 +87,8 @@ class Plots:
         if positions.dtype.kind == "M":
             dates = require("matplotlib.dates", "plot", "Plotting")
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        elif isinstance(index, xr.CFTimeIndex):
+            ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
         ax.legend()
         title = f"{flagged.sum():,} of {flagged.size:,} samples flagged"
         return _titled(ax, title, " × ".join(layout.sample), "outlier score")
@@ -154,7 +156,7 @@ def _titled(ax: "Axes", title: str, x: str | None = None, y: str | None = None) 
 
 
 def _with_units(name: str, units: str | None) -> str:
-    return f"{name} [{units}]" if units else name
+    return f"{name} [{units}]" if units not in (None, "", "1") else name
 
 
 def _name_ticks(axis: Any, names: list[str], **style: Any) -> None:

@@ -45,7 +45,9 @@ def _rows(record: Record) -> list[tuple[str, str]]:
         ("solver", f"{names('solver')}, {state}, {steps}, residual {span('residual', '.1e')}"),
     ]
     if not layout.batch and fields["is_outlier"].any():
-        rows.append(("outliers", _worst_samples(record)))
+        rows.append(
+            ("outliers" if fields["n_set_aside"].any() else "far out", _worst_samples(record))
+        )
     if record.skipped_variables:
         rows.append(("skipped", ", ".join(record.skipped_variables)))
     return rows

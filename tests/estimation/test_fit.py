@@ -29,6 +29,20 @@ def test_standardizing_makes_units_irrelevant(rng, shape):
     assert_allclose(vectors @ vectors.T, np.eye(mixed.rank), atol=1e-8)
 
 
+def test_standardizing_survives_a_feature_of_trace_values():
+    samples = simulate.scenario(300, 10)["data"].values
+    samples[:, 0] = np.where(samples[:, 0] > 0.5, samples[:, 0], 1e-9 * samples[:, 0])
+    result = estimate_covariance(samples, standardize=True, model="heavy-tailed")
+    assert oracle.distance(result.correlation, np.corrcoef(samples.T)) < 0.1
+
+
+def test_a_lambda2_that_overflows_tau_clips_nothing(rng):
+    samples = rng.normal(size=(500, 3))
+    result = estimate_covariance(samples, lambda1=0, lambda2=1e308, refit=False)
+    assert_allclose(result.low_rank, np.cov(samples.T))
+    assert_allclose(result.location, samples.mean(axis=0))
+
+
 def test_unequal_scales_warn():
     samples = simulate.scenario(100, 6)["data"] * [1, 1, 1e5, 1, 1, 1]
     with pytest.warns(CovrobustWarning, match="5 of 6.*feature=2.*standardize=True"):

@@ -66,7 +66,7 @@ def test_labels_survive(rng, path, kind, role):
         lambda x: rolling_covariance(x, "time", 24, 12),
         lambda x: rolling_covariance(x, "time", 24, 12).isel(time=1),
         lambda x: estimate_covariance(
-            x.assign_coords(
+            x.assign_coords({"my name": ("lat", list("abcd"))}).assign_coords(
                 kind=np.bytes_(b"sea"),
                 lead=("time", np.arange(48), {"units": "days since 2000", "_FillValue": 3}),
                 area=(("lat", "lon"), np.ones((4, 5), "f4"), {"range": np.arange(2), "x": None}),
@@ -110,6 +110,12 @@ def test_a_failed_write_leaves_the_old_copy(field, path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_a_name_that_could_not_be_read_back_is_refused(field, path):
+    with pytest.raises(ValueError, match="'lat/y' cannot be saved"):
+        estimate_covariance(field.rename(lat="lat/y")).save(path)
+    assert not path.exists()
+
+
 def test_a_foreign_folder_is_not_replaced(field, tmp_path):
     field.to_zarr(tmp_path / "data.zarr", zarr_format=2)
     with pytest.raises(FileExistsError, match="other than a saved estimate"):
@@ -129,3 +135,18 @@ def test_newer_foreign_and_broken_files_are_refused(field, tmp_path):
     path.write_text("text")
     with pytest.raises(ValueError, match="not a readable"):
         load(path)
+
+
+def test_the_version_1_file_still_opens_whole():
+    result = load(Path(__file__).parents[1] / "data" / "format_1.nc")
+    expected = [
+        [5.321779766, -0.309299104, -0.485347145],
+        [-0.309299104, 1.849970077, -0.166133009],
+        [-0.485347145, -0.166133009, 0.486186178],
+    ]
+    np.testing.assert_allclose(result.covariance, expected, atol=1e-9)
+    assert result.covariance.units == "K^2"
+    assert result.covariance.indexes["cell_2"][2] == ("south", 1)
+    assert str(result.is_outlier.idxmax().item()) == "2000-06-01 00:00:00"
+    assert result.is_outlier.indexes["time"].calendar == "noleap"
+    assert (result.diagnostics.solver, result.diagnostics.n_set_aside) == ("pgd", 1)

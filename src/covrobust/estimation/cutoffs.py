@@ -36,14 +36,14 @@ def find_cutoffs(distances: Array, freedom: float, count: float, n: int) -> tupl
     # Tied rows can sit right on the mean, where they would shrink the cut-off to nothing.
     ordered = np.maximum(np.sort(distances), freedom * middle[0] / 4)
 
-    def settle(quantiles: Array) -> float:
+    def settle(quantiles: Array, standard_errors: float) -> float:
         bulk, previous = ordered.size // 2 + 1, 0
         while bulk > previous:
             median, high = ordered[(bulk - 1) // 2], ordered[int(0.9 * (bulk - 1))]
-            # Less about one standard error, so that chance alone does not widen the cut-off.
-            spread = math.log(high / median) - 2 / math.sqrt(bulk * freedom)
+            # Discounted, so that chance alone does not widen the cut-off.
+            spread = math.log(high / median) - standard_errors * 2 / math.sqrt(bulk * freedom)
             cutoff = median * np.interp(spread, np.log(upper / middle), quantiles / middle)
             previous, bulk = bulk, int(np.searchsorted(ordered, cutoff, side="right"))
         return float(max(cutoff, ordered[ordered.size // 2]))
 
-    return settle(np.minimum(near, far)), settle(far)
+    return settle(np.minimum(near, far), 1 + 2 * doubt / _MOST_DOUBT), settle(far, 1)

@@ -20,6 +20,9 @@ from .settings import Settings
 
 # The least residual variance, as a share of the feature's own variance.
 _VARIANCE_FLOOR = 1e-6
+# A standardised variance above this shows a robust scale that saw only trace values, as of sea ice
+# in summer. Such a feature would take over the fit, so it is rescaled by its fitted variance.
+_COLLAPSED_SCALE = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +102,22 @@ def _fit_varying(
         settings.standardize or has_gaps,
         settings.seed,
     )
-    # Weights apply after standardising, which would otherwise undo them.
-    unit = spread if settings.standardize else np.ones_like(spread)
-    data = data.transform(_centred, (), (centre, weights / unit))
-    if has_gaps:
+    if start is not None:
+        start = Eigenpairs(start.values, start.vectors[varying])
+
+    def fit_in(unit: Array) -> tuple[CompleteFit, bool]:
+        # Weights apply after standardising, which would otherwise undo them.
+        scaled = data.transform(_centred, (), (centre, weights / unit))
+        if not has_gaps:
+            return fit_complete(scaled, settings, start=start), True
         first_guess = (spread * weights / unit) ** 2 * cleaned.gaps_per_column / data.shape[0]
-        fit, settled = fit_with_gaps(data, settings, cleaned.gaps_per_row, first_guess)
-    else:
-        if start is not None:
-            start = Eigenpairs(start.values, start.vectors[varying])
-        fit, settled = fit_complete(data, settings, start=start), True
+        return fit_with_gaps(scaled, settings, cleaned.gaps_per_row, first_guess)
+
+    unit = spread if settings.standardize else np.ones_like(spread)
+    fit, settled = fit_in(unit)
+    if settings.standardize and (collapsed := fit.variance > _COLLAPSED_SCALE * weights**2).any():
+        unit = unit * np.sqrt(np.where(collapsed, fit.variance / weights**2, 1.0))
+        fit, settled = fit_in(unit)
     return fit, centre * weights, unit, settled
 
 

@@ -15,6 +15,7 @@ _RESIDUAL_FREEDOM = 30
 _MOST_FEATURES_FOR_SEARCH = 12
 _MOST_ROWS_FOR_SEARCH = 300
 _SEARCH_TRIALS = 200
+_MOST_DIRECTIONS = 64
 
 
 def _core_size(n: int) -> int:
@@ -87,15 +88,23 @@ def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
     best = [volumes.argmin()]
     compact = _distances(rows, means[best], whiteners[best])[0]
 
-    # Seen from the centre in the whitened data, each member of a cluster points at the cluster.
-    mean, whitener, _ = (part[0] for part in _whiten(pool[None], floor))
+    trusted = pool
+    for _ in range(2):
+        projected = _lowest(_outlyingness(rows, pool, trusted, floor), _core_size(n))
+        trusted = rows[projected]
+    return [_lowest(compact, _core_size(n)), projected]
+
+
+def _outlyingness(rows: Array, pool: Array, trusted: Array, floor: Array) -> Array:
+    """Each row's largest median/MAD score along directions that the pool's rows suggest."""
+    # Seen from the centre in whitened data, each member of a cluster points at the cluster.
+    mean, whitener, _ = (part[0] for part in _whiten(trusted[None], floor))
     whitened = (pool - mean) @ whitener
-    directions = whitened.T
+    directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)].T
     for _ in range(2):
         nearest = np.argsort(-whitened @ directions, axis=0)[: max(len(pool) // 5, 1)]
         directions = whitened[nearest].mean(axis=0).T
-    outlyingness = _robust_squares((rows - mean) @ whitener @ directions).max(axis=1)
-    return [_lowest(scores, _core_size(n)) for scores in (compact, outlyingness)]
+    return _robust_squares((rows - mean) @ whitener @ directions).max(axis=1)
 
 
 def _whiten(subsets: Array, floor: Array) -> tuple[Array, Array, Array]:

@@ -19,7 +19,7 @@ def locate_feature(layout: Layout, labels: Mapping[str, Any], method: str | None
     left = layout.label(np.arange(count).reshape(layout.shape(layout.feature)), layout.feature)
     spatial = {}
     for name, label in labels.items():
-        if name in left.coords and left[name].dtype.kind == "f":
+        if name in left.coords and left[name].dtype.kind in ("fiu" if method else "f"):
             spatial[name] = float(label)
             continue
         try:

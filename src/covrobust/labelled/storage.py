@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
 import warnings
@@ -101,6 +102,12 @@ def _is_saved_estimate(folder: Path) -> bool:
 
 
 def _to_plain(dataset: xr.Dataset) -> xr.Dataset:
+    for text in map(str, [*dataset.dims, *dataset.coords]):
+        if not re.fullmatch(r"\w([^/]*[^/\s])?", text):
+            raise ValueError(
+                f"The name {text!r} cannot be saved: a dim or coordinate must start with a letter, "
+                "digit or underscore, and hold no slash. Rename it, or pickle the result."
+            )
     variables, descriptions = {}, {}
     for name, coordinate in dataset.coords.items():
         index = dataset.indexes.get(name)
@@ -118,7 +125,9 @@ def _to_plain(dataset: xr.Dataset) -> xr.Dataset:
                 "numbers before the fit, or pickle the result."
             ) from error
     attrs = dataset.attrs | {_COORDINATES_ATTRIBUTE: json.dumps(descriptions)}
-    return xr.Dataset({name: dataset.variables[name] for name in dataset}, variables, attrs)
+    plain = xr.Dataset({name: dataset.variables[name] for name in dataset}, variables, attrs)
+    # CF cannot list a name with a space as a coordinate. Its description restores it as one.
+    return plain.reset_coords([n for n in variables if " " in str(n) and n not in plain.dims])
 
 
 def _from_plain(plain: xr.Dataset) -> xr.Dataset:

@@ -1,0 +1,35 @@
+"""Sphinx configuration. The build needs no network."""
+
+import covrobust
+
+project = "covrobust"
+copyright = "2026, the covrobust developers"
+release = covrobust.__version__
+
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.doctest",
+    "sphinx_gallery.gen_gallery",
+]
+html_theme = "pydata_sphinx_theme"
+html_title = "covrobust"
+html_theme_options = {"header_links_before_dropdown": 5}
+html_sidebars = {"getting-started": [], "api": []}
+default_role = "literal"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+numpydoc_show_class_members = False
+# The test suite runs the examples in docstrings; this builder runs those in the pages.
+doctest_test_doctest_blocks = ""
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "tutorials",
+    "ignore_pattern": r"demo\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+}

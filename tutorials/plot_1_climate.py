@@ -1,0 +1,78 @@
+"""
+Climate: EOFs that survive bad months
+=====================================
+
+Three faulty months in 54 are enough to take over an ordinary EOF analysis. The data is the Met
+Office's OSTIA sea-surface temperature along the equator, from the package ``iris-sample-data``.
+"""
+
+# %%
+# Anomalies with three faults
+# ---------------------------
+# Land is NaN in the file and needs no handling. Three months get a 12 K fault over one basin each.
+from pathlib import Path
+
+import iris_sample_data
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from covrobust import estimate_covariance
+
+sst = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature
+clean = sst.groupby("time.month") - sst.groupby("time.month").mean()
+clean.attrs["units"] = "K"
+
+faulty = clean.copy()
+faulty.loc["2007-02", :, 320:] += 12
+faulty.loc["2008-11", :, 320:] += 12
+faulty.loc["2009-06", :, 50:95] -= 12
+
+result = estimate_covariance(faulty, weights="coslat")
+result
+
+
+# %%
+# Ordinary and robust EOFs
+# ------------------------
+# The ordinary EOF of the clean data is El Niño's tongue in the Pacific. With the faults it shows
+# only the Atlantic error. The robust EOF of the same faulty data is El Niño again.
+def ordinary_eof(field):
+    weighted = (field - field.mean("time")) * np.sqrt(np.cos(np.deg2rad(field.latitude)))
+    rows = weighted.fillna(0).values.reshape(field.sizes["time"], -1)
+    pattern = np.linalg.svd(rows, full_matrices=False)[2][0].reshape(field.shape[1:])
+    return xr.zeros_like(field[0]) + pattern * np.sign(pattern.sum())
+
+
+patterns = {
+    "Ordinary EOF, clean data": ordinary_eof(clean),
+    "Ordinary EOF, three bad months": ordinary_eof(faulty),
+    "covrobust, three bad months": result.components.isel(mode=0),
+}
+figure, axes = plt.subplots(3, figsize=(8, 4.8), sharex=True, layout="constrained")
+for ax, (title, pattern) in zip(axes, patterns.items(), strict=True):
+    pattern = pattern.where(sst[0].notnull())
+    mesh = ax.pcolormesh(sst.longitude, sst.latitude, pattern, cmap="RdBu_r", vmin=-0.04, vmax=0.04)
+    ax.set(title=title, ylabel="latitude", facecolor="0.6")
+    print(f"{title}: overlap {abs((pattern * ordinary_eof(clean)).sum().item()):.3f}")
+axes[-1].set_xlabel("longitude")
+_ = figure.colorbar(mesh, ax=axes, label="loading")
+
+# %%
+# Which dates are suspect
+# -----------------------
+# The three faults score above the cut-off of 1. The El Niño of 2009 and the La Niña of 2007 do not:
+# they are large, but lie along a pattern that other months share.
+result.plot.outliers()
+print(faulty.time[result.is_outlier].dt.strftime("%Y-%m").values)
+
+# %%
+# A one-point covariance map
+# --------------------------
+# The full matrix would have 60 million entries; one column comes straight from the factors. The
+# central Pacific varies with the whole cold tongue, and against the far western Pacific.
+column = result.covariance_with(latitude=0, longitude=220)
+figure, ax = plt.subplots(figsize=(8, 2.4), layout="constrained")
+column.plot(ax=ax, robust=True)
+ax.plot(column.longitude_2, column.latitude_2, "w*", markersize=12)
+_ = ax.set(title="Covariance with 0°N, 140°W", facecolor="0.6")
