@@ -63,19 +63,22 @@ CASES = {
     (500, 20_000): ["thin SVD"],
     (1_000_000, 50): ["np.cov"],
 }
-MOST_CELLS = 2 * 10**8
 
 
 def measure(data, bad):
     """Seconds, and the peak of what the call allocates over the size of the data."""
-    estimate_covariance(data)  # so that first imports are not counted
+    estimate_covariance(data[:200, :200], refit=False)  # so that first imports are not counted
     tracemalloc.start()
+    began = time.perf_counter()
     result = estimate_covariance(data)
+    elapsed = time.perf_counter() - began
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     if not result.diagnostics.converged or (result.is_outlier.values != bad).mean() > 1e-3:
         raise SystemExit(f"The fit at {data.shape} is wrong, so its time means nothing.")
-    return best_seconds(lambda: estimate_covariance(data)), peak / data.nbytes
+    if elapsed < 5:
+        elapsed = best_seconds(lambda: estimate_covariance(data), most=20)
+    return elapsed, peak / data.nbytes
 
 
 def beside_peers(measured):
@@ -83,25 +86,26 @@ def beside_peers(measured):
         data, bad = make_data(n, d)
         ours, memory = measured[n, d] = measure(data, bad)
         for peer in peers:
-            theirs = best_seconds(lambda peer=peer, data=data: PEERS[peer](data))
+            theirs = best_seconds(lambda peer=peer, data=data: PEERS[peer](data), most=20)
             ratio = (
-                f"{theirs / ours:.3g}× faster" if theirs > ours else f"{ours / theirs:.2g}× as long"
+                f"{theirs / ours:,.{int(theirs < 10 * ours)}f}× faster"
+                if theirs > ours
+                else f"{ours / theirs:.2g}× as long"
             )
             yield f"{n:,} × {d:,}", duration(ours), f"{memory:.1f}×", peer, duration(theirs), ratio
 
 
 def growth(measured):
-    for n, d in CASES:
-        for label, base, grown in (
-            ("n", (n // 10, d), (10 * n, d)),
-            ("d", (n, d // 10), (n, 10 * d)),
-        ):
-            small, large = ((n, d), grown) if 10 * n * d <= MOST_CELLS else (base, (n, d))
-            (before, _), (after, memory) = (
-                measured.get(shape) or measure(*make_data(*shape)) for shape in (small, large)
-            )
-            sizes = (f"{rows:,} × {columns:,}" for rows, columns in (small, large))
-            yield label, *sizes, duration(after), f"{after / before:.1f}×", f"{memory:.1f}×"
+    for (n, d), (before, _) in measured.items():
+        grown = [measure(*make_data(*shape)) for shape in ((10 * n, d), (n, 10 * d))]
+        yield (
+            f"{n:,} × {d:,}",
+            *(
+                cell
+                for after, memory in grown
+                for cell in (f"{duration(after)} ({after / before:.1f}×)", f"{memory:.1f}×")
+            ),
+        )
 
 
 def solver_crossover():
@@ -125,13 +129,13 @@ def timed_in_new_process(setup, statement, **environment):
     )
 
 
-def interrupt_delay():
-    code = """
+def interrupt_delay(shape, options, wait):
+    code = f"""
 import numpy, covrobust
-data = numpy.random.default_rng(0).normal(size=(10_000, 200))
-covrobust.estimate_covariance(data[:50], lambda2=0.1, refit=False)
+data = numpy.random.default_rng(0).normal(size={shape})
+covrobust.estimate_covariance(data[:50, :50], lambda2=0.1, refit=False)
 print(flush=True)
-covrobust.estimate_covariance(data, lambda2=1e-3, refit=False)
+covrobust.estimate_covariance(data, {options})
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
@@ -142,7 +146,7 @@ covrobust.estimate_covariance(data, lambda2=1e-3, refit=False)
         [sys.executable, "-c", code], preexec_fn=restore_ctrl_c, **pipes
     ) as child:
         child.stdout.readline()
-        time.sleep(3)
+        time.sleep(wait)
         began = time.perf_counter()
         child.send_signal(signal.SIGINT)
         if "KeyboardInterrupt" not in child.communicate()[1]:
@@ -161,7 +165,12 @@ def start_up():
                 f"first call, {label}",
                 duration(timed_in_new_process(setup, call, NUMBA_CACHE_DIR=cache)),
             )
-    yield "from Ctrl-C to the end of a long fit", duration(interrupt_delay())
+    clipped = interrupt_delay((10_000, 200), "lambda2=1e-3, refit=False", 3)
+    yield "from Ctrl-C to exit, in the kernels (10,000 × 200)", duration(clipped)
+    yield (
+        "from Ctrl-C to exit, in LAPACK (5,000 × 10,000)",
+        duration(interrupt_delay((5000, 10_000), "", 2)),
+    )
 
 
 if __name__ == "__main__":
@@ -171,7 +180,7 @@ if __name__ == "__main__":
     measured = {}
     header = ["n × d", "covrobust", "peak memory / data", "peer", "peer's time", "covrobust is"]
     print_table("Beside peers", header, beside_peers(measured))
-    header = ["10× in", "from", "to", "time", "growth", "peak memory / data"]
+    header = ["from n × d", "time at 10× n", "memory / data", "time at 10× d", "memory / data"]
     print_table("Growth", header, growth(measured))
     header = ["n × d", "pgd", "spgd", "spgd's distance from pgd"]
     print_table("Where auto switches, with refit=False", header, solver_crossover())

@@ -8,7 +8,7 @@ from .._support import Array
 from ..linalg.blocks import Blocks, MemoryBlocks
 from ..linalg.points import Points
 from ..linalg.span import FeatureSpace, coordinates_for
-from ..linalg.spectral import Eigenpairs, squared_norms
+from ..linalg.spectral import Eigenpairs
 from ..solvers.cvxpy import CVXPY
 from ..solvers.protocol import Problem, Solution, huber_threshold
 from ..solvers.registry import run_solver, solver_for_size
@@ -44,9 +44,6 @@ class CompleteFit:
     solver: str
     solution: Solution
     cv_path: tuple[Array, Array]
-
-    def residual_variance(self) -> Array:
-        return self.variance - squared_norms(self.low_rank.positive_factor())
 
 
 def fit_complete(

@@ -7,19 +7,18 @@ import numpy as np
 
 from .._support import Array, ConvergenceWarning, CovrobustWarning
 from ..linalg.blocks import Blocks
-from ..linalg.spectral import Eigenpairs, squared_norms
+from ..linalg.spectral import Eigenpairs
 from ..solvers.cvxpy import CVXPY, check_size
 from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS, Solution
 from .advice import advise
 from .cleaning import Cleaned, Names, clean
 from .complete import CompleteFit, fit_complete
+from .factors import in_units, unexplained_variance, with_fixed_signs
 from .missing import MOST_ROUNDS, fit_with_gaps
 from .pilot import Pilot
 from .scaling import centre_and_scale
 from .settings import Settings
 
-# The least residual variance, as a share of the feature's own variance.
-_VARIANCE_FLOOR = 1e-6
 # A standardised variance above this shows a robust scale that saw only trace values, as of sea ice
 # in summer. Such a feature would take over the fit, so it is rescaled by its fitted variance.
 _COLLAPSED_SCALE = 25.0
@@ -49,9 +48,10 @@ def fit_matrix(
     residual_variance = np.where(cleaned.present, 0.0, np.nan)
     if varying.any():
         fit, centre, unit, settled = _fit_varying(cleaned, weights[varying], settings, start)
-        low_rank = _in_units(fit.low_rank, unit) if settings.standardize else fit.low_rank
+        low_rank = in_units(fit.low_rank, unit) if settings.standardize else fit.low_rank
         location[varying] = centre + unit * fit.location
-        residual_variance[varying] = _residual_variance(cleaned, fit, low_rank, unit, weights)
+        ranges = ((cleaned.highest - cleaned.lowest) * weights)[varying]
+        residual_variance[varying] = unexplained_variance(low_rank, fit.variance * unit**2, ranges)
         warnings += advise(cleaned, fit, settings, names)
         if not settled:
             message = (
@@ -63,7 +63,7 @@ def fit_matrix(
         fit = _constant_fit(cleaned, settings)
         low_rank = fit.low_rank
 
-    components = _expand(_with_fixed_signs(low_rank.vectors), varying, 0.0)
+    components = _expand(with_fixed_signs(low_rank.vectors), varying, 0.0)
     components[~cleaned.present] = np.nan
     fields = {
         "eigenvalues": low_rank.values,
@@ -135,42 +135,6 @@ def _constant_fit(cleaned: Cleaned, settings: Settings) -> CompleteFit:
         zero, empty, empty, np.zeros(n), np.ones(n, dtype=bool), lambda1, settings.lambda2 or 0.0,
         Pilot(0.0, 0.0), "none", solution, (empty, empty),
     )  # fmt: skip
-
-
-def _in_units(low_rank: Eigenpairs, unit: Array) -> Eigenpairs:
-    """The eigenpairs of diag(unit) · low_rank · diag(unit)."""
-    if low_rank.values.size == 0 or low_rank.values.min() < 0:
-        return Eigenpairs.of_product(low_rank.vectors * unit[:, None], low_rank.values).descending()
-    from scipy.linalg.lapack import dgejsv
-
-    # A Jacobi SVD with row pivoting keeps each feature accurate in its own units.
-    factor = low_rank.positive_factor() * unit[:, None]
-    singular, vectors, _, work, *_ = dgejsv(factor, joba=2, jobv=3, jobr=0)
-    return Eigenpairs((singular * work[0] / work[1]) ** 2, vectors)
-
-
-def _residual_variance(
-    cleaned: Cleaned, fit: CompleteFit, low_rank: Eigenpairs, unit: Array, weights: Array
-) -> Array:
-    variance = fit.variance * unit**2
-    floor = variance.copy()
-    # A feature that varies only in the rows set aside has no scale of its own in the fit.
-    leverage = np.minimum(
-        ((cleaned.highest - cleaned.lowest) * weights)[cleaned.varying] ** 2, variance.max()
-    )
-    idle = variance <= 1e-14 * leverage
-    floor[idle] = np.minimum(leverage[idle], np.median(variance[~idle]))
-    explained = squared_norms(low_rank.positive_factor())
-    return np.maximum(variance - explained, _VARIANCE_FLOOR * floor)
-
-
-def _with_fixed_signs(vectors: Array) -> Array:
-    """Make each column's largest entry positive; among near ties, the first."""
-    if vectors.size == 0:
-        return vectors
-    sizes = np.abs(vectors)
-    leaders = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=0), axis=0)
-    return vectors * np.sign(vectors[leaders, np.arange(vectors.shape[1])])
 
 
 def _expand(values: Array, where: Array, filler: float) -> Array:

@@ -36,8 +36,7 @@ class _Sample:
 
     def moments(self, kept: Array) -> tuple[Array, Array]:
         """The mean and the covariance of these rows, made positive definite."""
-        centred = self.rows[kept]
-        mean = centred.mean(axis=0)
+        centred, mean = self.rows[kept], kept @ self.rows / kept.sum()
         centred -= mean
         covariance = centred.T @ centred / (len(centred) - 1) + self.floor
         covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10 * self.full
@@ -53,7 +52,9 @@ class _Metric:
     freedom: float
 
     def distances(self, rows: Array) -> Array:
-        return squared_norms((rows - self.mean) @ self.whitener)
+        whitened = rows @ self.whitener
+        whitened -= self.mean @ self.whitener
+        return squared_norms(whitened)
 
 
 @dataclass(frozen=True, eq=False)

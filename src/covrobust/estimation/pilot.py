@@ -32,18 +32,20 @@ class Pilot:
 def estimate_pilot(rows: Array, expect_outliers: bool) -> Pilot:
     """From the covariance of roughly centred rows, with the squared length of each capped."""
     # Zero-inflated data has many rows on the centre, which say nothing about scale.
-    off_centre = rows.any(axis=1)
-    fallback = Pilot(float(np.median(squared_norms(rows)[off_centre])), 1.0)
+    radii = lengths = squared_norms(rows)
+    off_centre = radii > 0
+    fallback = Pilot(float(np.median(radii[off_centre])), 1.0)
     for _ in range(_RECENTRINGS):
-        lengths = squared_norms(rows)
         if expect_outliers:
             typical = float(np.median(lengths[off_centre]))
             cap, near = _CAP_AT * typical, lengths <= _DROP_BEYOND * typical
         else:
             cap, near = _adaptive_cap(lengths[off_centre], math.log(len(rows))), lengths >= 0
         weights = near * np.divide(cap, lengths, out=np.ones_like(lengths), where=lengths > cap)
-        rows = rows - weights @ rows / weights.sum()
-    capped = rows * np.sqrt(weights)[:, None]
+        centre = weights @ rows / weights.sum()
+        lengths = np.maximum(radii - 2 * (rows @ centre) + centre @ centre, 0.0)
+    capped = rows - centre
+    capped *= np.sqrt(weights)[:, None]
     values = np.linalg.eigvalsh(capped.T @ capped / max(near.sum() - 1, 1))
     if values[-1] <= 1e-12 * fallback.norm:  # most rows are one and the same
         return fallback

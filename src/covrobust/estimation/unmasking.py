@@ -51,14 +51,16 @@ def principal_core(rows: Array, n_features: int, generous: bool) -> Array:
     growth where the growing metric could not tell such rows from the rest anyway.
     """
     n, size = rows.shape
-    lengths = squared_norms(rows)
-    core = lengths <= 16 * np.median(lengths)
+    radii = squared_norms(rows)
+    core = radii <= 16 * np.median(radii)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
     for _ in range(2):
-        centred = rows - rows[core].mean(axis=0)
-        projections = centred @ _leading_directions(centred[core], count)
+        centred, mean = rows[core], core @ rows / core.sum()
+        centred -= mean
+        directions = _leading_directions(centred, count)
+        projections = rows @ directions - mean @ directions
         scores = _robust_squares(projections).sum(axis=1)
-        lengths = squared_norms(centred)
+        lengths = radii - 2 * (rows @ mean) + mean @ mean
         residuals = lengths - squared_norms(projections)
         if (typical := np.median(residuals)) > 1e-10 * np.median(lengths):
             scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)

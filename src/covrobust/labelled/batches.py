@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._interrupt import interruptibly
 from .._progress import steps
 from .._support import Array
 from ..estimation.fit import Fit, fit_matrix
@@ -20,6 +21,8 @@ _WINDOWS_PER_TASK = 16
 _TASKS_PER_ROUND = 256
 # A larger member is streamed by itself instead of being handed to one task.
 _MOST_BYTES_PER_TASK = 2**26
+# From this many samples and features on, a single factorisation takes about a second.
+_LONG_LAPACK_CALLS = 1500
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,10 @@ def _fit_job(
     for window in steps(job.windows, "windows") if rolling else job.windows:
         rows = matrix[window.start - job.rows.start : window.stop - job.rows.start]
         data = DaskBlocks.of(rows) if is_chunked(rows) else MemoryBlocks(np.asarray(rows))
+        names = _Names(layout, window.start)
+        work = functools.partial(fit_matrix, data, weights, settings, names, start)
         try:
-            fit = fit_matrix(data, weights, settings, _Names(layout, window.start), start)
+            fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
         except ValueError as error:
             places = [layout.describe(layout.batch, job.member)] if layout.batch else []
             if rolling:
