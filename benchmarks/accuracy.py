@@ -16,6 +16,7 @@ from peers import ESTIMATORS, SLOW, can_run, ours
 from covrobust import estimate_covariance, simulate
 
 RUNS, SLOW_RUNS = 50, 10
+WITH_CV = {'covrobust, "cv"': functools.partial(ours, lambda1="cv"), **ESTIMATORS}
 
 
 def figure(value):
@@ -53,8 +54,7 @@ def grid_tables(pool):
 
 def flat_spectrum():
     samples = [np.random.default_rng(seed).standard_normal((100, 200)) for seed in range(20)]
-    estimators = {'covrobust, "cv"': functools.partial(ours, lambda1="cv"), **ESTIMATORS}
-    for name, estimator in estimators.items():
+    for name, estimator in WITH_CV.items():
         if can_run(name, (100, 200)):
             yield (
                 name,
@@ -65,12 +65,15 @@ def flat_spectrum():
 def portfolio_cell(name, panels):
     if not can_run(name, (portfolios.WINDOW, panels[0].shape[1])):
         return "–"
-    return f"{np.mean([portfolios.volatility(ESTIMATORS[name], r) for r in panels]):.2%}"
+    try:
+        return f"{np.mean([portfolios.volatility(WITH_CV[name], r) for r in panels]):.2%}"
+    except np.linalg.LinAlgError:
+        return "fails"
 
 
 def portfolio_rows(pool, folder):
     for label, panels in portfolios.panels(folder).items():
-        yield label, *pool.starmap(portfolio_cell, [(n, panels) for n in ESTIMATORS], chunksize=1)
+        yield label, *pool.starmap(portfolio_cell, [(n, panels) for n in WITH_CV], chunksize=1)
 
 
 def published_outliers(folder):
@@ -155,7 +158,7 @@ def main(folder):
         grid_tables(pool)
         print_table("Σ = I, 100 × 200", ["estimator", "Frobenius error"], flat_spectrum())
         print_table(
-            "Minimum-variance volatility", ["panel", *ESTIMATORS], portfolio_rows(pool, folder)
+            "Minimum-variance volatility", ["panel", *WITH_CV], portfolio_rows(pool, folder)
         )
         cases = [(shape, f) for shape in grid.SHAPES for f in (0.05, 0.2, 0.3, 0.4, 0.45, 0.5)]
         header = ["n × d", "outliers", *(f"at {distance}" for distance in DISTANCES)]

@@ -11,6 +11,7 @@ extensions = [
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.doctest",
+    "sphinx-mathjax-offline",
     "sphinx_gallery.gen_gallery",
 ]
 html_theme = "pydata_sphinx_theme"
@@ -19,6 +20,7 @@ html_theme_options = {"header_links_before_dropdown": 5}
 html_sidebars = {"getting-started": [], "api": []}
 default_role = "literal"
 myst_heading_anchors = 2
+myst_enable_extensions = ["dollarmath"]
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False

@@ -53,7 +53,7 @@ def effective_rank(covariance: ArrayLike) -> float:
 
 
 def contamination_lambdas(
-    norm: float, rk: float, n: int, *, c1: float = 0.3, c2: float = 3.0
+    norm: float, rk: float, n: int, *, c1: float = 0.2, c2: float = 3.0
 ) -> tuple[float, float]:
     """λ₁ = c₁‖Σ‖√((rk + t)/n) and λ₂ = c₂‖Σ‖(rk + log n + t)/n, with t = log n."""
     _check(n, norm=norm, rk=rk, c1=c1, c2=c2)
@@ -62,7 +62,7 @@ def contamination_lambdas(
 
 
 def heavy_tailed_lambdas(
-    norm: float, rk: float, n: int, *, c1: float = 0.25, c2: float = 1.0, a: float = 1.0
+    norm: float, rk: float, n: int, *, c1: float = 0.2, c2: float = 1.0, a: float = 1.0
 ) -> tuple[float, float]:
     """λ₁ = c₁‖Σ‖√(rk(log rk + log n)/n) and λ₂ = c₂‖Σ‖√(rk·log n/(A·n)), with `a` for A."""
     _check(n, norm=norm, rk=rk, c1=c1, c2=c2, a=a)
