@@ -16,7 +16,10 @@ extensions = [
 ]
 html_theme = "pydata_sphinx_theme"
 html_title = "covrobust"
-html_theme_options = {"header_links_before_dropdown": 5}
+html_theme_options = {
+    # Code and wide tables need the room.
+    "secondary_sidebar_items": {"**": ["page-toc"], "tutorials/*": [], "accuracy": [], "speed": []},
+}
 html_sidebars = {"getting-started": [], "api": []}
 default_role = "literal"
 myst_heading_anchors = 2

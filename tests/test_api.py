@@ -69,6 +69,10 @@ def test_the_callers_data_is_neither_changed_nor_shared(field):
     assert result.location.lat.attrs["units"] == "degrees_north"
 
 
+def test_a_lambda_can_be_a_reduced_dataarray(field):
+    assert estimate_covariance(field, lambda1=0.01 * field.var()).lambda1 == 0.01 * field.var()
+
+
 def test_threads_get_the_same_answers(rng):
     samples = [rng.standard_t(3, size=(300, 12)) for _ in range(8)]
 

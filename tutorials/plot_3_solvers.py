@@ -32,8 +32,8 @@ table.to_pandas()
 # Convergence
 # -----------
 # At the default λs (left), each ``pgd`` step gains about a digit, while ``spgd`` levels off at the
-# noise of one batch. With a very small λ₂ (right) every pair is clipped and plain steps crawl;
-# momentum gets there several times sooner.
+# noise of one batch. With a very small λ₂ (right) every pair is clipped and plain steps slow
+# down, which is where momentum helps.
 figure, (usual, hard) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 for solver in ("pgd", "spgd"):
     estimate_covariance(large, refit=False, solver=solver).plot.convergence(ax=usual)

@@ -1,6 +1,7 @@
 """The options of one estimate, checked once."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._support import check_choice, check_flag, check_integer, is_number
 from ..solvers.protocol import Solver
@@ -18,6 +19,11 @@ class Settings:
     standardize: bool
     missing: str
     seed: int
+
+
+def _unwrapped(value: Any) -> Any:
+    """A 0-d array, such as ``0.1 * data.var()``, as a plain number."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def make_settings(
@@ -38,6 +44,7 @@ def make_settings(
     if refit is None:
         refit = model == "contamination"
     check_flag("refit", refit)
+    lambda1, lambda2 = _unwrapped(lambda1), _unwrapped(lambda2)
     if not (lambda1 is None or (isinstance(lambda1, str) and lambda1 == "cv")):
         if not (is_number(lambda1) and float(lambda1) >= 0):
             raise ValueError(

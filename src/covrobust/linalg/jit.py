@@ -1,6 +1,5 @@
 """Compiling kernels and running them on threads."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -37,8 +36,7 @@ def run_threaded(work: Callable[[int, int], object], count: int, cost_each: int)
     Python threads stand in for numba's own pool, whose default layer aborts the process when two
     threads enter it at once.
     """
-    most = getattr(numba.config, "NUMBA_NUM_THREADS", os.cpu_count() or 1)
-    threads = min(most, count, count * cost_each // _WORK_PER_THREAD)
+    threads = min(numba.config.NUMBA_NUM_THREADS, count, count * cost_each // _WORK_PER_THREAD)
     if threads <= 1:
         work(0, count)
         return

@@ -71,7 +71,7 @@ class PairSums:
         if count <= self._n // 2:
             return self.sampled(iterate, count, np.random.default_rng(0))
         matrix, loss = np.zeros((self._size, self._size)), 0.0
-        total = TermSum(self._points.rows.load() * math.sqrt(0.5), iterate, self._tau)
+        total = TermSum(self._halved_rows, iterate, self._tau)
         radii = self._points.squared_radii
         for pairs in self._listed_pairs(iterate):
             extent = (radii[pairs.first] + radii[pairs.second]) / CLOSE_RATIO
@@ -102,6 +102,11 @@ class PairSums:
     def _is_usual(self, iterate: Eigenpairs) -> bool:
         values = iterate.values
         return bool(np.all((values >= -_SLACK * self._tau) & (values <= self._tau)))
+
+    @cached_property
+    def _halved_rows(self) -> Array:
+        """The rows over √2, whose differences are the pairs' y."""
+        return self._points.rows.load() * math.sqrt(0.5)
 
     @cached_property
     def _typical_radius(self) -> float:

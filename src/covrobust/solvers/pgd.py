@@ -25,7 +25,7 @@ class PGD:
     """
 
     _: KW_ONLY
-    tol: float = 1e-8
+    tol: float = 3e-8
     max_iter: int = 10_000
     accelerate: bool = True
 
