@@ -78,7 +78,9 @@ if __name__ == "__main__":
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
     with (
         tempfile.TemporaryDirectory(dir=parser.parse_args().scratch) as scratch,
-        LocalCluster(dashboard_address=None, silence_logs=logging.CRITICAL, **options) as cluster,
+        LocalCluster(
+            dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL, **options
+        ) as cluster,
         Client(cluster) as client,
     ):
         write_field(Path(scratch, "field.zarr"))

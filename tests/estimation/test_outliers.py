@@ -4,7 +4,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
-from covrobust import CovrobustWarning, estimate_covariance, simulate
+from covrobust import PGD, CovrobustWarning, estimate_covariance, simulate
 
 MANY = pytest.mark.filterwarnings("ignore:.*set aside as outliers")
 
@@ -88,7 +88,7 @@ def test_setting_many_aside_warns_and_heavy_tails_keep_them():
 
 
 def test_given_lambdas_apply_to_the_final_solve(field):
-    result = estimate_covariance(field, lambda1=0.5, lambda2=0.8)
+    result = estimate_covariance(field, lambda1=0.5, lambda2=0.8, solver=PGD(tol=1e-9))
     kept = field.values[~result.is_outlier].reshape(-1, 20)[:, 1:]
     assert oracle.residual(kept, result.low_rank.values.reshape(20, 20)[1:, 1:], 0.5, 0.8) < 1e-8
 

@@ -30,14 +30,16 @@ def test_is_within_two_percent_on_factor_data(n, d, lambda2):
     assert gap_to_exact(data, lambda2=lambda2, lambda1=lambda2 and 10 * lambda2) < 0.02
 
 
-def test_the_seed_fixes_the_result():
-    data = simulate.scenario(2500, 5, fraction=0.08)["data"]
-    a, b, c = (
-        estimate_covariance(data, solver="spgd", refit=False, seed=seed).low_rank
-        for seed in (1, 1, 2)
-    )
-    assert a.identical(b)
-    assert not a.identical(c)
+def test_the_seed_fixes_the_result_to_the_last_bit():
+    data = simulate.scenario(2500, 12, fraction=0.08)["data"]
+
+    def fit(seed):
+        return estimate_covariance(data, solver="spgd", refit=False, seed=seed).low_rank.values
+
+    # Keeping the results alive moves later arrays to other addresses.
+    repeats = [fit(1) for _ in range(6)]
+    assert len({matrix.tobytes() for matrix in repeats}) == 1
+    assert fit(2).tobytes() != repeats[0].tobytes()
 
 
 @pytest.mark.parametrize("batch", [1, 3])

@@ -13,7 +13,8 @@ _WORK_PER_THREAD = 200_000
 def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that releases the GIL, cached on disk where that is possible.
 
-    `reorder_sums` lets a loop use SIMD. Keep it off wherever the order of two subtractions matters.
+    `reorder_sums` lets a sum use SIMD. Keep it off where the order of two subtractions matters, and
+    in loops that write to arrays: those pick SIMD by address, so equal inputs could round apart.
     """
     options = {
         "nogil": True,

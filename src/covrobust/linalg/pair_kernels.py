@@ -27,7 +27,7 @@ from .secular import (
 _WORST_CONDITION = 1e3
 
 
-@kernel(reorder_sums=True)
+@kernel()
 def _project_pair(
     left: Array, right: Array, poles: Array, z: Array, weights: Array
 ) -> tuple[float, float]:
@@ -42,7 +42,7 @@ def _project_pair(
     return inside, quadratic
 
 
-@kernel(reorder_sums=True)
+@kernel()
 def _clip_top(
     poles: Array, weights: Array, z: Array, root: float, tau: float, cross: Array, vector: Array
 ) -> tuple[float, float]:
