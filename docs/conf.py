@@ -16,10 +16,8 @@ extensions = [
 ]
 html_theme = "pydata_sphinx_theme"
 html_title = "covrobust"
-html_theme_options = {
-    # Code and wide tables need the room.
-    "secondary_sidebar_items": {"**": ["page-toc"], "tutorials/*": [], "accuracy": [], "speed": []},
-}
+# Elsewhere, code and wide tables need the room.
+html_theme_options = {"secondary_sidebar_items": {"api": ["page-toc"], "method": ["page-toc"]}}
 html_sidebars = {"getting-started": [], "api": []}
 default_role = "literal"
 myst_heading_anchors = 2
