@@ -32,6 +32,7 @@ class Cleaned:
     varying: Array
     lowest: Array
     highest: Array
+    ranges: Array  # of the varying columns, weighted
     gaps_per_row: Array
     gaps_per_column: Array
     fill_values: list[FillValue]
@@ -117,6 +118,7 @@ def clean(data: Blocks, weights: Array, missing: str, names: Names) -> Cleaned:
         varying,
         scan.lowest,
         scan.highest,
+        ranges,
         gaps_per_row,
         gaps_per_column,
         find_fill_values(data, scan.lowest, scan.highest),

@@ -7,7 +7,7 @@ from .._support import Array
 from ..linalg.pair_sums import PairSums
 from ..linalg.points import Points
 from ..linalg.span import FeatureSpace
-from ..linalg.spectral import Eigenpairs, squared_norms
+from ..linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
 from ..solvers.proximal import descend
 from .scaling import subsample
 
@@ -53,7 +53,7 @@ def cross_validate(
 
 def _off_diagonal_losses(space: FeatureSpace, factors: list[Array], held_out: Array) -> Array:
     def diagonal_losses(basis: Array) -> Array:
-        variances = np.einsum("ij,ij->i", basis @ held_out, basis)
+        variances = quadratic_forms(basis, held_out)
         return np.array([np.sum((squared_norms(basis @ w) - variances) ** 2) for w in factors])
 
     whole = np.array([np.sum((w @ w.T - held_out) ** 2) for w in factors])

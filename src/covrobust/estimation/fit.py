@@ -50,8 +50,8 @@ def fit_matrix(
         fit, centre, unit, settled = _fit_varying(cleaned, weights[varying], settings, start)
         low_rank = in_units(fit.low_rank, unit) if settings.standardize else fit.low_rank
         location[varying] = centre + unit * fit.location
-        ranges = ((cleaned.highest - cleaned.lowest) * weights)[varying]
-        residual_variance[varying] = unexplained_variance(low_rank, fit.variance * unit**2, ranges)
+        variance = fit.variance * unit**2
+        residual_variance[varying] = unexplained_variance(low_rank, variance, cleaned.ranges)
         warnings += advise(cleaned, fit, settings, names)
         if not settled:
             message = (
@@ -60,7 +60,7 @@ def fit_matrix(
             )
             warnings.append(ConvergenceWarning(message))
     else:
-        fit = _constant_fit(cleaned, settings)
+        fit, settled = _constant_fit(cleaned, settings), True
         low_rank = fit.low_rank
 
     components = _expand(with_fixed_signs(low_rank.vectors), varying, 0.0)
@@ -77,8 +77,7 @@ def fit_matrix(
         "lambda2": fit.lambda2,
         "rank": low_rank.values.size,
         **_diagnostics(cleaned, fit, settings),
-        "converged": fit.solution.converged
-        and not any(isinstance(w, ConvergenceWarning) for w in warnings),
+        "converged": fit.solution.converged and settled,
         "warnings": "\n".join(map(str, warnings)),
     }
     warm_start = Eigenpairs(fit.low_rank.values, _expand(fit.low_rank.vectors, varying, 0.0))

@@ -8,7 +8,7 @@ import numpy as np
 from .._progress import steps
 from .._support import Array
 from ..linalg.blocks import Blocks
-from ..linalg.spectral import squared_norms
+from ..linalg.spectral import quadratic_forms, squared_norms
 from .complete import CompleteFit, Gaps, fit_complete
 from .settings import Settings
 
@@ -148,5 +148,5 @@ def _column_block_variance(
     total = np.zeros(noise.size)
     for gaps, covariance in zip(np.isnan(block[kept]), covariances[kept], strict=True):
         unseen = loadings[gaps]
-        total[gaps] += noise[gaps] + np.einsum("jk,jk->j", unseen @ covariance, unseen)
+        total[gaps] += noise[gaps] + quadratic_forms(unseen, covariance)
     return total

@@ -57,6 +57,11 @@ class Record:
 
     def labelled(self, name: str) -> xr.DataArray:
         """A copy of the field, with its dims and coordinates."""
+        values, dims, power = self._unflattened(name)
+        return self.layout.label(values, dims, name, power)
+
+    def _unflattened(self, name: str) -> tuple[Array, tuple[str, ...], int]:
+        """A copy of the field, its dims, and the power of the data's units that it has."""
         layout, values = self.layout, self.fields[name]
         roles, power = _FIELDS[name]
         dims, shape = layout.batch, layout.shape(layout.batch)
@@ -66,7 +71,7 @@ class Record:
             )
             dims += (role,) if group is None else paired(group) if role.endswith("_2") else group
             shape += (length,) if group is None else layout.shape(group)
-        return layout.label(values.reshape(shape).copy(), dims, name, power)
+        return values.reshape(shape).copy(), dims, power
 
     def scalar(self, name: str) -> Any:
         """A plain number or string, or a DataArray over the batch dims if there are any."""
@@ -93,8 +98,12 @@ class Record:
             "prefix": prefix,
             "skipped_variables": self.skipped_variables,
         }
+        variables = {}
+        for name in self.fields:
+            values, dims, power = self._unflattened(name)
+            variables[prefix + name] = xr.Variable(dims, values, layout.units_attribute(power))
         return xr.Dataset(
-            {prefix + name: self.labelled(name).variable for name in self.fields},
+            variables,
             layout.labels.copy(deep=True).coords,
             {VERSION_ATTRIBUTE: FORMAT_VERSION, _LAYOUT_ATTRIBUTE: json.dumps(description)},
         )

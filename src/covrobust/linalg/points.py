@@ -28,8 +28,8 @@ class Points:
     steps: Array | None = None
 
     @classmethod
-    def of(cls, rows: Array) -> "Points":
-        return cls(MemoryBlocks(rows, axis=0))
+    def of(cls, rows: Array, paths: Array | None = None, steps: Array | None = None) -> "Points":
+        return cls(MemoryBlocks(rows, axis=0), paths, steps)
 
     @cached_property
     def squared_radii(self) -> Array:
@@ -44,7 +44,7 @@ class Points:
     def subset(self, rows: Array) -> "Points":
         """These rows, in memory."""
         paths = None if self.paths is None else self.paths[rows]
-        return Points(MemoryBlocks(self.rows.take(rows), axis=0), paths, self.steps)
+        return Points.of(self.rows.take(rows), paths, self.steps)
 
     def differences(self, first: Array, second: Array) -> Array:
         """``rows[first] − rows[second]``."""

@@ -14,7 +14,7 @@ import numpy as np
 from .._support import EPS, Array
 from .blocks import Blocks
 from .points import CLOSE_RATIO, Points
-from .spectral import squared_norms
+from .spectral import quadratic_forms, squared_norms
 
 _WELL_CONDITIONED = 1e3
 
@@ -69,8 +69,7 @@ class SampleSpan(FeatureSpace):
 
 def _diagonal(block: Array, mixing: Array, matrix: Array) -> Array:
     # Folding mixing into the matrix first would square its condition number.
-    basis = block.T @ mixing
-    return np.einsum("ij,ij->i", basis @ matrix, basis)
+    return quadratic_forms(block.T @ mixing, matrix)
 
 
 def coordinates_for(data: Blocks) -> FeatureSpace:
@@ -93,7 +92,7 @@ def _sample_span(data: Blocks) -> SampleSpan:
     paths = np.eye(parents.size, dtype=bool)
     for child in np.flatnonzero(parents >= 0):
         paths[child] |= paths[parents[child]]
-    return SampleSpan(Points(Points.of(paths @ coordinates).rows, paths, coordinates), data, mixing)
+    return SampleSpan(Points.of(paths @ coordinates, paths, coordinates), data, mixing)
 
 
 def _independent_coordinates(rows: Array) -> tuple[Array, Array]:

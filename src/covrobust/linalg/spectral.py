@@ -64,3 +64,8 @@ class Eigenpairs:
 def squared_norms(rows: Array) -> Array:
     """The squared length of each row."""
     return np.einsum("ij,ij->i", rows, rows)
+
+
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """xᵀ · matrix · x for each row x."""
+    return np.einsum("ij,ij->i", rows @ matrix, rows)
