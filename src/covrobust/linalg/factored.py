@@ -58,6 +58,12 @@ class FactoredCovariance:
         column[feature] += self._noise[feature]
         return np.where(self.masked | self.masked[feature], np.nan, column)
 
+    def product(self, rows: Array) -> Array:
+        """Σv for each row v, whose entries at masked features are ignored."""
+        rows = np.where(self.masked, 0.0, rows)
+        product = (rows @ self._factor) @ self._factor.T + rows * self._noise
+        return np.where(self.masked, np.nan, product)
+
     def solve(self, rows: Array) -> Array:
         """Σ⁻¹v for each row v."""
         scale, basis, squares = self._whitened
