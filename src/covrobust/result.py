@@ -17,9 +17,9 @@ from .labelled.layout import paired
 from .labelled.lookup import locate_feature
 from .labelled.memory import check_dense_size
 from .labelled.schema import Record
-from .labelled.storage import load_record, save_record
 from .linalg.factored import FactoredCovariance
 from .plot import Plots
+from .storage.files import load_record, save_record
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,8 @@
 """Every array in a result, and their form as a Dataset. This is what the file format stores."""
 
 import json
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..linalg.factored import FactoredCovariance
 from ..linalg.spectral import Eigenpairs
 from .layout import OWN_DIMS, Layout, paired
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "covrobust_format_version"
 _LAYOUT_ATTRIBUTE = "covrobust_layout"
 
@@ -38,6 +39,9 @@ _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
     **dict.fromkeys(_SCALARS, ((), 0)),
 }
 _OPTIONAL = ("pair_corrections",)
+# The fields that version 1 lacks, each with what it is for a record of that version: an array with
+# the flat batch axis first. They are filled in in this order, so each sees those before it.
+_ADDED_IN_VERSION_2: dict[str, Callable[["Record"], Array]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +70,9 @@ class Record:
         roles, power = _FIELDS[name]
         dims, shape = layout.batch, layout.shape(layout.batch)
         for role, length in zip(roles, values.shape[1:], strict=True):
-            group = {"sample": layout.sample, "feature": layout.feature}.get(
-                role.removesuffix("_2")
-            )
-            dims += (role,) if group is None else paired(group) if role.endswith("_2") else group
-            shape += (length,) if group is None else layout.shape(group)
+            dims += _dims_of(role, layout)
+            data_dims = _data_dims(role, layout)
+            shape += (length,) if data_dims is None else layout.shape(data_dims)
         return values.reshape(shape).copy(), dims, power
 
     def scalar(self, name: str) -> Any:
@@ -110,27 +112,69 @@ class Record:
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Record":
-        """The inverse of `to_dataset`, also after a selection along batch dims."""
+        """The inverse of `to_dataset`, also after a selection along batch dims or a transpose.
+
+        A Dataset of an earlier format version is brought up to date.
+        """
+        check_version(dataset.attrs[VERSION_ATTRIBUTE], "This estimate")
         description = json.loads(dataset.attrs[_LAYOUT_ATTRIBUTE])
-        prefix = description["prefix"]
         batch = tuple(dim for dim in description["batch"] if dim in dataset.dims)
         sample, feature = tuple(description["sample"]), tuple(description["feature"])
         sizes = {dim: dataset.sizes[dim] for dim in batch + sample + feature}
         layout = Layout(
             batch, sample, feature, sizes, dataset.coords.to_dataset(), description["units"]
         )
-        lengths = {"sample": layout.count(sample), "feature": layout.count(feature)}
-        lengths |= {dim: dataset.sizes[dim] for dim in OWN_DIMS}
-        fields = {}
-        for name, (roles, _) in _FIELDS.items():
-            if name in _OPTIONAL and prefix + name not in dataset:
-                continue
-            shape = [layout.count(batch), *(lengths[role.removesuffix("_2")] for role in roles)]
-            values = dataset.variables[prefix + name].values.reshape(shape)
-            if roles and roles[0] in OWN_DIMS:
-                values = values[:, ~np.isnan(values).all(axis=(0, *range(2, values.ndim)))]
-            fields[name] = values.astype(str) if values.dtype.kind in "OT" else values
-        return cls(layout, fields, tuple(description["skipped_variables"]))
+        fields = {
+            name: _flattened(dataset.variables[variable], _FIELDS[name][0], layout)
+            for name, variable in stored_fields(dataset.attrs).items()
+            if name not in _OPTIONAL or variable in dataset
+        }
+        record = cls(layout, fields, tuple(description["skipped_variables"]))
+        if dataset.attrs[VERSION_ATTRIBUTE] == 1:
+            for name, default in _ADDED_IN_VERSION_2.items():
+                fields[name] = default(record)
+        return record
+
+
+def check_version(version: Any, subject: str) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{subject} has format version {version}, and this covrobust reads up to version "
+            f"{FORMAT_VERSION}. Upgrade to a newer covrobust."
+        )
+
+
+def stored_fields(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """The fields that a Dataset with these attributes can hold, and their variables' names."""
+    prefix = json.loads(attrs[_LAYOUT_ATTRIBUTE])["prefix"]
+    later = _ADDED_IN_VERSION_2 if attrs[VERSION_ATTRIBUTE] == 1 else ()
+    return {name: prefix + name for name in _FIELDS if name not in later}
+
+
+def stored_batch_dims(attrs: Mapping[Any, Any]) -> list[str]:
+    return json.loads(attrs[_LAYOUT_ATTRIBUTE])["batch"]
+
+
+def _data_dims(role: str, layout: Layout) -> tuple[str, ...] | None:
+    """The data's dims that a role stands for. None if the role is a dim of the result's own."""
+    return {"sample": layout.sample, "feature": layout.feature}.get(role.removesuffix("_2"))
+
+
+def _dims_of(role: str, layout: Layout) -> tuple[str, ...]:
+    dims = _data_dims(role, layout)
+    return (role,) if dims is None else paired(dims) if role.endswith("_2") else dims
+
+
+def _flattened(variable: xr.Variable, roles: tuple[str, ...], layout: Layout) -> Array:
+    """The variable with one axis for the batch and one for each role. Dims are found by name."""
+    groups = [layout.batch, *(_dims_of(role, layout) for role in roles)]
+    shape = [math.prod(variable.sizes[dim] for dim in group) for group in groups]
+    ordered = variable.transpose(*(dim for group in groups for dim in group))
+    values = ordered.values.reshape(shape)
+    if roles and roles[0] in OWN_DIMS:
+        # A selection along batch dims can leave padding that no member needs.
+        values = values[:, ~np.isnan(values).all(axis=(0, *range(2, values.ndim)))]
+    return values.astype(str) if values.dtype.kind in "OT" else values
 
 
 def _padded(members: list[Any]) -> Array:

@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from .._support import require
+from ..labelled.schema import VERSION_ATTRIBUTE, Record, check_version
 from .label_codec import decode, encode
-from .schema import FORMAT_VERSION, VERSION_ATTRIBUTE, Record
 
 _COORDINATES_ATTRIBUTE = "covrobust_coordinates"
 
@@ -63,11 +63,7 @@ def load_record(path: str | os.PathLike[str]) -> Record:
         version = plain.attrs.get(VERSION_ATTRIBUTE)
         if version is None:
             raise ValueError(f"{source} was not saved by covrobust. Open it with xarray instead.")
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"{source} has format version {version}, and this covrobust reads up to version "
-                f"{FORMAT_VERSION}. Upgrade to a newer covrobust."
-            )
+        check_version(version, str(source))
         try:
             return Record.from_dataset(_from_plain(plain.load()))
         except (KeyError, ValueError, TypeError) as error:
