@@ -1,5 +1,8 @@
 """A dask array as blocks. Each pass is one dask computation, on whatever scheduler is active."""
 
+import contextlib
+import re
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +14,8 @@ from ..linalg.blocks import Blocks, longer_axis
 # A task holds several copies of its block, and a worker may run several tasks.
 _BYTES_PER_BLOCK = 2**25
 _MOST_BYTES_TO_LOAD = 2**30
+# Each block's task carries its features' centres, which is large for a wide field by design.
+_IGNORE_LARGE_GRAPH = ("ignore", re.compile("Sending large graph"), UserWarning, None, 0)
 
 
 def _dask() -> Any:
@@ -27,9 +32,15 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def compute(tasks: Sequence[Any]) -> list[Any]:
-    # Each block's task carries its features' centres, which is large for a wide field by design.
-    with _dask().config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+    # catch_warnings and dask.config.set each restore a snapshot, which undoes what other threads
+    # and imports did meanwhile. Adding and removing one entry does not.
+    filters: Any = warnings.filters
+    filters.insert(0, _IGNORE_LARGE_GRAPH)
+    try:
         return list(_dask().compute(*tasks))
+    finally:
+        with contextlib.suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(_IGNORE_LARGE_GRAPH)
 
 
 def _as_float(block: Array) -> Array:
