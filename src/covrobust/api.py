@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from ._progress import show_progress
 from ._support import CovrobustWarning, check_integer
-from .estimation.fit import Fit
-from .estimation.settings import make_settings
+from .estimation.report import Fit
+from .estimation.settings import OPTION_NAMES, make_settings
 from .labelled.batches import fit_members
 from .labelled.inputs import as_names, read_input
 from .labelled.layout import Layout
@@ -102,16 +102,8 @@ def estimate_covariance(
     >>> bool((result.is_outlier == sample.is_outlier).all())
     True
     """
-    settings = make_settings(
-        model=model,
-        lambda1=lambda1,
-        lambda2=lambda2,
-        solver=solver,
-        refit=refit,
-        standardize=standardize,
-        missing=missing,
-        seed=seed,
-    )
+    arguments = locals()
+    settings = make_settings(**{name: arguments[name] for name in OPTION_NAMES})
     batch = as_names(batch_dims)
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)
@@ -194,4 +186,4 @@ def _finish(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> Co
         raised.append(CovrobustWarning(message))
     for warning in raised:
         warnings.warn(warning, stacklevel=3)
-    return CovarianceEstimate(Record.stack(layout, [fit.fields for fit in fits], skipped))
+    return CovarianceEstimate(Record.stack(layout, [vars(fit.estimate) for fit in fits], skipped))

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ._support import Array, require
 from .api import estimate_covariance
+from .estimation.settings import Options
 from .result import CovarianceEstimate
-from .solvers.protocol import Solver
 
 require("sklearn", "sklearn", "covrobust.sklearn")
 
@@ -20,29 +20,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["RobustCovariance"]
 
 
-class _EstimateOptions(BaseEstimator):
+class _EstimateOptions(Options, BaseEstimator):
     """The options and the fit that the scikit-learn and skfolio estimators share."""
-
-    def __init__(
-        self,
-        *,
-        model: str = "contamination",
-        lambda1: float | str | None = None,
-        lambda2: float | None = None,
-        solver: str | Solver = "auto",
-        refit: bool | None = None,
-        standardize: bool = False,
-        missing: str = "impute",
-        seed: int = 0,
-    ) -> None:
-        self.model = model
-        self.lambda1 = lambda1
-        self.lambda2 = lambda2
-        self.solver = solver
-        self.refit = refit
-        self.standardize = standardize
-        self.missing = missing
-        self.seed = seed
 
     def _estimate(self, X: ArrayLike) -> CovarianceEstimate:
         samples = validate_data(self, X, ensure_all_finite="allow-nan", ensure_min_samples=2)

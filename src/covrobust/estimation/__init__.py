@@ -1,1 +1,1 @@
-"""From a plain matrix to a fit: cleaning, outliers, λs and missing values. Internal."""
+"""From a plain matrix to an estimate, in the stages that `fit.fit_matrix` lists. Internal."""

@@ -3,19 +3,23 @@
 import numpy as np
 
 from .._support import ConvergenceWarning, CovrobustWarning
-from .cleaning import Cleaned, Names
-from .complete import CompleteFit
+from .missing import MOST_ROUNDS, Filled
+from .prepare.cleaning import Cleaned, Names
+from .screen import Screened
 from .settings import Settings
+from .solve import Solved
 
 _MANY_OUTLIERS = 0.1
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
 
 
-def advise(cleaned: Cleaned, fit: CompleteFit, settings: Settings, names: Names) -> list[Warning]:
+def advise(
+    cleaned: Cleaned, filled: Filled, fit: Solved, settings: Settings, names: Names
+) -> list[Warning]:
     messages = [
-        *_fill_values(cleaned, fit, names),
-        *_many_outliers(fit, settings),
+        *_fill_values(cleaned, filled.screened, names),
+        *_many_outliers(filled.screened, settings),
         *_unequal_scales(cleaned, fit, settings, names),
         *_rank_zero(fit, settings),
     ]
@@ -27,14 +31,20 @@ def advise(cleaned: Cleaned, fit: CompleteFit, settings: Settings, names: Names)
             "solver=PGD(max_iter=100_000), or use a larger lambda2."
         )
         warnings.append(ConvergenceWarning(message))
+    if not filled.converged:
+        message = (
+            f"The imputation had not converged after {MOST_ROUNDS} rounds. Leave out the "
+            'features with the most gaps, or use missing="drop".'
+        )
+        warnings.append(ConvergenceWarning(message))
     return warnings
 
 
-def _fill_values(cleaned: Cleaned, fit: CompleteFit, names: Names) -> list[str]:
+def _fill_values(cleaned: Cleaned, screened: Screened, names: Names) -> list[str]:
     messages = []
     for fill in cleaned.fill_values:
         holders = fill.rows[cleaned.rows]
-        if (holders & fit.kept).any() or holders.mean() > _MANY_OUTLIERS:
+        if (holders & screened.kept).any() or holders.mean() > _MANY_OUTLIERS:
             first = names.sample(int(fill.rows.argmax()))
             messages.append(
                 f"The value {fill.value:g} stands far from all others and is in "
@@ -44,8 +54,8 @@ def _fill_values(cleaned: Cleaned, fit: CompleteFit, names: Names) -> list[str]:
     return messages
 
 
-def _many_outliers(fit: CompleteFit, settings: Settings) -> list[str]:
-    count, n = int((fit.scores > 1).sum()), fit.scores.size
+def _many_outliers(screened: Screened, settings: Settings) -> list[str]:
+    count, n = int((screened.scores > 1).sum()), screened.scores.size
     given_threshold = not settings.refit and (settings.model != "contamination" or settings.lambda2)
     if count <= _MANY_OUTLIERS * n or given_threshold:
         return []
@@ -57,9 +67,7 @@ def _many_outliers(fit: CompleteFit, settings: Settings) -> list[str]:
     ]
 
 
-def _unequal_scales(
-    cleaned: Cleaned, fit: CompleteFit, settings: Settings, names: Names
-) -> list[str]:
+def _unequal_scales(cleaned: Cleaned, fit: Solved, settings: Settings, names: Names) -> list[str]:
     unseen = fit.variance < _UNSEEN_VARIANCE * fit.variance.max()
     if settings.standardize or isinstance(settings.lambda1, float) or unseen.mean() < 0.5:
         return []
@@ -71,7 +79,7 @@ def _unequal_scales(
     ]
 
 
-def _rank_zero(fit: CompleteFit, settings: Settings) -> list[str]:
+def _rank_zero(fit: Solved, settings: Settings) -> list[str]:
     target = fit.solution.target
     if fit.low_rank.values.size or settings.lambda1 == "cv" or target is None:
         return []

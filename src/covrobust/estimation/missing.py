@@ -1,16 +1,19 @@
 """Gaps in the data: EM under the fitted low-rank-plus-diagonal model."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._progress import steps
 from .._support import Array
 from ..linalg.blocks import Blocks
-from ..linalg.spectral import quadratic_forms, squared_norms
-from .complete import CompleteFit, Gaps, fit_complete
+from ..linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
+from .prepare import Prepared
+from .prepare.cleaning import Cleaned
+from .screen import Screened, screen
 from .settings import Settings
+from .solve import Solved, solve
 
 MOST_ROUNDS = 300
 _TOLERANCE = 1e-3
@@ -21,33 +24,41 @@ _MOST_FACTORS = 50
 _CELLS_PER_PIECE = 2**21
 
 
-def fit_with_gaps(
-    data: Blocks, settings: Settings, gaps_per_row: Array, first_guess: Array
-) -> tuple[CompleteFit, bool]:
-    """The fit, and whether EM converged.
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """`gap_covariance` is the imputed cells' mean conditional covariance, or its diagonal."""
 
-    `data` is centred on its medians, which are the first imputations. `first_guess` is the
-    variance that they leave out of each feature.
-    """
-    share = gaps_per_row / data.shape[1]
-    filled = data.transform(np.nan_to_num)
-    gaps = Gaps(share, first_guess if data.axis else np.diag(first_guess))
+    screened: Screened
+    gap_covariance: Array | None
+    start: Eigenpairs | None
+    converged: bool = True
+
+
+def fill_gaps(
+    prepared: Prepared, cleaned: Cleaned, settings: Settings, start: Eigenpairs | None
+) -> Filled:
+    """The medians are the first imputations."""
+    data, share = prepared.data, cleaned.gaps_per_row / prepared.data.shape[1]
+    if not share.any():
+        return Filled(screen(data, settings, share), None, start)
+    covariance = prepared.spread**2 * cleaned.gaps_per_column / data.shape[0]
+    covariance = covariance if data.axis else np.diag(covariance)
     lambda1 = None if settings.lambda1 == "cv" else settings.lambda1
     interim = replace(settings, solver=None, lambda1=lambda1)
-    fit, converged = fit_complete(filled, interim, gaps=gaps), False
+    screened = screen(data.transform(np.nan_to_num), interim, share, covariance)
+    fit, converged = solve(screened, interim, covariance, None), False
     for count in steps(range(1, MOST_ROUNDS + 1), "imputing", known_length=False):
-        filled, covariance = _impute(data, fit)
-        gaps = Gaps(share, covariance)
+        filled, covariance = _impute(data, fit, screened.kept)
         if converged:
             break
-        scores = None if count < _SCORING_ROUNDS else fit.scores
-        previous = fit
-        fit = fit_complete(filled, interim, gaps=gaps, scores=scores, start=fit.low_rank)
+        scores = None if count < _SCORING_ROUNDS else screened.scores
+        screened = screen(filled, interim, share, covariance, scores)
+        previous, fit = fit, solve(screened, interim, covariance, fit.low_rank)
         converged = _change(previous, fit) <= _TOLERANCE
-    return fit_complete(filled, settings, gaps=gaps, start=fit.low_rank), converged
+    return Filled(screen(filled, settings, share, covariance), covariance, fit.low_rank, converged)
 
 
-def _change(before: CompleteFit, after: CompleteFit) -> float:
+def _change(before: Solved, after: Solved) -> float:
     """The Frobenius change of the low-rank part, relative to the whole and in correlation units."""
     scale = np.sqrt(_floored(after.variance, after.variance))[:, None]
     old, new = before.low_rank.positive_factor() / scale, after.low_rank.positive_factor() / scale
@@ -64,7 +75,7 @@ def _floored(noise: Array, variance: Array) -> Array:
     return np.maximum(noise, np.where(variance > 0, 1e-6 * variance, max(variance.max(), 1e-100)))
 
 
-def _imputing_rank(fit: CompleteFit, n: int, d: int) -> int:
+def _imputing_rank(fit: Solved, n: int, d: int) -> int:
     """In wide data, modes under the Marchenko–Pastur edge fit noise and would inflate the gaps."""
     values = fit.low_rank.values[:_MOST_FACTORS] + fit.lambda1 / 2
     if d <= n:
@@ -75,19 +86,19 @@ def _imputing_rank(fit: CompleteFit, n: int, d: int) -> int:
     return int(np.cumprod(values > noise * (1 + np.sqrt(d / n)) ** 2).sum())
 
 
-def _impute(data: Blocks, fit: CompleteFit) -> tuple[Blocks, Array]:
+def _impute(data: Blocks, fit: Solved, kept: Array) -> tuple[Blocks, Array]:
     """The data with conditional means in its gaps, and their mean conditional covariance."""
     loadings = fit.low_rank.subset(slice(_imputing_rank(fit, *data.shape))).positive_factor()
     model = (fit.location, loadings, _floored(fit.variance - squared_norms(loadings), fit.variance))
     if data.axis == 0:
-        total = data.reduce(_row_block_covariance, np.add, (fit.kept,), model)
-        return data.transform(_fill_row_block, (), model), total / fit.kept.sum()
+        total = data.reduce(_row_block_covariance, np.add, (kept,), model)
+        return data.transform(_fill_row_block, (), model), total / kept.sum()
 
     statistics = data.reduce(_column_block_statistics, np.add, (), model)
     covariances = np.linalg.inv(statistics[:, :, 1:] + np.eye(loadings.shape[1]))
     factors = (covariances @ statistics[:, :, :1])[:, :, 0]
-    total = data.concatenate(_column_block_variance, (fit.kept, covariances), model)
-    return data.transform(_fill, (factors,), model[:2]), total / fit.kept.sum()
+    total = data.concatenate(_column_block_variance, (kept, covariances), model)
+    return data.transform(_fill, (factors,), model[:2]), total / kept.sum()
 
 
 def _fill(block: Array, factors: Array, location: Array, loadings: Array) -> Array:

@@ -1,6 +1,7 @@
-"""The options of one estimate, checked once."""
+"""The options of one estimate: declared once, and checked once."""
 
-from dataclasses import dataclass
+import difflib
+from dataclasses import dataclass, fields
 from typing import Any
 
 from .._support import check_choice, check_flag, check_integer, is_number
@@ -8,17 +9,61 @@ from ..solvers.protocol import Solver
 from ..solvers.registry import find_solver
 
 
-@dataclass(frozen=True)
-class Settings:
-    model: str
-    lambda1: float | str | None
-    lambda2: float | None
+@dataclass(kw_only=True, eq=False, repr=False)
+class Options:
+    """The options as a user gives them. `estimate_covariance` says what they mean."""
+
+    model: str = "contamination"
+    lambda1: float | str | None = None
+    lambda2: float | None = None
+    solver: str | Solver | None = "auto"
+    refit: bool | None = None
+    standardize: bool = False
+    missing: str = "impute"
+    seed: int = 0
+
+
+OPTION_NAMES = tuple(field.name for field in fields(Options))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Settings(Options):
+    """Checked options, with the defaults that follow from other options filled in."""
+
+    solver: Solver | None  # None leaves the choice to the data's size
     solver_name: str
-    solver: Solver | None
     refit: bool
-    standardize: bool
-    missing: str
-    seed: int
+
+
+def make_settings(**options: Any) -> Settings:
+    _check_names(options)
+    given = Options(**{name: _unwrapped(value) for name, value in options.items()})
+    check_choice("model", given.model, ("contamination", "heavy-tailed"))
+    check_choice("missing", given.missing, ("impute", "drop", "raise"))
+    check_integer("seed", given.seed, 0)
+    check_flag("standardize", given.standardize)
+    refit = given.model == "contamination" if given.refit is None else given.refit
+    check_flag("refit", refit)
+    solver_name, solver = find_solver(given.solver)
+    resolved: dict[str, Any] = {
+        "lambda1": _checked_lambda1(given.lambda1),
+        "lambda2": _checked_lambda2(given.lambda2),
+        "solver": solver,
+        "solver_name": solver_name,
+        "refit": refit,
+    }
+    return Settings(**(vars(given) | resolved))
+
+
+def _check_names(options: dict[str, Any]) -> None:
+    for name in options:
+        if name not in OPTION_NAMES:
+            close = difflib.get_close_matches(name, OPTION_NAMES, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise TypeError(
+                f"There is no option {name!r}.{hint} The options of estimate_covariance include "
+                f"{', '.join(OPTION_NAMES)}."
+            )
 
 
 def _unwrapped(value: Any) -> Any:
@@ -26,40 +71,20 @@ def _unwrapped(value: Any) -> Any:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
-def make_settings(
-    *,
-    model: str = "contamination",
-    lambda1: float | str | None = None,
-    lambda2: float | None = None,
-    solver: str | Solver = "auto",
-    refit: bool | None = None,
-    standardize: bool = False,
-    missing: str = "impute",
-    seed: int = 0,
-) -> Settings:
-    check_choice("model", model, ("contamination", "heavy-tailed"))
-    check_choice("missing", missing, ("impute", "drop", "raise"))
-    check_integer("seed", seed, 0)
-    check_flag("standardize", standardize)
-    if refit is None:
-        refit = model == "contamination"
-    check_flag("refit", refit)
-    lambda1, lambda2 = _unwrapped(lambda1), _unwrapped(lambda2)
-    if not (lambda1 is None or (isinstance(lambda1, str) and lambda1 == "cv")):
-        if not (is_number(lambda1) and float(lambda1) >= 0):
-            raise ValueError(
-                f'lambda1 must be a finite number of at least 0, "cv", or None for the default, '
-                f"not {lambda1!r}."
-            )
-        lambda1 = float(lambda1)
-    if lambda2 is not None:
-        if not (is_number(lambda2) and lambda2 > 0):
-            raise ValueError(
-                "lambda2 must be a finite number above 0, or None for the default, "
-                f"not {lambda2!r}."
-            )
-        lambda2 = float(lambda2)
-    name, found = find_solver(solver)
-    return Settings(
-        model, lambda1, lambda2, name, found, bool(refit), bool(standardize), missing, int(seed)
-    )
+def _checked_lambda1(value: Any) -> float | str | None:
+    if value is None or (isinstance(value, str) and value == "cv"):
+        return value
+    if not (is_number(value) and value >= 0):
+        raise ValueError(
+            'lambda1 must be a finite number of at least 0, "cv", or None for the default, '
+            f"not {value!r}."
+        )
+    return float(value)
+
+
+def _checked_lambda2(value: Any) -> float | None:
+    if value is not None and not (is_number(value) and value > 0):
+        raise ValueError(
+            f"lambda2 must be a finite number above 0, or None for the default, not {value!r}."
+        )
+    return None if value is None else float(value)

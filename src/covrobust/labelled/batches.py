@@ -11,7 +11,8 @@ import xarray as xr
 from .._interrupt import interruptibly
 from .._progress import steps
 from .._support import Array
-from ..estimation.fit import Fit, fit_matrix
+from ..estimation.fit import fit_matrix
+from ..estimation.report import Fit
 from ..estimation.settings import Settings
 from ..linalg.blocks import MemoryBlocks
 from .chunked import DaskBlocks, compute, is_chunked, task

@@ -56,7 +56,7 @@ class Record:
     def stack(
         cls, layout: Layout, members: Sequence[dict[str, Any]], skipped: tuple[str, ...]
     ) -> "Record":
-        names = [name for name in _FIELDS if all(name in member for member in members)]
+        names = [name for name in _FIELDS if all(m.get(name) is not None for m in members)]
         return cls(layout, {name: _padded([m[name] for m in members]) for name in names}, skipped)
 
     def labelled(self, name: str) -> xr.DataArray:

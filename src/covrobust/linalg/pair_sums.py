@@ -61,13 +61,13 @@ class PairSums:
         self._tame_fourth = (count * fourth + second**2 - 4 * weighted @ total) / 4
         self._tame_fourth += np.vdot(gram, gram) / 2
 
-    def count_open(self, iterate: Eigenpairs) -> int:
+    def count_open(self, eigenvalues: Array) -> int:
         """How many pairs the triangle inequality cannot settle."""
-        return int(self._partners(iterate).sum())
+        return int(self._partners(eigenvalues).sum())
 
     def exact(self, iterate: Eigenpairs) -> Evaluation:
         """Visit every open pair."""
-        count = self.count_open(iterate)
+        count = self.count_open(iterate.values)
         if count <= self._n // 2:
             return self.sampled(iterate, count, np.random.default_rng(0))
         matrix, loss = np.zeros((self._size, self._size)), 0.0
@@ -84,7 +84,7 @@ class PairSums:
 
     def sampled(self, iterate: Eigenpairs, batch: int, rng: np.random.Generator) -> Evaluation:
         """An unbiased estimate from `batch` open pairs; exact if there are no more than that."""
-        partners = self._partners(iterate)
+        partners = self._partners(iterate.values)
         ends = np.cumsum(partners)
         count = int(ends[-1])
         if count <= batch:
@@ -99,8 +99,7 @@ class PairSums:
         matrix, loss = self._sum_directly(self._order[first], self._order[second], iterate)
         return self._finish(iterate, weight * matrix, weight * loss, exact=count <= batch)
 
-    def _is_usual(self, iterate: Eigenpairs) -> bool:
-        values = iterate.values
+    def _is_usual(self, values: Array) -> bool:
         return bool(np.all((values >= -_SLACK * self._tau) & (values <= self._tau)))
 
     @cached_property
@@ -119,18 +118,18 @@ class PairSums:
         beyond_reach = np.searchsorted(-radii, radii - reach)
         return np.maximum(beyond_reach - np.arange(1, self._n + 1), 0)
 
-    def _partners(self, iterate: Eigenpairs) -> Array:
+    def _partners(self, values: Array) -> Array:
         """With rows from far to near: how many of the next rows form open pairs with each."""
-        return self._usual_partners if self._is_usual(iterate) else np.arange(self._n - 1, -1, -1)
+        return self._usual_partners if self._is_usual(values) else np.arange(self._n - 1, -1, -1)
 
     def _listed_pairs(self, iterate: Eigenpairs) -> Iterator[Pairs]:
-        usual = self._is_usual(iterate)
+        usual = self._is_usual(iterate.values)
         if usual and self._cached_pairs is not None:
             yield from self._cached_pairs
             return
         cache: list[Pairs] = []
         count = 0
-        for pairs in self._screen(self._partners(iterate), usual):
+        for pairs in self._screen(self._partners(iterate.values), usual):
             count += pairs.first.size
             if usual and count <= _MOST_CACHED_PAIRS:
                 cache.append(pairs)
@@ -161,7 +160,7 @@ class PairSums:
         self, first: Array, second: Array, iterate: Eigenpairs
     ) -> tuple[Array, float]:
         matrix, loss = np.zeros((self._size, self._size)), 0.0
-        shortest = (1 - _SLACK) * self._tau if self._is_usual(iterate) else -np.inf
+        shortest = (1 - _SLACK) * self._tau if self._is_usual(iterate.values) else -np.inf
         step = max(_CELLS_PER_GATHER // self._size, 1)
         for start in range(0, first.size, step):
             i, j = first[start : start + step], second[start : start + step]

@@ -7,7 +7,7 @@ import itertools
 import math
 import warnings
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,15 +39,27 @@ class CVXPY:
     _: KW_ONLY
     tol: float = 1e-11
     max_iter: int = 200
+    # The reference gets the features as they are, so that it also checks the reduction to a span.
+    needs_features: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_positive("tol", self.tol)
         check_integer("max_iter", self.max_iter, 1)
 
+    def check_size(self, n_samples: int, n_features: int) -> None:
+        """Refuse a problem that would take minutes."""
+        if not fits(n_samples, n_features):
+            raise ValueError(
+                f"{n_samples:,} samples of {n_features:,} features are too many for "
+                f'solver="cvxpy". It takes at most {_MOST_SAMPLES} samples and {_MOST_FEATURES} '
+                f"features, with n(n−1)/2 · d⁴ up to {_MOST_WORK:,}. "
+                'Use solver="pgd", which solves the same problem.'
+            )
+
     def solve(self, problem: Problem, start: Solution | None = None) -> Solution:
         """Solve `problem`. An interior-point method has no use for `start`."""
         n, d = problem.shape
-        check_size(n, d)
+        self.check_size(n, d)
         import cvxpy as cp
 
         samples, pairs = problem.samples, list(itertools.combinations(range(n), 2))
@@ -115,12 +127,3 @@ class CVXPY:
 def fits(n_samples: int, n_features: int) -> bool:
     work = math.comb(n_samples, 2) * n_features**4
     return n_samples <= _MOST_SAMPLES and n_features <= _MOST_FEATURES and work <= _MOST_WORK
-
-
-def check_size(n_samples: int, n_features: int) -> None:
-    if not fits(n_samples, n_features):
-        raise ValueError(
-            f'{n_samples:,} samples of {n_features:,} features are too many for solver="cvxpy". It '
-            f"takes at most {_MOST_SAMPLES} samples and {_MOST_FEATURES} features, with "
-            f'n(n−1)/2 · d⁴ up to {_MOST_WORK:,}. Use solver="pgd", which solves the same problem.'
-        )

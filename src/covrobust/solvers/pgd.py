@@ -37,7 +37,7 @@ class PGD:
     def solve(self, problem: Problem, start: Solution | None = None) -> Solution:
         """Solve `problem`, from `start` if one is given."""
         return descend(
-            problem._sums.exact,
+            lambda point: problem.evaluate(point.values, point.vectors),
             starting_point(problem, start),
             problem.lambda1,
             tol=self.tol,

@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from .._support import Array, check_positive, is_number
-from ..linalg.pair_sums import PairSums
+from ..linalg.pair_sums import Evaluation, PairSums
 from ..linalg.points import Points
 from ..linalg.spectral import Eigenpairs
 
@@ -63,7 +63,35 @@ class Problem:
 
     def target(self, eigenvalues: Array, eigenvectors: Array) -> Array:
         """T(S) = S + mean ρ′(yyᵀ − S), exactly. The smooth part's gradient is S − T(S)."""
-        return self._sums.exact(Eigenpairs(eigenvalues, eigenvectors)).target
+        return self.evaluate(eigenvalues, eigenvectors).target
+
+    def evaluate(
+        self,
+        eigenvalues: Array,
+        eigenvectors: Array,
+        batch: int | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Evaluation:
+        """T(S) as ``.target``, the mean Huber ``.loss``, and whether the two are ``.exact``.
+
+        With `batch`, no more than that many of the `open_pairs` are visited, drawn by `rng`, and
+        the two are unbiased estimates.
+        """
+        iterate = Eigenpairs(np.asarray(eigenvalues, float), np.asarray(eigenvectors, float))
+        if batch is None:
+            return self._sums.exact(iterate)
+        return self._sums.sampled(iterate, batch, rng or np.random.default_rng(self.seed))
+
+    def open_pairs(self, eigenvalues: Array) -> int:
+        """How many pairs may be clipped at such an S. The rest are summed in closed form."""
+        return self._sums.count_open(np.asarray(eigenvalues, float))
+
+    def draw_pairs(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` random y, as rows, with each pair as likely as it counts in L."""
+        n = self.shape[0]
+        first = rng.integers(n, size=count)
+        second = (first + rng.integers(1, n, size=count)) % n
+        return self._points.differences(first, second) * math.sqrt(0.5)
 
     @cached_property
     def _sums(self) -> PairSums:
@@ -117,7 +145,11 @@ class Solution:
 
 @runtime_checkable
 class Solver(Protocol):
-    """A frozen dataclass of options with this one method."""
+    """A frozen dataclass of options with this one method.
+
+    Two members are optional. ``check_size(n_samples, n_features)`` may raise a ValueError before
+    any work is done. With ``needs_features = True``, wide data is not reduced to the samples' span.
+    """
 
     def solve(self, problem: Problem, start: Solution | None = None) -> Solution:
         """Solve `problem`. `start`, the answer to a similar problem, may be used or ignored."""

@@ -122,10 +122,8 @@ def starting_point(problem: Problem, start: Solution | None) -> Eigenpairs:
 
 def evaluate_affordably(problem: Problem, iterate: Eigenpairs) -> Evaluation:
     """T(S): exact, or from a seeded subsample where the pairs are too many."""
-    sums = problem._sums
-    if problem.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
-        return sums.exact(iterate)
-    return sums.sampled(iterate, _CERTIFYING_BATCH, np.random.default_rng(problem.seed))
+    batch = None if problem.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS else _CERTIFYING_BATCH
+    return problem.evaluate(iterate.values, iterate.vectors, batch)
 
 
 def certify(problem: Problem, solution: Solution) -> Solution:

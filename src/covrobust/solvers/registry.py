@@ -30,7 +30,7 @@ def available_solvers() -> list[str]:
     return sorted({"auto", *_BUILT_IN, *importlib.metadata.entry_points(group=_GROUP).names})
 
 
-def find_solver(solver: str | Solver) -> tuple[str, Solver | None]:
+def find_solver(solver: object) -> tuple[str, Solver | None]:
     """The solver's name and the solver. For "auto" that is None, since it depends on the data."""
     if not isinstance(solver, str):
         if isinstance(solver, type) or not isinstance(solver, Solver):
@@ -59,6 +59,15 @@ def find_solver(solver: str | Solver) -> tuple[str, Solver | None]:
 def solver_for_size(n_samples: int) -> tuple[str, Solver]:
     name = "pgd" if n_samples <= MOST_SAMPLES_FOR_ALL_PAIRS else "spgd"
     return name, _BUILT_IN[name]()
+
+
+def check_problem_size(solver: Solver | None, n_samples: int, n_features: int) -> None:
+    if check := getattr(solver, "check_size", None):
+        check(n_samples, n_features)
+
+
+def needs_features(solver: Solver | None) -> bool:
+    return bool(getattr(solver, "needs_features", False))
 
 
 def run_solver(solver: Solver, problem: Problem, start: Solution | None = None) -> Solution:

@@ -62,11 +62,16 @@ class SPGD:
     def _run_adaptive(
         self, problem: Problem, iterate: Eigenpairs, rng: np.random.Generator
     ) -> Solution:
-        sums, lambda1 = problem._sums, problem.lambda1
+        lambda1 = problem.lambda1
         budget, batch = self.max_iter or 5000, self.batch_size or 128
         history: list[float] = []
-        while batch < min(sums.count_open(iterate), _LARGEST_BATCH) and len(history) < budget - 1:
-            step = take_step(iterate, sums.sampled(iterate, batch, rng), lambda1)
+        while (
+            batch < min(problem.open_pairs(iterate.values), _LARGEST_BATCH)
+            and len(history) < budget - 1
+        ):
+            step = take_step(
+                iterate, problem.evaluate(iterate.values, iterate.vectors, batch, rng), lambda1
+            )
             iterate, batch = step.following, batch * _GROWTH
             history.append(step.residual)
         subsampled = ("start",) if history else ()
@@ -74,10 +79,12 @@ class SPGD:
         # Diminishing steps stall where τ is small, so first settle on one fixed batch.
         batch, seed = max(self.batch_size or 0, _LARGEST_BATCH), rng.integers(2**63)
         settled = descend(
-            lambda point: sums.sampled(point, batch, np.random.default_rng(seed)),
+            lambda point: problem.evaluate(
+                point.values, point.vectors, batch, np.random.default_rng(seed)
+            ),
             iterate,
             lambda1,
-            tol=self.tol / (1000 if sums.count_open(iterate) <= batch else 50),
+            tol=self.tol / (1000 if problem.open_pairs(iterate.values) <= batch else 50),
             max_iter=budget - len(history),
         )
         history.extend(settled.history)
@@ -101,7 +108,7 @@ class SPGD:
         solution = replace(start, converged=False, history=np.zeros(0))
         history: list[float] = []
         for k in steps(range(2, budget + 2), "averaging", known_length=False):
-            evaluation = problem._sums.sampled(iterate, batch, rng)
+            evaluation = problem.evaluate(iterate.values, iterate.vectors, batch, rng)
             step = take_step(iterate, evaluation, problem.lambda1)
             history.append(step.residual)
             # One batch's residual is mostly that batch's noise; the iterate averages k − 1 batches.
@@ -117,12 +124,10 @@ class SPGD:
     def _run_paper(
         self, problem: Problem, iterate: Eigenpairs, rng: np.random.Generator
     ) -> Solution:
-        n, batch, count = problem.shape[0], self.batch_size or 1, self.max_iter or 500
+        batch, count = self.batch_size or 1, self.max_iter or 500
         opening = evaluate_affordably(problem, iterate)
         iterate = take_step(iterate, opening, problem.lambda1).following
-        first = rng.integers(n, size=count * batch)
-        second = (first + rng.integers(1, n, size=first.size)) % n
-        pairs = problem._points.differences(first, second) * math.sqrt(0.5)
+        pairs = problem.draw_pairs(count * batch, rng)
         for k in steps(range(1, count + 1), "solving"):
             pulls = [_pull(iterate, y, problem.tau) for y in pairs[(k - 1) * batch : k * batch]]
             iterate = Eigenpairs.of_product(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._support import Array
+from ..._support import Array
 
 # The chance that a clean row is set aside. For Gaussian rows it is lowered further, so that a large
 # sample rarely loses any; under heavy tails that would take a cut-off too wide to catch anything.
@@ -15,6 +15,10 @@ _MOST_DOUBT = 0.01
 _MOST_DOUBT_UP_TO = 50
 # Student's degrees of freedom, from Gaussian down to where the paper's fourth moments end.
 _TAILS = np.concatenate([[1e4], np.geomspace(100, 4, 14)])
+# A tail counts as heavy only by what exceeds chance, in standard errors. The metric's limit asks
+# for more in small samples, where a cluster could pass for a tail.
+_TAIL_DISCOUNT = 1.0
+_SMALL_SAMPLE_DISCOUNT = 2.0
 
 
 def find_cutoffs(distances: Array, freedom: float, count: float, n: int) -> tuple[float, float]:
@@ -46,4 +50,5 @@ def find_cutoffs(distances: Array, freedom: float, count: float, n: int) -> tupl
             previous, bulk = bulk, int(np.searchsorted(ordered, cutoff, side="right"))
         return float(max(cutoff, ordered[ordered.size // 2]))
 
-    return settle(np.minimum(near, far), 1 + 2 * doubt / _MOST_DOUBT), settle(far, 1)
+    wary = _TAIL_DISCOUNT + _SMALL_SAMPLE_DISCOUNT * doubt / _MOST_DOUBT
+    return settle(np.minimum(near, far), wary), settle(far, _TAIL_DISCOUNT)

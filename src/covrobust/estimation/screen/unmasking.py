@@ -6,9 +6,9 @@ Each function here looks for a core in a way that such a cluster cannot mislead.
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.spectral import squared_norms
-from .scaling import mad, medians
+from ..._support import Array
+from ...linalg.spectral import squared_norms
+from ..prepare.scaling import mad, medians
 
 _LEADING_DIRECTIONS = 10
 _RESIDUAL_FREEDOM = 30
@@ -16,10 +16,18 @@ _MOST_FEATURES_FOR_SEARCH = 12
 _MOST_ROWS_FOR_SEARCH = 300
 _SEARCH_TRIALS = 200
 _MOST_DIRECTIONS = 64
+# Just over half, so that a core can be clean when nearly half of the rows are not.
+_CORE_PERCENT = 55
+# Rows beyond this many times the median squared length do not help to find the directions.
+_PLAINLY_FAR = 16
+# Beyond this many features for each direction, iterating is cheaper than all eigenvectors.
+_FEATURES_FOR_ITERATION = 5
+# A direction is refined towards this share of the pool, the rows furthest along it.
+_CLUSTER_SHARE = 1 / 5
 
 
 def _core_size(n: int) -> int:
-    return max(n * 11 // 20 + 1, min(n, 3))
+    return max(n * _CORE_PERCENT // 100 + 1, min(n, 3))
 
 
 def _lowest(scores: Array, count: int) -> Array:
@@ -35,7 +43,7 @@ def _robust_squares(projections: Array) -> Array:
 def _leading_directions(centred: Array, count: int) -> Array:
     """Rough principal directions, by subspace iteration from the longest rows."""
     size = centred.shape[1]
-    if size <= 5 * count:
+    if size <= _FEATURES_FOR_ITERATION * count:
         return np.linalg.eigh(centred.T @ centred)[1][:, -count:]
     basis = centred[np.argsort(-squared_norms(centred))[: 2 * count]].T
     for _ in range(2):
@@ -52,7 +60,7 @@ def principal_core(rows: Array, n_features: int, generous: bool) -> Array:
     """
     n, size = rows.shape
     radii = squared_norms(rows)
-    core = radii <= 16 * np.median(radii)
+    core = radii <= _PLAINLY_FAR * np.median(radii)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
     for _ in range(2):
         centred, mean = rows[core], core @ rows / core.sum()
@@ -104,7 +112,9 @@ def _outlyingness(rows: Array, pool: Array, trusted: Array, floor: Array) -> Arr
     whitened = (pool - mean) @ whitener
     directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)].T
     for _ in range(2):
-        nearest = np.argsort(-whitened @ directions, axis=0)[: max(len(pool) // 5, 1)]
+        nearest = np.argsort(-whitened @ directions, axis=0)[
+            : max(int(len(pool) * _CLUSTER_SHARE), 1)
+        ]
         directions = whitened[nearest].mean(axis=0).T
     return _robust_squares((rows - mean) @ whitener @ directions).max(axis=1)
 

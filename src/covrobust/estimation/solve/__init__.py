@@ -1,43 +1,30 @@
-"""The fit to a centred matrix without gaps: outliers, λs, the solver, and the diagonal."""
+"""The fourth stage: the λs, and the paper's Ŝ on the rows that are kept."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.blocks import Blocks, MemoryBlocks
-from ..linalg.points import Points
-from ..linalg.span import FeatureSpace, coordinates_for
-from ..linalg.spectral import Eigenpairs
-from ..solvers.cvxpy import CVXPY
-from ..solvers.protocol import Problem, Solution, huber_threshold
-from ..solvers.registry import run_solver, solver_for_size
+from ..._support import Array
+from ...linalg.blocks import Blocks
+from ...linalg.points import Points
+from ...linalg.span import FeatureSpace
+from ...linalg.spectral import Eigenpairs
+from ...solvers.protocol import Problem, Solution, huber_threshold
+from ...solvers.registry import run_solver, solver_for_size
+from ..prepare.scaling import subsample
+from ..screen import Screened
+from ..settings import Settings
 from .cross_validation import cross_validate
-from .outliers import outlier_scores
 from .pilot import Pilot, estimate_pilot
-from .scaling import subsample
-from .settings import Settings
 
 
-@dataclass(frozen=True, eq=False)
-class Gaps:
-    """What imputation left out of the data.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solved:
+    """Ŝ over the features, the diagonal of T(Ŝ), and how they were found."""
 
-    `covariance` is the imputed cells' mean conditional covariance: a matrix for tall data, and
-    just its diagonal for wide data.
-    """
-
-    share_per_row: Array
-    covariance: Array
-
-
-@dataclass(frozen=True, eq=False)
-class CompleteFit:
     low_rank: Eigenpairs
     variance: Array
     location: Array
-    scores: Array
-    kept: Array
     lambda1: float
     lambda2: float
     pilot: Pilot
@@ -46,24 +33,11 @@ class CompleteFit:
     cv_path: tuple[Array, Array]
 
 
-def fit_complete(
-    data: Blocks,
-    settings: Settings,
-    *,
-    gaps: Gaps | None = None,
-    scores: Array | None = None,
-    start: Eigenpairs | None = None,
-) -> CompleteFit:
-    """Fit `data`. Given `scores` are reused; `start`, over the features, warms up the solver."""
-    n, d = data.shape
-    # The reference solver gets the features as they are, so that it also checks the reduction.
-    is_reference = isinstance(settings.solver, CVXPY)
-    space = coordinates_for(MemoryBlocks(data.load(), axis=0) if is_reference else data)
-    gap_matrix = gaps.covariance if gaps is not None and gaps.covariance.ndim == 2 else None
-    if scores is None:
-        share = np.zeros(n) if gaps is None else gaps.share_per_row
-        scores = outlier_scores(space.points, d, settings.seed, share, gap_matrix)
-    kept = scores <= 1 if settings.refit else np.ones(n, dtype=bool)
+def solve(
+    screened: Screened, settings: Settings, gap_covariance: Array | None, start: Eigenpairs | None
+) -> Solved:
+    """`start`, over the features, warms up the solver."""
+    space, kept = screened.space, screened.kept
     points = space.points.select(kept)
     count = points.rows.shape[0]
 
@@ -87,24 +61,22 @@ def fit_complete(
 
     low_rank = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
     variance = space.diagonal(solution.target)
-    if gap_matrix is not None:
-        low_rank = Eigenpairs.of(solution.target + gap_matrix).shrunk(lambda1 / 2)
-        variance += np.diag(gap_matrix)
-    elif gaps is not None:
-        variance += gaps.covariance
+    if gap_covariance is not None and gap_covariance.ndim == 2:
+        low_rank = Eigenpairs.of(solution.target + gap_covariance).shrunk(lambda1 / 2)
+        variance += np.diag(gap_covariance)
+    elif gap_covariance is not None:
+        variance += gap_covariance
     low_rank = low_rank.subset(low_rank.values != 0).descending()
-    return CompleteFit(
-        Eigenpairs(low_rank.values, space.lift(low_rank.vectors)),
-        variance,
-        _location(data, space.points.squared_radii, kept, problem.tau),
-        scores,
-        kept,
-        lambda1,
-        lambda2,
-        pilot,
-        name,
-        solution,
-        cv_path,
+    return Solved(
+        low_rank=Eigenpairs(low_rank.values, space.lift(low_rank.vectors)),
+        variance=variance,
+        location=_location(screened.data, space.points.squared_radii, kept, problem.tau),
+        lambda1=lambda1,
+        lambda2=lambda2,
+        pilot=pilot,
+        solver=name,
+        solution=solution,
+        cv_path=cv_path,
     )
 
 

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.blocks import Blocks
+from ..._support import Array
+from ...linalg.blocks import Blocks
 from .fill_values import FillValue, find_fill_values
 
 # The objective holds fourth powers of the data, which must fit in a float64.
@@ -27,6 +27,7 @@ class Cleaned:
     """`data` holds the used `rows` of the `varying` columns. All masks refer to the raw matrix."""
 
     data: Blocks
+    weights: Array
     rows: Array
     present: Array
     varying: Array
@@ -113,6 +114,7 @@ def clean(data: Blocks, weights: Array, missing: str, names: Names) -> Cleaned:
         gaps_per_row = used.gather(0, lambda block: np.isnan(block).sum(axis=1))
     return Cleaned(
         used.oriented(),
+        weights,
         rows,
         present,
         varying,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import theory
-from .._support import Array
-from ..linalg.spectral import squared_norms
+from ... import theory
+from ..._support import Array
+from ...linalg.spectral import squared_norms
 
 # In multiples of the median squared distance from the centre.
 _DROP_BEYOND = 25.0

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.blocks import Blocks
-from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
+from ..._support import Array
+from ...linalg.blocks import Blocks
+from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 
 _MAD_TO_SIGMA = 1.4826
 # With this share of a column on one value, its MAD says little about its spread.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.blocks import Blocks
+from ..._support import Array
+from ...linalg.blocks import Blocks
 
 _COMMON_CODES = (
     99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535,

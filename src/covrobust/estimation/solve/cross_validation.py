@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._progress import steps
-from .._support import Array
-from ..linalg.pair_sums import PairSums
-from ..linalg.points import Points
-from ..linalg.span import FeatureSpace
-from ..linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
-from ..solvers.proximal import descend
-from .scaling import subsample
+from ..._progress import steps
+from ..._support import Array
+from ...linalg.pair_sums import PairSums
+from ...linalg.points import Points
+from ...linalg.span import FeatureSpace
+from ...linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
+from ...solvers.proximal import descend
+from ..prepare.scaling import subsample
 
 _FOLDS = 5
 _MOST_ROWS = 2000

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.points import Points
-from ..linalg.spectral import squared_norms
+from ..._support import Array
+from ...linalg.points import Points
+from ...linalg.spectral import squared_norms
+from ..prepare.scaling import mad, subsample
 from .cutoffs import find_cutoffs
-from .scaling import mad, subsample
 from .unmasking import principal_core, searched_cores
 
 # With more samples than this per feature, the full covariance is also used as a metric.

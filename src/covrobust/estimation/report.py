@@ -1,0 +1,151 @@
+"""What a fit hands back: its results over all the rows and columns that it was given."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._support import Array, CovrobustWarning
+from ..linalg.spectral import Eigenpairs
+from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
+from .missing import Filled
+from .prepare.cleaning import Cleaned
+from .settings import Settings
+from .solve import Solved
+from .units import Factors
+
+
+def _empty() -> Array:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """The fields of `labelled.schema`. The defaults describe data in which nothing varies."""
+
+    eigenvalues: Array = field(default_factory=_empty)
+    components: Array
+    residual_variance: Array
+    location: Array
+    weights: Array
+    outlier_score: Array
+    is_outlier: Array
+    lambda1: float
+    lambda2: float
+    rank: int = 0
+    model: str
+    solver: str = "none"
+    converged: bool = True
+    n_iter: int = 0
+    residual: float = 0.0
+    objective: float = 0.0
+    history: Array = field(default_factory=_empty)
+    subsampled: str = ""
+    warnings: str
+    pilot_norm: float = 0.0
+    pilot_effective_rank: float = 0.0
+    n_samples: int
+    n_set_aside: int = 0
+    n_dropped_samples: int
+    n_features: int
+    n_masked_features: int
+    n_constant_features: int
+    n_imputed: int
+    cv_lambda1: Array = field(default_factory=_empty)
+    cv_loss: Array = field(default_factory=_empty)
+    pair_corrections: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Warnings are returned, not raised, so that those from dask workers reach the user."""
+
+    estimate: Estimate
+    warnings: list[Warning]
+    warm_start: Eigenpairs | None = None
+
+
+def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
+    """The fit of data in which no feature varies, and the base for every other."""
+    present, rows = cleaned.present, cleaned.rows
+    estimate = Estimate(
+        components=np.zeros((0, present.size)),
+        residual_variance=np.where(present, 0.0, np.nan),
+        location=np.where(present, cleaned.lowest * cleaned.weights, np.nan),
+        weights=cleaned.weights,
+        outlier_score=np.where(rows, 0.0, np.nan),
+        is_outlier=np.zeros(rows.size, dtype=bool),
+        lambda1=settings.lambda1 if isinstance(settings.lambda1, float) else 0.0,
+        lambda2=settings.lambda2 or 0.0,
+        model=settings.model,
+        warnings="\n".join(cleaned.notes),
+        n_samples=int(rows.sum()),
+        n_dropped_samples=int((~rows).sum()),
+        n_features=int(present.sum()),
+        n_masked_features=int((~present).sum()),
+        n_constant_features=int((present & ~cleaned.varying).sum()),
+        n_imputed=int(cleaned.gaps_per_column.sum()),
+    )
+    return Fit(estimate, [CovrobustWarning(note) for note in cleaned.notes])
+
+
+def report(
+    cleaned: Cleaned,
+    filled: Filled,
+    solved: Solved,
+    factors: Factors,
+    advice: list[Warning],
+    settings: Settings,
+) -> Fit:
+    base = report_constant(cleaned, settings)
+    screened, solution, warnings = filled.screened, solved.solution, base.warnings + advice
+    used = int(screened.kept.sum())
+    subsampled = (("pilot",) if used > MOST_SAMPLES_FOR_ALL_PAIRS else ()) + solution.subsampled
+
+    def over_features(values: Array) -> Array:
+        """With 0 for constant features and NaN for masked ones. Features are the last axis."""
+        if cleaned.varying.all():
+            return values
+        full = np.tile(base.estimate.residual_variance, (*values.shape[:-1], 1))
+        full[..., cleaned.varying] = values
+        return full
+
+    location, scores = base.estimate.location.copy(), base.estimate.outlier_score.copy()
+    location[cleaned.varying], scores[cleaned.rows] = factors.location, screened.scores
+    estimate = replace(
+        base.estimate,
+        eigenvalues=factors.low_rank.values,
+        components=over_features(factors.low_rank.vectors.T),
+        residual_variance=over_features(factors.residual_variance),
+        location=location,
+        outlier_score=scores,
+        is_outlier=scores > 1,
+        lambda1=solved.lambda1,
+        lambda2=solved.lambda2,
+        rank=factors.low_rank.values.size,
+        solver=solved.solver,
+        converged=solution.converged and filled.converged,
+        n_iter=solution.n_iter,
+        residual=solution.residual or 0.0,
+        objective=solution.objective or 0.0,
+        history=solution.history,
+        subsampled="\n".join(subsampled),
+        warnings="\n".join(map(str, warnings)),
+        pilot_norm=solved.pilot.norm,
+        pilot_effective_rank=solved.pilot.effective_rank,
+        n_samples=used,
+        n_set_aside=screened.kept.size - used,
+        cv_lambda1=solved.cv_path[0],
+        cv_loss=solved.cv_path[1],
+        pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, screened.kept),
+    )
+    vectors = np.nan_to_num(over_features(solved.low_rank.vectors.T)).T
+    return Fit(estimate, warnings, Eigenpairs(solved.low_rank.values, vectors))
+
+
+def _placed_corrections(corrections: Array | None, cleaned: Cleaned, kept: Array) -> Array | None:
+    if corrections is None:
+        return None
+    rows, columns = np.flatnonzero(cleaned.rows)[kept], np.flatnonzero(cleaned.varying)
+    placed = np.full((cleaned.rows.size,) * 2 + (cleaned.varying.size,) * 2, np.nan)
+    placed[np.ix_(rows, rows, columns, columns)] = corrections
+    return placed
