@@ -1,14 +1,14 @@
 import subprocess
 import sys
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import oracle
 import pytest
 
-from covrobust import ConvergenceWarning, estimate_covariance
-from covrobust.solvers import Solution, available_solvers
+from covrobust import ConvergenceWarning, estimate_covariance, rolling_covariance
+from covrobust.solvers import PGD, Solution, available_solvers
 
 PLUGIN = """
 from dataclasses import dataclass
@@ -83,3 +83,32 @@ def test_a_wrong_answer_is_not_believed(field):
         estimate_covariance(field, solver=Guess())
     with pytest.raises(ValueError, match="orthonormal"):
         estimate_covariance(field, solver=Guess(length=2.0))
+
+
+@dataclass(frozen=True)
+class InPlainPython:
+    target: object = None
+
+    def solve(self, problem, start=None):
+        found = PGD().solve(problem, start)
+        return replace(
+            found,
+            eigenvalues=found.eigenvalues.tolist(),
+            eigenvectors=found.eigenvectors.tolist(),
+            converged=np.True_,
+            n_iter=np.array(found.n_iter),
+            history=found.history.tolist(),
+            subsampled=[],
+            target=self.target or found.target.tolist(),
+        )
+
+
+def test_an_answer_in_lists_serves_like_one_in_arrays(field):
+    found, expected = (
+        rolling_covariance(field, "time", 30, 6, solver=solver, refit=False)
+        for solver in (InPlainPython(), PGD())
+    )
+    np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-6)
+    assert found.diagnostics.history.shape == expected.diagnostics.history.shape
+    with pytest.raises(ValueError, match=r"InPlainPython.solve must return a target of shape"):
+        estimate_covariance(field, solver=InPlainPython([1.0]))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._support import Array
 from ...linalg.blocks import Blocks
 from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
-from ...solvers.registry import check_problem_size
+from ...solvers.running import check_problem_size
 from ..settings import Settings
 from .cleaning import Cleaned
 from .scaling import centre_and_scale

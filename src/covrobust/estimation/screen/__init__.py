@@ -7,7 +7,7 @@ import numpy as np
 from ..._support import Array
 from ...linalg.blocks import Blocks, MemoryBlocks
 from ...linalg.span import FeatureSpace, coordinates_for
-from ...solvers.registry import needs_features
+from ...solvers.running import needs_features
 from ..settings import Settings
 from .rows import outlier_scores
 

@@ -10,7 +10,8 @@ from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
 from ...linalg.spectral import Eigenpairs
 from ...solvers.protocol import Problem, Solution, huber_threshold
-from ...solvers.registry import run_solver, solver_for_size
+from ...solvers.registry import solver_for_size
+from ...solvers.running import run_solver
 from ..prepare.scaling import subsample
 from ..screen import Screened
 from ..settings import Settings
