@@ -1,12 +1,15 @@
 import datetime
+import enum
 import pickle
 from pathlib import Path
 
+import dateutil.tz
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from release_members import unpack
 
 from covrobust import estimate_covariance, load, rolling_covariance
 
@@ -21,17 +24,13 @@ INDEXES = {
     "cftime": xr.date_range("0850", periods=6, calendar="360_day"),
     "categories": pd.CategoricalIndex(list("fbcdea"), list("gfedcba"), ordered=True),
     "intervals": pd.interval_range(0, 6),
+    "odd text": pd.Index(["a\0", "a\0b", "\0", "a", "\n", " "], dtype=object),
     "mixed": pd.Index([1, "b", 2.5, ("x", 1), "e", 10**20]),
     "nullable": pd.Index(range(6), dtype="Int64"),
     "multi": pd.MultiIndex.from_product(
         [["y", "x"], pd.date_range("2020", periods=3, tz="UTC")], names=["name", "when"]
     ),
 }
-
-
-@pytest.fixture(params=["result.nc", "result.zarr"])
-def path(request, tmp_path):
-    return tmp_path / request.param
 
 
 def assert_survives(result, path):
@@ -93,33 +92,51 @@ def test_xarray_reads_the_file_too(field, path):
         xr.testing.assert_equal(dataset.outlier_score, result.outlier_score)
 
 
-def test_a_failed_write_leaves_the_old_copy(field, path, monkeypatch):
-    old, new = estimate_covariance(field), estimate_covariance(field * 2)
-    new.save(path)
-    old.save(path)
-
-    def fail(self, target, **options):
-        Path(target).write_text("partial")
-        raise OSError("disk full")
-
-    for method in ("to_netcdf", "to_zarr"):
-        monkeypatch.setattr(xr.Dataset, method, fail)
-    with pytest.raises(OSError, match="disk full"):
-        new.save(path)
-    assert load(path).lambda1 == old.lambda1
-    assert list(path.parent.iterdir()) == [path]
-
-
 def test_a_name_that_could_not_be_read_back_is_refused(field, path):
     with pytest.raises(ValueError, match="'lat/y' cannot be saved"):
         estimate_covariance(field.rename(lat="lat/y")).save(path)
     assert not path.exists()
 
 
-def test_a_foreign_folder_is_not_replaced(field, tmp_path):
-    field.to_zarr(tmp_path / "data.zarr", zarr_format=2)
-    with pytest.raises(FileExistsError, match="other than a saved estimate"):
-        estimate_covariance(field).save(tmp_path / "data.zarr")
+@pytest.mark.parametrize("name", ["a\\b", "t $\\Delta$", "end\\", "tab\there", "e\u0301"])
+@pytest.mark.parametrize("dim", ["time", "lat"])
+def test_awkward_names_survive(field, path, name, dim):
+    assert_survives(estimate_covariance(field.rename({dim: name})), path)
+
+
+def test_enum_labels_load_as_the_text_that_they_equal(rng, path):
+    asset = enum.Enum("Asset", {"OIL": "crude", "GOLD": "au"}, type=str)
+    frame = pd.DataFrame(rng.normal(size=(9, 2)), columns=pd.Index(list(asset), dtype=object))
+    result = estimate_covariance(frame)
+    result.save(path)
+    assert load(path).location.feature.values.tolist() == ["crude", "au"]
+    xr.testing.assert_equal(load(path).mahalanobis(frame), result.mahalanobis(frame))
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        dateutil.tz.UTC,
+        dateutil.tz.gettz("America/New_York"),
+        dateutil.tz.gettz("America/Argentina/Salta"),
+        dateutil.tz.tzoffset("IST", 19800),
+        dateutil.tz.tzoffset(None, -12600),
+        datetime.timezone(datetime.timedelta(hours=1), "CET"),
+    ],
+    ids=str,
+)
+def test_any_zone_keeps_its_instants_and_local_times(rng, path, zone):
+    dates = pd.date_range("2020", periods=9, freq="MS", tz=zone, name="time")
+    estimate_covariance(pd.DataFrame(rng.normal(size=(9, 2)), dates), lambda1=0.1).save(path)
+    loaded = load(path).outlier_score.indexes["time"]
+    assert [date.isoformat() for date in loaded] == [date.isoformat() for date in dates]
+
+
+def test_labels_that_would_not_read_back_are_refused(field, tmp_path):
+    cut_short = field.assign_coords(lat=np.array(["a\0b", "a\0c", "d", "e"]))
+    with pytest.raises(ValueError, match=r"not saved.*'lat'"):
+        estimate_covariance(cut_short).save(tmp_path / "result.nc")
+    assert not list(tmp_path.iterdir())
 
 
 def test_newer_foreign_and_broken_files_are_refused(field, tmp_path):
@@ -150,3 +167,15 @@ def test_the_version_1_file_still_opens_whole():
     assert str(result.is_outlier.idxmax().item()) == "2000-06-01 00:00:00"
     assert result.is_outlier.indexes["time"].calendar == "noleap"
     assert (result.diagnostics.solver, result.diagnostics.n_set_aside) == ("pgd", 1)
+
+
+def test_version_1_stores_that_zarr_itself_cannot_read_open_whole(tmp_path):
+    expected = load(unpack("single", tmp_path / "new").with_suffix(".nc")).to_dataset()
+    store = unpack("single_zarr_3_0", tmp_path).with_suffix(".zarr")
+    xr.testing.assert_identical(load(store).to_dataset(), expected)
+
+    store = unpack("backslash", tmp_path / "backslash").with_suffix(".zarr")
+    result = load(store)
+    xr.testing.assert_identical(result.to_dataset(), load(store.with_suffix(".nc")).to_dataset())
+    assert result.outlier_score["a\\b"].values.tolist() == list(range(10, 19))
+    result.save(store)

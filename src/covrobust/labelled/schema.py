@@ -174,7 +174,7 @@ def _flattened(variable: xr.Variable, roles: tuple[str, ...], layout: Layout) ->
     if roles and roles[0] in OWN_DIMS:
         # A selection along batch dims can leave padding that no member needs.
         values = values[:, ~np.isnan(values).all(axis=(0, *range(2, values.ndim)))]
-    return values.astype(str) if values.dtype.kind in "OT" else values
+    return values.astype(object).astype(str) if values.dtype.kind in "OT" else values
 
 
 def _padded(members: list[Any]) -> Array:

@@ -1,145 +1,144 @@
-"""Saving a result as NetCDF or Zarr, atomically, and reading it back."""
+"""Saving a result atomically and without loss, and loading it whole or not at all."""
 
-import json
+import contextlib
 import os
-import re
 import shutil
 import tempfile
-import warnings
+import threading
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
-import pandas as pd
 import xarray as xr
 
-from .._support import require
 from ..labelled.schema import VERSION_ATTRIBUTE, Record, check_version
-from .label_codec import decode, encode
+from . import netcdf, zarr_store
+from .checksums import check_checksums, with_checksums
+from .consistency import check_consistency
+from .plain import from_plain, own_variables, to_plain, undo_resaving
 
-_COORDINATES_ATTRIBUTE = "covrobust_coordinates"
+# A folder is replaced in two steps, which no other thread may come between.
+_ONE_AT_A_TIME = threading.Lock()
+# What the libraries and the decoding raise on bytes or attributes that make no sense.
+_UNREADABLE = (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError)
 
 
 def save_record(record: Record, path: str | os.PathLike[str]) -> None:
     target = Path(path).expanduser().resolve()
-    as_zarr = Path(path).suffix.lower() == ".zarr"
-    _require_backend(as_zarr)
+    backend: ModuleType = zarr_store if Path(path).suffix.lower() == ".zarr" else netcdf
+    backend.require_library()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {target.name}: there is no folder {target.parent}.")
-    if target.is_dir() and any(target.iterdir()) and not (as_zarr and _is_saved_estimate(target)):
-        raise FileExistsError(
-            f"{target} is a folder that holds something other than a saved estimate, so it is not "
-            "replaced. Choose another path."
-        )
-    plain = _to_plain(record.to_dataset())
-    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
-    new, old = scratch / "new", scratch / "old"
-    try:
-        if as_zarr:
-            # Format 3 has no settled form for strings or consolidated metadata.
-            plain.to_zarr(new, mode="w", zarr_format=2, consolidated=True)
+    plain = with_checksums(to_plain(record.to_dataset()))
+    with _ONE_AT_A_TIME:
+        _check_replaceable(target, backend)
+        scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
+        new, old = scratch / "new", scratch / "old"
+        try:
+            backend.write(plain, new)
+            _check_written(new, target, backend)
             if target.exists():
-                target.rename(old)  # a folder cannot be replaced in one step
-        else:
-            plain.to_netcdf(new, engine="netcdf4")
-        new.replace(target)
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(scratch, ignore_errors=True)
+                _copy_access(target, new)
+                if new.is_dir():
+                    target.rename(old)
+            new.replace(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 def load_record(path: str | os.PathLike[str]) -> Record:
     source = Path(path).expanduser()
-    if not source.exists():
-        raise FileNotFoundError(f"There is no saved estimate at {source}.")
-    _require_backend(source.is_dir())
-    try:
-        opened = _open(source)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"{source} is not a readable NetCDF file or Zarr store: {error}"
-        ) from error
-    with opened as plain:
-        version = plain.attrs.get(VERSION_ATTRIBUTE)
-        if version is None:
-            raise ValueError(f"{source} was not saved by covrobust. Open it with xarray instead.")
-        check_version(version, str(source))
+    with _ONE_AT_A_TIME:
+        if not source.exists():
+            raise FileNotFoundError(f"There is no saved estimate at {source}.")
+        backend: ModuleType = zarr_store if source.is_dir() else netcdf
+        backend.require_library()
         try:
-            return Record.from_dataset(_from_plain(plain.load()))
-        except (KeyError, ValueError, TypeError) as error:
+            attrs = backend.read_attributes(source)
+        except PermissionError:
+            raise
+        except _UNREADABLE as error:
             raise ValueError(
-                f"{source} is damaged or was edited ({error!r}). Save it again."
+                f"{source} is not a readable NetCDF file or Zarr store. It is damaged, or of "
+                f"another kind: {error}"
             ) from error
-
-
-def _require_backend(as_zarr: bool) -> None:
-    if as_zarr:
-        require("zarr", "zarr", "A Zarr store")
-    else:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "numpy.ndarray size changed")
-            require("netCDF4", "netcdf", "A NetCDF file")
-
-
-def _open(source: Path) -> xr.Dataset:
-    # Only the stored descriptions decide how values are read, never attributes that look like CF.
-    return xr.open_dataset(
-        source,
-        engine="zarr" if source.is_dir() else "netcdf4",
-        mask_and_scale=False,
-        decode_times=False,
-        decode_timedelta=False,
-    )
-
-
-def _is_saved_estimate(folder: Path) -> bool:
-    attributes = folder / ".zattrs"
-    return attributes.is_file() and VERSION_ATTRIBUTE in attributes.read_text(errors="replace")
-
-
-def _to_plain(dataset: xr.Dataset) -> xr.Dataset:
-    for text in map(str, [*dataset.dims, *dataset.coords]):
-        if not re.fullmatch(r"\w([^/]*[^/\s])?", text):
+        if VERSION_ATTRIBUTE not in attrs:
             raise ValueError(
-                f"The name {text!r} cannot be saved: a dim or coordinate must start with a letter, "
-                "digit or underscore, and hold no slash. Rename it, or pickle the result."
+                f"{source} was not saved by covrobust, or has lost its attributes since. Open it "
+                "with xarray instead."
             )
-    variables, descriptions = {}, {}
-    for name, coordinate in dataset.coords.items():
-        index = dataset.indexes.get(name)
-        if isinstance(index, pd.MultiIndex):
-            if name in dataset.dims:
-                descriptions[name] = {"kind": "multiindex", "levels": list(index.names)}
-                continue
-            index = index.get_level_values(name)
+        check_version(attrs[VERSION_ATTRIBUTE], str(source))
         try:
-            variables[name], descriptions[name] = encode(coordinate.variable, index)
-            decode(variables[name], descriptions[name])
-        except (TypeError, ValueError, KeyError) as error:
-            raise TypeError(
-                f"The coordinate {name!r} cannot be saved: {error}. Convert its labels to text or "
-                "numbers before the fit, or pickle the result."
+            return _checked_record(backend.read(source))
+        except PermissionError:
+            raise
+        except _UNREADABLE as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"{source} is damaged or was edited: {cause}. Restore it from a copy, or save the "
+                "estimate again."
             ) from error
-    attrs = dataset.attrs | {_COORDINATES_ATTRIBUTE: json.dumps(descriptions)}
-    plain = xr.Dataset({name: dataset.variables[name] for name in dataset}, variables, attrs)
-    # CF cannot list a name with a space as a coordinate. Its description restores it as one.
-    return plain.reset_coords([n for n in variables if " " in str(n) and n not in plain.dims])
 
 
-def _from_plain(plain: xr.Dataset) -> xr.Dataset:
-    descriptions: dict[str, Any] = json.loads(plain.attrs[_COORDINATES_ATTRIBUTE])
-    stacked = {name: d["levels"] for name, d in descriptions.items() if d["kind"] == "multiindex"}
-    decoded = {
-        name: decode(plain.variables[name], description)
-        for name, description in descriptions.items()
-        if name not in stacked
-    }
-    dataset = plain.drop_vars(decoded)
-    for dim, levels in stacked.items():
-        index = pd.MultiIndex.from_arrays([decoded[level][0] for level in levels], names=levels)
-        dataset = dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
-    for name, (labels, attrs) in decoded.items():
-        if name not in dataset.coords:
-            dataset = dataset.assign_coords({name: (plain.variables[name].dims, labels)})
-        dataset.variables[name].attrs = attrs
-    return dataset
+def _checked_record(plain: xr.Dataset) -> Record:
+    plain = undo_resaving(plain)
+    check_checksums(plain)
+    record = Record.from_dataset(from_plain(plain))
+    if plain.attrs[VERSION_ATTRIBUTE] == 1:
+        check_consistency(record)
+    return record
+
+
+def _check_written(new: Path, target: Path, backend: ModuleType) -> None:
+    try:
+        _checked_record(backend.read(new))
+    except _UNREADABLE as error:
+        raise ValueError(
+            f"{target} was not saved, because the new copy does not read back the same: {error}. "
+            "Rename or relabel that coordinate, or pickle the result."
+        ) from error
+
+
+def _check_replaceable(target: Path, backend: ModuleType) -> None:
+    """Refuse a folder that is no saved estimate, and an estimate that has had data added."""
+    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
+        return
+    present: ModuleType = zarr_store if target.is_dir() else netcdf
+    try:
+        own = own_variables(present.read_attributes(target))
+        added = present.additions(target, own)
+    except (*_UNREADABLE, ImportError):
+        added = None
+    if target.is_dir() and (added is None or backend is not zarr_store):
+        raise FileExistsError(
+            f"{target} is a folder that holds something other than a saved estimate, so it is not "
+            "replaced. Choose another path."
+        )
+    if added:
+        raise FileExistsError(
+            f"{target} holds something other than a saved estimate, which saving would delete: "
+            f"{', '.join(added[:5])}. Choose another path, or move that out first."
+        )
+    if target.is_dir() and not os.access(target, os.W_OK):
+        raise PermissionError(f"{target} is read-only. Make it writable, or choose another path.")
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Give `new` the owner and permissions of `old`; in a store, those of its files and folders."""
+    if old.is_dir() != new.is_dir():
+        return
+    any_file = next((entry for entry in old.glob("*") if entry.is_file()), None)
+    for entry in (*new.rglob("*"), new):
+        twin = old / entry.relative_to(new)
+        model = twin if twin.exists() else old if entry.is_dir() else any_file
+        if model is None:
+            continue
+        status = model.stat()
+        if hasattr(os, "chown"):
+            # Anyone may pick one of their own groups, but only root may pick the owner.
+            for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+                with contextlib.suppress(OSError):
+                    os.chown(entry, owner, group)
+        with contextlib.suppress(OSError):  # some mounted file systems have no permissions
+            shutil.copymode(model, entry)

@@ -3,8 +3,10 @@
 Each is paired with a description that says how to restore it. Nothing is pickled or evaluated.
 """
 
+import contextlib
 import datetime
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from .._support import require
 
 _CF_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = " since 1970-01-01"
+_CFTIME_UNITS = "microseconds" + _EPOCH
 _READABLE_ATTRIBUTES = ("long_name", "standard_name", "units", "axis")
 
 
@@ -68,6 +71,33 @@ def _attribute_to_json(value: Any) -> Any:
         return str(value)
 
 
+def _is_storable(text: str) -> bool:
+    """NetCDF and NumPy cut text at a NUL, and UTF-8 has no surrogates."""
+    return not re.search("[\0\ud800-\udfff]", text)
+
+
+def _time_units(dtype: np.dtype) -> str:
+    return _CF_UNITS[np.datetime_data(dtype)[0]] + _EPOCH * (dtype.kind == "M")
+
+
+def _zone_name(dates: pd.DatetimeIndex) -> str:
+    """A name under which pandas gives these dates the same local times."""
+    zone: Any = dates.tz
+    # dateutil's zones print as the path of their file, which ends in the name.
+    parts = str(zone).removesuffix("')").split("'")[-1].split("/")
+    names = [str(zone), *("/".join(parts[-count:]) for count in (3, 2, 1))]
+    if (offset := zone.utcoffset(None)) is not None:
+        names.append(str(datetime.timezone(offset)))
+    for name in names:
+        # pandas would take "tzlocal()" for the zone of whichever machine loads the file.
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            if "(" not in name and dates.tz_convert(name).tz_localize(None).equals(
+                dates.tz_localize(None)
+            ):
+                return name
+    raise ValueError(f"its time zone {zone!r} has no name, which tz_convert can give it")
+
+
 def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, dict[str, Any]]:
     """A plain variable and its description. `index` holds its labels, if it is indexed."""
     attrs = {
@@ -77,21 +107,21 @@ def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, 
     if variable.dtype.kind == "U":
         dtype = variable.dtype
     description: dict[str, Any] = {
+        "dims": list(variable.dims),
         "dtype": str(dtype),
         "attrs": {str(key): _attribute_to_json(value) for key, value in variable.attrs.items()},
     }
     if isinstance(dtype, pd.DatetimeTZDtype):
         dates = pd.DatetimeIndex(variable.data if index is None else index)
         values = dates.tz_convert(None).to_numpy()
-        description |= {"dtype": str(values.dtype), "zone": str(dates.tz)}
+        description |= {"dtype": str(values.dtype), "zone": _zone_name(dates)}
     elif isinstance(dtype, np.dtype):
         values = variable.values
     else:
         values = np.asarray(variable.data if index is None else index, dtype=object)
 
     if values.dtype.kind in "mM":
-        kind, unit = "time", _CF_UNITS[np.datetime_data(values.dtype)[0]]
-        attrs["units"] = unit + _EPOCH * (values.dtype.kind == "M")
+        kind, attrs["units"] = "time", _time_units(values.dtype)
         values = values.astype(np.int64)
     elif values.dtype.kind in "biufU":
         kind = "plain"
@@ -101,16 +131,42 @@ def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, 
         cftime, first = require("cftime", "netcdf", "Saving these dates"), values.flat[0]
         kind = "cftime"
         description |= {"calendar": first.calendar, "has_year_zero": first.has_year_zero}
-        attrs |= {"units": "microseconds" + _EPOCH, "calendar": first.calendar}
+        attrs |= {"units": _CFTIME_UNITS, "calendar": first.calendar}
         values = np.asarray(cftime.date2num(values, attrs["units"], first.calendar), np.int64)
-    elif all(isinstance(value, str) for value in values.flat):
-        kind, values = "text", values.astype(str)
+    elif all(isinstance(value, str) and _is_storable(value) for value in values.flat):
+        # str() of a subclass, such as an Enum, need not be the text that it equals.
+        text = np.array([str.__str__(value) for value in values.flat], dtype=str)
+        kind, values = "text", text.reshape(values.shape)
     else:
         kind = "json"
         values = np.array([json.dumps(to_json(v)) for v in values.flat]).reshape(values.shape)
     if isinstance(dtype, pd.CategoricalDtype):
         description["categories"] = [to_json(dtype.categories.tolist()), bool(dtype.ordered)]
     return xr.Variable(variable.dims, values, attrs), description | {"kind": kind}
+
+
+def in_own_units(stored: xr.Variable, description: dict[str, Any]) -> xr.Variable:
+    """Times in the units that `encode` chose. xarray may choose others when it saves them again."""
+    kind, units = description["kind"], stored.attrs.get("units")
+    if kind == "cftime" and units != _CFTIME_UNITS:
+        cftime, calendar = (
+            require("cftime", "netcdf", "Loading these dates"),
+            description["calendar"],
+        )
+        dates = cftime.num2date(
+            stored.values, units, calendar, has_year_zero=description["has_year_zero"]
+        )
+        values = np.asarray(cftime.date2num(dates, _CFTIME_UNITS, calendar), np.int64)
+        return xr.Variable(stored.dims, values)
+    if kind == "time" and units != _time_units(dtype := np.dtype(description["dtype"])):
+        # xarray moves to a finer unit than seconds where the values need one.
+        decoded = xr.decode_cf(
+            xr.Dataset({"times ": stored}),
+            decode_times=xr.coders.CFDatetimeCoder(time_unit="s"),
+            decode_timedelta=xr.coders.CFTimedeltaCoder(time_unit="s"),
+        )
+        return xr.Variable(stored.dims, decoded["times "].values.astype(dtype).astype(np.int64))
+    return stored
 
 
 def decode(stored: xr.Variable, description: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -123,7 +179,7 @@ def decode(stored: xr.Variable, description: dict[str, Any]) -> tuple[Any, dict[
         values = np.asarray(
             require("cftime", "netcdf", "Loading these dates").num2date(
                 values,
-                "microseconds" + _EPOCH,
+                _CFTIME_UNITS,
                 description["calendar"],
                 has_year_zero=description["has_year_zero"],
             )

@@ -3,6 +3,7 @@
 PYTHONPATH=<checkout of fe7ab08>/src:tests python tests/data/release_0_1/write.py
 
 Use the venv of `make test-lowest`: xarray and pandas read their older pickles, but not newer ones.
+single_zarr_3_0.zip is single.zip from a run with zarr 3.0.8.
 """
 
 import json
@@ -69,16 +70,20 @@ def write_json(name, entries):
     (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def write_files(name, result):
+    with tempfile.TemporaryDirectory() as scratch:
+        result.save(f"{scratch}/result.nc")
+        result.save(f"{scratch}/result.zarr")
+        shutil.make_archive(FOLDER / name, "zip", scratch)
+
+
 warnings.simplefilter("ignore")
 for make in (single, batched, rolling, exact):
     result, name = make(), make.__name__
     assert result.to_dataset().attrs["covrobust_format_version"] == 1
     write_json(name, read_members(result))
     (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(result))
-    with tempfile.TemporaryDirectory() as scratch:
-        result.save(f"{scratch}/result.nc")
-        result.save(f"{scratch}/result.zarr")
-        shutil.make_archive(FOLDER / name, "zip", scratch)
+    write_files(name, result)
 
 cases = {}
 for name, shape, lambdas in (("tall", (30, 4), (0.3, 1.0)), ("wide", (8, 12), (2.0, 6.0))):
@@ -90,3 +95,7 @@ for name, shape, lambdas in (("tall", (30, 4), (0.3, 1.0)), ("wide", (8, 12), (2
     for member in ("low_rank", "covariance", "eigenvalues", "components", "location"):
         cases[name][member] = getattr(result, member).values.tolist()
 write_json("paper", cases)
+
+# The release saved this name in Zarr, but could not load it.
+frame = pd.DataFrame(samples(9, 2), pd.Index(range(10, 19), name="a\\b"))
+write_files("backslash", estimate_covariance(frame))
