@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 # The peer robpy holds scikit-learn back, so benchmarks get a venv of their own.
 BENCH_VENV ?= .venv-bench
+LOWEST_PYTHON ?= python3.12
+LOWEST_VENV ?= .venv-lowest
 # A folder with the public data sets that docs/accuracy.md lists.
 DATA ?=
 
 BIN = $(VENV)/bin
 BENCH = $(BENCH_VENV)/bin/python
+LOWEST = $(LOWEST_VENV)/bin/python
 
-.PHONY: demo test lint docs bench bench-accuracy bench-calibrate bench-paper bench-solvers bench-dask
+.PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-paper bench-solvers bench-dask
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -22,11 +25,21 @@ $(BENCH_VENV)/.has-bench: pyproject.toml | $(BENCH)
 	$(BENCH) -m pip install --quiet --editable ".[bench]"
 	touch $@
 
+$(LOWEST_VENV)/.has-lowest: pyproject.toml .ci/lowest.py
+	$(LOWEST_PYTHON) -m venv --clear $(LOWEST_VENV)
+	$(LOWEST) .ci/lowest.py > $(LOWEST_VENV)/lowest.txt
+	$(LOWEST) -m pip install --quiet --requirement $(LOWEST_VENV)/lowest.txt
+	$(LOWEST) -m pip install --quiet --no-deps --editable .
+	touch $@
+
 demo: $(VENV)/.has-demo
 	$(BIN)/python tutorials/demo.py build/demo.png
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest
+
+test-lowest: $(LOWEST_VENV)/.has-lowest
+	$(LOWEST) -m pytest
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
