@@ -1,18 +1,22 @@
 """`estimate_covariance` and `rolling_covariance`: labels off, fit, labels on."""
 
+import datetime
+import numbers
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 from ._progress import show_progress
-from ._support import CovrobustWarning, check_integer
+from ._support import CovrobustWarning
 from .estimation.report import Fit
 from .estimation.settings import OPTION_NAMES, make_settings
 from .labelled.batches import fit_members
 from .labelled.inputs import as_names, read_input
 from .labelled.layout import Layout
+from .labelled.memory import check_stacked_size
 from .labelled.schema import Record
 from .labelled.weights import feature_weights
+from .labelled.windows import find_windows, padded, rolled_layout
 from .result import CovarianceEstimate
 from .solvers.protocol import Solver
 
@@ -46,7 +50,8 @@ def estimate_covariance(
     data : DataArray, Dataset, DataFrame or 2-D array
         Every dim that is not a sample or batch dim is a feature dim. A Dataset's variables are
         stacked as features. Features that are all NaN come back as NaN, and samples that are all
-        NaN are dropped. A chunked array is processed by dask.
+        NaN are dropped. A chunked array is processed by dask. A DataFrame may be of pandas, polars
+        or pyarrow, and a Series indexed by (date, asset) is unstacked.
     dim : str or sequence of str, optional
         The sample dims. By default "time", else the one dim that holds dates; for a DataFrame or
         an array, the rows.
@@ -107,17 +112,19 @@ def estimate_covariance(
     batch = as_names(batch_dims)
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)
+    weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
-        fits = fit_members(array, layout, feature_weights(weights, layout), settings)
-    return _finish(layout, fits, skipped)
+        fits = fit_members(array, layout, weights, settings)
+    return _finish(layout, fits, skipped, notes)
 
 
 def rolling_covariance(
     data: Any,
     dim: str | None = None,
-    window: int | None = None,
-    step: int = 1,
+    window: int | str | datetime.timedelta | None = None,
+    step: int | str | datetime.timedelta = 1,
     *,
+    anchor: Literal["start", "end"] = "start",
     weights: Any = None,
     batch_dims: str | Iterable[str] = (),
     progress: bool | None = None,
@@ -131,11 +138,17 @@ def rolling_covariance(
         As for `estimate_covariance`, in ascending order along `dim`.
     dim : str, optional
         The one dim to roll along, with the same default as in `estimate_covariance`.
-    window : int
-        The number of samples in each window.
-    step : int
-        The number of samples from one window's end to the next. The first window starts with the
-        data.
+    window : int, str or timedelta
+        A number of samples; a duration such as "365D", which holds the samples less than that long
+        before the window's last; or "expanding", for all samples so far. The first window is the
+        first that the data fills.
+    step : int, str or timedelta
+        From one window's end to the next: a number of samples, a duration, or a calendar frequency
+        such as "ME", "QE" or "W-FRI". A window ends on the last sample up to each such date, so an
+        unfinished last month has one too.
+    anchor : {"start", "end"}
+        Count the steps on from the first window, or back from the last sample, so that the last
+        window ends there.
     weights, batch_dims, progress, **options
         As for `estimate_covariance`.
 
@@ -143,7 +156,7 @@ def rolling_covariance(
     -------
     CovarianceEstimate
         With `dim` as a batch dim, labelled by each window's last sample. Outlier scores run over a
-        dim "window", from its first sample to its last.
+        dim "window", from its first sample to its last. Shorter windows are padded at the front.
 
     Examples
     --------
@@ -152,38 +165,55 @@ def rolling_covariance(
     >>> result.covariance.time.values
     array([59, 79, 99])
     """
+    if isinstance(dim, numbers.Number | datetime.timedelta):
+        raise TypeError(
+            f"The second argument is dim, the name of the dim to roll along, not {dim!r}. For "
+            f"windows of that length, call rolling_covariance(data, window={dim!r})."
+        )
     if window is None:
-        raise TypeError("rolling_covariance needs window, the number of samples in each window.")
-    check_integer("window", window, 2)
-    check_integer("step", step, 1)
+        raise TypeError(
+            'rolling_covariance needs window=: a number of samples, a duration such as "365D", or '
+            '"expanding". Its second argument is dim, the name of the dim to roll along.'
+        )
     settings, batch = make_settings(**options), as_names(batch_dims)
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)
-    rolled = layout.rolled(window, step)
-    windows = [slice(end - window, end) for end in range(window, layout.count(sample) + 1, step)]
+    windows = find_windows(layout, window, step, anchor)
+    rolled = rolled_layout(layout, windows)
+    weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
-        fits = fit_members(array, layout, feature_weights(weights, layout), settings, windows)
-    return _finish(rolled, fits, skipped)
+        fits = fit_members(array, layout, weights, settings, windows)
+    return _finish(rolled, fits, skipped, notes)
 
 
-def _finish(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> CovarianceEstimate:
+def _finish(
+    layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...], notes: list[str]
+) -> CovarianceEstimate:
+    members = [padded(vars(fit.estimate), layout.count(layout.sample)) for fit in fits]
+    check_stacked_size(members)
+    if notes:
+        members = [m | {"warnings": "\n".join([*notes, m["warnings"]]).strip()} for m in members]
+    for warning in [*map(CovrobustWarning, notes), *_to_raise(layout, fits, skipped)]:
+        warnings.warn(warning, stacklevel=3)
+    return CovarianceEstimate(Record.stack(layout, members, skipped))
+
+
+def _to_raise(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> list[Warning]:
+    found = [(k, warning) for k, fit in enumerate(fits) for warning in fit.warnings]
+    if len(found) > _MOST_WARNINGS:
+        found.sort(key=lambda item: type(item[1]) is CovrobustWarning)  # convergence first
     raised: list[Warning] = [
         type(warning)(f"For {layout.describe(layout.batch, k)}: {warning}")
         if layout.batch
         else warning
-        for k, fit in enumerate(fits)
-        for warning in fit.warnings
+        for k, warning in found[:_MOST_WARNINGS]
     ]
-    if len(raised) > _MOST_WARNINGS:
-        raised.sort(key=lambda warning: type(warning) is CovrobustWarning)  # convergence first
-        rest = f"{len(raised) - _MOST_WARNINGS:,} more warnings are in diagnostics.warnings."
-        raised = [*raised[:_MOST_WARNINGS], CovrobustWarning(rest)]
+    if rest := len(found) - len(raised):
+        raised.append(CovrobustWarning(f"{rest:,} more warnings are in diagnostics.warnings."))
     if skipped:
         message = (
             f"Skipped the variables {', '.join(skipped)}, which are bounds or other helpers, are "
             "not numeric, or lack the sample dims. Select the variables to use to silence this."
         )
         raised.append(CovrobustWarning(message))
-    for warning in raised:
-        warnings.warn(warning, stacklevel=3)
-    return CovarianceEstimate(Record.stack(layout, [vars(fit.estimate) for fit in fits], skipped))
+    return raised

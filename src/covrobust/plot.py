@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ._support import check_choice, check_integer, require
+from .labelled.geography import is_longitude
 from .labelled.schema import Record
 
 if TYPE_CHECKING:
@@ -200,7 +201,8 @@ def _draw_bars(ax: "Axes", component: xr.DataArray) -> None:
 
 
 def _draw_map(ax: "Axes", component: xr.DataArray) -> None:
-    if str(component.dims[0]).lower() in ("lon", "longitude", "x", "i"):
+    first = component.dims[0]
+    if is_longitude(first, component[first].attrs) or str(first).lower() in ("x", "i"):
         component = component.T
     y, x = (
         _place(ax.yaxis, component, component.dims[0]),

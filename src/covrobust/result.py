@@ -10,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from . import summary
-from ._support import Array, check_choice
+from ._support import Array
 from .diagnostics import Diagnostics, read_diagnostics
-from .labelled.alignment import apply_to_rows
+from .labelled import risk
+from .labelled.alignment import apply_to_rows, as_samples, as_vectors
 from .labelled.layout import paired
 from .labelled.lookup import locate_feature
 from .labelled.memory import check_dense_size
 from .labelled.schema import Record
+from .labelled.selection import select
 from .linalg.factored import FactoredCovariance
 from .plot import Plots
 from .storage.files import load_record, save_record
@@ -55,6 +57,16 @@ class CovarianceEstimate:
     def precision(self) -> xr.DataArray:
         """The inverse of `covariance` over the features that are not constant; 0 for the rest."""
         return self._matrix("precision", FactoredCovariance.precision, -2)
+
+    @property
+    def variance(self) -> xr.DataArray:
+        """The diagonal of `covariance`, without forming it."""
+        return self._map("variance", [member.variance for member in self._members], 2)
+
+    @property
+    def std(self) -> xr.DataArray:
+        """Each feature's standard deviation: the square root of `variance`."""
+        return self._map("std", [np.sqrt(member.variance) for member in self._members], 1)
 
     @property
     def eigenvalues(self) -> xr.DataArray:
@@ -126,7 +138,8 @@ class CovarianceEstimate:
             found = self._deviations(member, rows) @ self._members[member].low_rank.vectors
             return np.pad(found, ((0, 0), (0, modes - found.shape[1])), constant_values=np.nan)
 
-        return apply_to_rows(x, self._record.layout, scores, {"mode": modes}, "scores", 1)
+        layout = self._record.layout
+        return apply_to_rows(as_samples(x, layout), layout, scores, {"mode": modes}, "scores", 1)
 
     def mahalanobis(self, x: Any) -> xr.DataArray:
         """The squared Mahalanobis distance of each sample in `x` from `location`.
@@ -140,7 +153,8 @@ class CovarianceEstimate:
         def distances(member: int, rows: Array) -> Array:
             return self._members[member].mahalanobis(self._deviations(member, rows))
 
-        return apply_to_rows(x, self._record.layout, distances, {}, "mahalanobis", 0)
+        layout = self._record.layout
+        return apply_to_rows(as_samples(x, layout), layout, distances, {}, "mahalanobis", 0)
 
     def solve(self, v: Any) -> xr.DataArray:
         """Σ⁻¹v, without forming Σ. It is 0 for constant features.
@@ -160,7 +174,30 @@ class CovarianceEstimate:
             return self._members[member].solve(rows)
 
         sizes = {dim: layout.sizes[dim] for dim in layout.feature}
-        return apply_to_rows(v, layout, solved, sizes, "solution", 0)
+        return apply_to_rows(as_vectors(v, layout), layout, solved, sizes, "solution", 0)
+
+    def variance_of(self, w: Any) -> xr.DataArray:
+        """wᵀΣw, the variance of a portfolio or of an area mean, without forming Σ.
+
+        Parameters
+        ----------
+        w : DataArray, Series, DataFrame, dict or array
+            A weight for each feature, matched by label; those left out have none. It may vary
+            along the batch dims or the windows' dates, and further dims give further portfolios.
+            Masked features are ignored where their weight is 0 or NaN. Any other weight on one
+            gives NaN, with a warning.
+        """
+        return risk.variance_of(w, self._record.layout, self._members)
+
+    def risk_contributions(self, w: Any) -> xr.DataArray:
+        """wᵢ(Σw)ᵢ / √(wᵀΣw) for each feature. These sum to the portfolio's volatility.
+
+        Parameters
+        ----------
+        w : DataArray, Series, DataFrame, dict or array
+            As for `variance_of`. A feature without weight contributes 0, even if it is masked.
+        """
+        return risk.risk_contributions(w, self._record.layout, self._members)
 
     def covariance_with(
         self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
@@ -172,37 +209,46 @@ class CovarianceEstimate:
         indexers : mapping, optional
             The labels, for names that cannot be keywords.
         method : {None, "nearest"}
-            A floating-point coordinate always picks the nearest cell, also on a curvilinear grid.
-            "nearest" allows a point outside the grid as well.
+            A latitude, a longitude or any floating-point coordinate always picks the nearest cell,
+            also on a curvilinear grid. "nearest" allows a point outside the grid as well.
         **labels
             The feature, as in ``lat=0, lon=220`` or ``asset="XOM"``. The cell that was picked
             comes back as coordinates with the suffix ``_2``.
         """
-        if method is not None:
-            check_choice("method", method, ("nearest",))
-        layout = self._record.layout
-        feature = locate_feature(layout, {**(indexers or {}), **labels}, method)
-        dims = layout.batch + layout.feature
-        columns = np.reshape(
-            [member.column(feature) for member in self._members], layout.shape(dims)
-        )
-        return layout.label(columns, dims, "covariance", 2).assign_coords(
-            layout.paired_point(feature)
-        )
+        feature = locate_feature(self._record.layout, {**(indexers or {}), **labels}, method)
+        columns = self._map("covariance", [member.column(feature) for member in self._members], 2)
+        return columns.assign_coords(self._record.layout.paired_point(feature))
+
+    def correlation_with(
+        self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
+    ) -> xr.DataArray:
+        """Every feature's correlation with one feature. NaN for constant features.
+
+        Parameters
+        ----------
+        indexers, method, **labels
+            As for `covariance_with`.
+        """
+        feature = locate_feature(self._record.layout, {**(indexers or {}), **labels}, method)
+        columns = [risk.correlations_with(member, feature) for member in self._members]
+        point = self._record.layout.paired_point(feature)
+        return self._map("correlation", columns, 0).assign_coords(point)
 
     def sel(
         self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
     ) -> "CovarianceEstimate":
         """The estimates at these labels of the batch dims, as in :meth:`xarray.Dataset.sel`."""
-        chosen = self._batch_indexers(indexers, labels)
-        return _from_dataset(self.to_dataset().sel(chosen, method=method))
+        chosen = {**(indexers or {}), **labels}
+        return CovarianceEstimate(
+            select(self._record, chosen, lambda d: d.sel(chosen, method=method))
+        )
 
     def isel(
         self, indexers: Mapping[str, Any] | None = None, /, **positions: Any
     ) -> "CovarianceEstimate":
         """The estimates at these positions of the batch dims, as in :meth:`xarray.Dataset.isel`."""
-        chosen = self._batch_indexers(indexers, positions)
-        return _from_dataset(self.to_dataset().isel(chosen))
+        chosen = {**(indexers or {}), **positions}
+        return CovarianceEstimate(select(self._record, chosen, lambda d: d.isel(chosen)))
 
     def to_dataset(self) -> xr.Dataset:
         """The factors, scores and diagnostics as a Dataset. It holds no d × d matrix."""
@@ -229,6 +275,11 @@ class CovarianceEstimate:
     def _members(self) -> list[FactoredCovariance]:
         return [self._record.factored(k) for k in range(len(self._record.fields["rank"]))]
 
+    def _map(self, name: str, rows: list[Array], power: int) -> xr.DataArray:
+        layout = self._record.layout
+        dims = layout.batch + layout.feature
+        return layout.label(np.reshape(rows, layout.shape(dims)), dims, name, power)
+
     def _matrix(
         self, name: str, build: Callable[[FactoredCovariance], Array], power: int
     ) -> xr.DataArray:
@@ -250,17 +301,6 @@ class CovarianceEstimate:
         return self._members[member].completed(
             rows * fields["weights"][member] - fields["location"][member]
         )
-
-    def _batch_indexers(
-        self, indexers: Mapping[str, Any] | None, more: dict[str, Any]
-    ) -> dict[str, Any]:
-        chosen, batch = {**(indexers or {}), **more}, self._record.layout.batch
-        if other := [name for name in chosen if name not in self._record.layout.names_along(batch)]:
-            raise ValueError(
-                f"{other[0]!r} is not one of the batch dims {batch}. To pick features or samples, "
-                "select from a member such as result.covariance."
-            )
-        return chosen
 
 
 def _from_dataset(dataset: xr.Dataset) -> CovarianceEstimate:

@@ -17,6 +17,7 @@ from ..estimation.settings import Settings
 from ..linalg.blocks import MemoryBlocks
 from .chunked import DaskBlocks, compute, is_chunked, task
 from .layout import Layout
+from .memory import check_fit_size, check_results_size
 
 _WINDOWS_PER_TASK = 16
 _TASKS_PER_ROUND = 256
@@ -78,7 +79,12 @@ def fit_members(
         member = values[np.unravel_index(job.member, layout.shape(layout.batch))]
         return member.reshape(shape)[job.rows], weights[job.member]
 
-    size = 8 * shape[1] * (jobs[0].rows.stop - jobs[0].rows.start)
+    largest = _Job(0, [max(reversed(spans), key=_length)])
+    n, d = _length(largest.rows), shape[1]
+    check_fit_size(n, d, chunked, lambda: arguments(largest)[0])
+    count = layout.count(layout.batch) * len(spans)
+    check_results_size(count, n, d, lambda: vars(fit_job(largest, *arguments(largest))[0].estimate))
+    size = 8 * d * max(_length(job.rows) for job in jobs)
     if chunked and (layout.batch or windows) and size <= _MOST_BYTES_PER_TASK:
         tasks = [task(functools.partial(fit_job, job), *arguments(job)) for job in jobs]
         rounds = [tasks[k : k + _TASKS_PER_ROUND] for k in range(0, len(tasks), _TASKS_PER_ROUND)]
@@ -87,6 +93,10 @@ def fit_members(
         ]
     shown = steps(jobs, "estimating") if len(jobs) > 1 else jobs
     return [fit for job in shown for fit in fit_job(job, *arguments(job))]
+
+
+def _length(rows: slice) -> int:
+    return int(rows.stop - rows.start)
 
 
 def _fit_job(

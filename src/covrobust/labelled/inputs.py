@@ -1,6 +1,5 @@
 """Turning whatever the user passes into one numeric DataArray with known sample dims."""
 
-import datetime
 import numbers
 import re
 from collections.abc import Hashable, Iterable
@@ -9,6 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from .frames import (
+    REAL_KINDS,
+    as_pandas,
+    check_numbers,
+    from_frame,
+    index_coordinates,
+    unstacked,
+)
+from .quantities import dequantified, describe_units
+from .times import holds_dates, is_dated
 
 Dims = str | Iterable[str] | None
 
@@ -19,7 +29,6 @@ _HELPER_ATTRIBUTES = (
     "ancillary_variables",
     "cell_measures",
 )
-_REAL_KINDS = "biuf"
 
 
 def as_names(dims: Dims) -> tuple[str, ...]:
@@ -32,18 +41,28 @@ def read_input(
     data: Any, dim: Dims, batch_dims: tuple[str, ...]
 ) -> tuple[xr.DataArray, tuple[str, ...], tuple[str, ...]]:
     """The data, its sample dims, and the names of a Dataset's variables that were skipped."""
-    if not isinstance(data, xr.DataArray | xr.Dataset):
-        data = (
-            from_frame(pd.DataFrame(data))
-            if isinstance(data, pd.DataFrame | pd.Series)
-            else _from_array(data)
-        )
+    named = dim if isinstance(dim, str) else None
+    data = as_pandas(data, named)
+    if isinstance(data, xr.DataArray) and data.ndim == 1 and dim is None:
+        data = _unstacked_array(data)
+    if isinstance(data, pd.DataFrame | pd.Series):
+        data = from_frame(pd.DataFrame(unstacked(data, named)))
+        dim = str(data.dims[0]) if dim is None else dim
+    elif not isinstance(data, xr.DataArray | xr.Dataset):
+        data = _from_array(data)
         dim = str(data.dims[0]) if dim is None else dim
     sample_dims = _find_sample_dims(data, dim, batch_dims)
     skipped: tuple[str, ...] = ()
     if isinstance(data, xr.Dataset):
         data, skipped = stack_variables(data, sample_dims, batch_dims)
     return numeric(data), sample_dims, skipped
+
+
+def _unstacked_array(array: xr.DataArray) -> xr.DataArray:
+    """A DataArray whose one dim stacks time with the features, with those as dims again."""
+    index = array.indexes.get(array.dims[0])
+    stacks_time = isinstance(index, pd.MultiIndex) and ("time" in index.names or is_dated(index))
+    return array.unstack() if stacks_time and array.dims != ("time",) else array
 
 
 def _from_array(data: Any) -> xr.DataArray:
@@ -57,65 +76,19 @@ def _from_array(data: Any) -> xr.DataArray:
     return xr.DataArray(array, dims=("sample", "feature")[: array.ndim])
 
 
-def from_frame(frame: pd.DataFrame, column_dim: str | None = None) -> xr.DataArray:
-    """Rows and columns become dims, named after their indexes where those have names."""
-    for label, dtype in frame.dtypes.items():
-        if dtype.kind not in _REAL_KINDS:
-            _check_numbers(frame[[label]].to_numpy(object), f"Column {label!r} ({dtype})")
-    row_dim = _index_name(frame.index, "time" if _is_date_like(frame.index) else "sample")
-    column_dim = column_dim or _index_name(frame.columns, "feature")
-    if row_dim == column_dim:
-        raise ValueError(f"The index and the columns are both named {row_dim!r}. Rename one.")
-    if any(dtype.kind == "O" for dtype in frame.dtypes):
-        frame = frame.astype(object).where(frame.notna(), np.nan)
-    array = xr.DataArray(frame.to_numpy(dtype=float, na_value=np.nan), dims=(row_dim, column_dim))
-    for name, index in ((row_dim, frame.index), (column_dim, frame.columns)):
-        array = array.assign_coords(index_coordinates(index, name))
-    return array
-
-
-def index_coordinates(index: pd.Index, dim: str) -> xr.Coordinates:
-    if not isinstance(index, pd.MultiIndex):
-        return xr.Coordinates({dim: index.rename(dim)})
-    names = [
-        f"{dim}_level_{k}" if name in (None, dim) else str(name)
-        for k, name in enumerate(index.names)
-    ]
-    return xr.Coordinates.from_pandas_multiindex(index.set_names(names), dim)
-
-
-def _index_name(index: pd.Index, default: str) -> str:
-    return default if index.name is None else str(index.name)
-
-
-def _is_date_like(index: pd.Index) -> bool:
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | xr.CFTimeIndex):
-        return True
-    return len(index) > 0 and isinstance(index[0], datetime.date)
-
-
-def _check_numbers(values: np.ndarray, subject: str) -> None:
-    for value in values.flat:
-        real = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
-        if not (real or value is None or value is pd.NA):
-            raise TypeError(
-                f"{subject} must hold real numbers, but holds {value!r}. Drop it, convert it, or "
-                "split complex values into real and imaginary parts. Dates belong in the index."
-            )
-
-
 def numeric(array: xr.DataArray) -> xr.DataArray:
     """The array with a real NumPy dtype. It is converted to float64 later, block by block."""
-    if isinstance(array.dtype, np.dtype) and array.dtype.kind in _REAL_KINDS:
+    array = dequantified(array)
+    if isinstance(array.dtype, np.dtype) and array.dtype.kind in REAL_KINDS:
         return array
     subject = "The data" if array.name is None else f"The variable {array.name!r}"
-    if array.dtype.kind not in _REAL_KINDS + "O":
+    if array.dtype.kind not in REAL_KINDS + "O":
         raise TypeError(
             f"{subject} must hold real numbers, but its dtype is {array.dtype}. Convert text with "
             "astype(float), and split complex values into real and imaginary parts."
         )
     values = np.asarray(array.values, dtype=object)
-    _check_numbers(values, subject)
+    check_numbers(values, subject)
     return array.copy(data=np.where(pd.isna(values), np.nan, values).astype(float))
 
 
@@ -125,17 +98,21 @@ def _find_sample_dims(
     known = list(data.dims)
     if not all(isinstance(name, str) for name in known) or len(set(known)) < len(known):
         raise ValueError(f"The data's dims must be distinct strings, not {known}. Rename them.")
-    if dim is None:
-        free = [str(name) for name in known if name not in batch_dims]
-        dated = [
-            name for name in free if name in data.indexes and _is_date_like(data.indexes[name])
+    free = [str(name) for name in known if name not in batch_dims]
+    if dim is None and "time" in free:
+        dim = "time"
+    elif dim is None or (isinstance(dim, str) and dim == "time" and "time" not in known):
+        indexes = {name: data.indexes[name] for name in free if name in data.indexes}
+        dated = [name for name, index in indexes.items() if holds_dates(index)] or [
+            name for name, index in indexes.items() if is_dated(index)
         ]
-        if "time" not in free and len(dated) != 1:
+        if len(dated) == 1:
+            dim = dated[0]
+        elif dim is None:
             cause = f"{dated} all hold dates" if dated else "none is named 'time' or holds dates"
             raise ValueError(
                 f"Cannot tell which of the dims {free} runs over samples: {cause}. Pass dim=."
             )
-        dim = "time" if "time" in free else dated[0]
     sample_dims = as_names(dim)
     for argument, names in (("dim", sample_dims), ("batch_dims", batch_dims)):
         if unknown := [name for name in names if name not in known]:
@@ -195,22 +172,37 @@ def stack_variables(
         if n in chosen.coords or n in chosen.dims
     ]:
         raise ValueError(f"Stacking the variables needs the name {taken[0]!r}. Rename yours.")
-    if same_grid:
-        stacked = chosen.to_dataarray()
-    else:
-        stacked = chosen.to_stacked_array("feature", shared)
-        levels = stacked.indexes["feature"].to_frame(index=False).infer_objects()
-        stacked = stacked.drop_vars(["feature", *levels.columns])
-        stacked = stacked.assign_coords(
-            index_coordinates(pd.MultiIndex.from_frame(levels), "feature")
-        )
+    stacked = chosen.to_dataarray() if same_grid else _flattened(chosen, shared)
+    stacked["variable"].attrs.update(describe_units(dataset[used]))
     units = {str(array.attrs.get("units", "")) for array in arrays.values()}
     stacked.name = None
     stacked.attrs = {"units": units.pop()} if len(units) == 1 and "" not in units else {}
     return stacked, skipped
 
 
+def _flattened(dataset: xr.Dataset, shared: tuple[str, ...]) -> xr.DataArray:
+    """Variables on different grids along one dim. A grid's coordinates are NaN off that grid."""
+    partial = {
+        name: coordinate.variable
+        for name, coordinate in dataset.coords.items()
+        if name not in dataset.xindexes
+        and any(name not in array.coords for array in dataset.data_vars.values())
+    }
+    stacked = dataset.drop_vars(partial).to_stacked_array("feature", shared)
+    levels = stacked.indexes["feature"].to_frame(index=False).infer_objects()
+    stacked = stacked.drop_vars(["feature", *levels.columns])
+    stacked = stacked.assign_coords(index_coordinates(pd.MultiIndex.from_frame(levels), "feature"))
+    for level in set(levels.columns) & set(dataset.coords):
+        stacked[level].attrs.update(dataset[level].attrs)
+    for name, variable in partial.items():
+        if set(variable.dims) <= set(levels.columns):
+            at = np.array([dataset.get_index(d).get_indexer(levels[d]) for d in variable.dims])
+            values = xr.Variable("feature", variable.values[tuple(at)], variable.attrs)
+            stacked = stacked.assign_coords({name: values.where((at >= 0).all(axis=0))})
+    return stacked
+
+
 def _holds_numbers(variable: xr.DataArray) -> bool:
     if variable.dtype.kind == "O" and variable.size:
         return isinstance(variable[(0,) * variable.ndim].values.item(), numbers.Number | None)
-    return variable.dtype.kind in _REAL_KINDS + "c"
+    return variable.dtype.kind in REAL_KINDS + "c"

@@ -55,29 +55,6 @@ class Layout:
         layout._check_names()
         return layout
 
-    def rolled(self, window: int, step: int) -> "Layout":
-        """The layout of one estimate for each window: the sample dim becomes the last batch dim."""
-        if len(self.sample) != 1:
-            raise ValueError(f"Windows roll along one dim, not {self.sample}. Pass just one.")
-        dim, index = self.sample[0], self.labels.indexes.get(self.sample[0])
-        if window > self.sizes[dim]:
-            raise ValueError(
-                f"window={window} is longer than the {self.sizes[dim]} samples along {dim!r}."
-            )
-        if index is not None and not index.is_monotonic_increasing:
-            raise ValueError(
-                f"{dim!r} is not in ascending order, so a window could look ahead. Sort the data "
-                f"first, as with data.sortby({dim!r})."
-            )
-        if "window" in {*self.sizes, *self.labels.variables}:
-            raise ValueError("The result needs the name 'window', which the data uses. Rename it.")
-        ends = np.arange(window - 1, self.sizes[dim], step)
-        labels = self.labels.isel({dim: ends}, missing_dims="ignore")
-        if index is None:
-            labels = labels.assign_coords({dim: ends})
-        sizes = {**self.sizes, dim: ends.size, "window": window}
-        return Layout((*self.batch, dim), ("window",), self.feature, sizes, labels, self.units)
-
     def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)
 

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import Array
+from .._support import Array, check_choice
+from .geography import FULL_CIRCLE, in_radians, is_geographic, is_latitude, is_longitude, wraps
 from .layout import Layout
 
 
 def locate_feature(layout: Layout, labels: Mapping[str, Any], method: str | None) -> int:
     """The flat index of the one feature that `labels` pick."""
+    if method is not None:
+        check_choice("method", method, ("nearest",))
     known = layout.names_along(layout.feature)
     if unknown := [name for name in labels if name not in known]:
         raise ValueError(f"{unknown[0]!r} is not a feature dim or coordinate. Choose from {known}.")
@@ -19,7 +22,7 @@ def locate_feature(layout: Layout, labels: Mapping[str, Any], method: str | None
     left = layout.label(np.arange(count).reshape(layout.shape(layout.feature)), layout.feature)
     spatial = {}
     for name, label in labels.items():
-        if name in left.coords and left[name].dtype.kind in ("fiu" if method else "f"):
+        if name in left.coords and _picks_nearest(left[name], method):
             spatial[name] = float(label)
             continue
         try:
@@ -45,16 +48,24 @@ def locate_feature(layout: Layout, labels: Mapping[str, Any], method: str | None
     return int(candidates[matches[0]])
 
 
+def _picks_nearest(coordinate: xr.DataArray, method: str | None) -> bool:
+    # Other integers, such as station numbers, are names: the next one is no substitute.
+    is_measured = method or is_geographic(coordinate.name, coordinate.attrs)
+    return coordinate.dtype.kind in ("fiu" if is_measured else "f")
+
+
 def _distances(cells: xr.DataArray, point: dict[str, float], within_grid: bool) -> Array:
     """Squared distances to the point; along the sphere where it has a latitude and a longitude."""
     offsets, shrink = {}, 1.0
     for name, value in point.items():
         coordinate = cells[name].broadcast_like(cells).transpose(*cells.dims).values.ravel()
-        offsets[name] = coordinate.astype(float) - value
-        if name.lower() in ("lon", "longitude", "nav_lon"):
-            offsets[name] = (offsets[name] + 180) % 360 - 180
-        elif name.lower() in ("lat", "latitude", "nav_lat"):
-            shrink = max(np.cos(np.deg2rad(value)), 1e-6)
+        coordinate = coordinate.astype(float)
+        offsets[name] = coordinate - value
+        attrs = cells[name].attrs
+        if wraps(name, attrs):
+            offsets[name] = (offsets[name] + FULL_CIRCLE / 2) % FULL_CIRCLE - FULL_CIRCLE / 2
+        elif is_latitude(name, attrs):
+            shrink = max(np.cos(value if in_radians(attrs) else np.deg2rad(value)), 1e-6)
         spacing = np.diff(np.unique(coordinate[~np.isnan(coordinate)])).max(initial=0.0)
         if within_grid and np.nanmin(np.abs(offsets[name])) > spacing / 2 + 1e-6 * abs(value):
             raise KeyError(
@@ -62,6 +73,7 @@ def _distances(cells: xr.DataArray, point: dict[str, float], within_grid: bool) 
                 f'{np.nanmax(coordinate):g}. Pass method="nearest" to take the edge.'
             )
     total = sum(
-        (offset * (shrink if "lon" in name.lower() else 1)) ** 2 for name, offset in offsets.items()
+        (offset * (shrink if is_longitude(name, cells[name].attrs) else 1)) ** 2
+        for name, offset in offsets.items()
     )
     return np.nan_to_num(total, nan=np.inf, posinf=np.inf)

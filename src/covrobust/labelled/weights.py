@@ -1,32 +1,37 @@
 """The weight of each feature."""
 
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._support import Array
-from .alignment import align_labels, label_plain
+from .alignment import label_plain
+from .geography import in_radians, likeliest_latitudes
 from .inputs import numeric
 from .layout import Layout
-
-_LATITUDE_NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat", "tlat")
-_LATITUDE_UNITS = ("degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn")
+from .matching import align_labels, onto_stacked_dims
 
 
-def feature_weights(weights: Any, layout: Layout) -> Array:
-    """Weights of shape (batches, features)."""
+def feature_weights(weights: Any, layout: Layout) -> tuple[Array, list[str]]:
+    """Weights of shape (batches, features), and any doubts about them."""
     dims = layout.batch + layout.feature
     shape = (layout.count(layout.batch), layout.count(layout.feature))
+    notes: list[str] = []
     if weights is None:
-        return np.broadcast_to(1.0, shape)
+        return np.broadcast_to(1.0, shape), notes
     if isinstance(weights, str):
         if weights != "coslat":
             raise ValueError(f'weights must be a DataArray or "coslat", not {weights!r}.')
-        weights = _coslat(layout)
+        weights, notes = _coslat(layout)
     elif not isinstance(weights, xr.DataArray):
-        weights = label_plain(weights, layout)
-    weights = _onto_stacked_dims(numeric(weights), layout)
+        weights = label_plain(weights, layout, broadcast=True)
+    weights = numeric(weights)
+    kept = [dim for dim, size in weights.sizes.items() if size == 1 and dim not in weights.indexes]
+    # A variable that never had one of the weights' dims is left as it is.
+    weights = onto_stacked_dims(weights.squeeze(kept, drop=True), layout, elsewhere=1.0)
     if foreign := [dim for dim in weights.dims if dim not in dims]:
         raise ValueError(
             f"weights may vary only along {dims}, but also have the dims {foreign}. To weight "
@@ -35,54 +40,66 @@ def feature_weights(weights: Any, layout: Layout) -> Array:
     variable = align_labels(weights, layout).variable.set_dims(
         {dim: layout.sizes[dim] for dim in dims}
     )
-    return np.array(variable.values, dtype=float).reshape(shape)
+    return np.array(variable.values, dtype=float).reshape(shape), notes
 
 
-def _onto_stacked_dims(weights: xr.DataArray, layout: Layout) -> xr.DataArray:
-    """Spread weights over a dim into which their own dims were stacked."""
-    levels = {
-        dim: layout.labels[dim].variable
-        for dim in weights.dims
-        if dim in weights.indexes and dim in layout.labels.xindexes and dim not in layout.sizes
-    }
-    if not levels:
-        return weights
-    positions = {
-        dim: xr.Variable(level.dims, weights.indexes[dim].get_indexer(level.values))
-        for dim, level in levels.items()
-    }
-    spread = xr.DataArray(weights.variable.isel(positions))
-    for dim, level in levels.items():
-        # A variable that never had this dim is left as it is; a label without a weight is an error.
-        spread = spread.where(positions[dim] >= 0).where(level.notnull(), 1.0)
-    return spread
-
-
-def _coslat(layout: Layout) -> xr.DataArray:
+def _coslat(layout: Layout) -> tuple[xr.DataArray, list[str]]:
     """√cos(latitude), so that each cell's variance counts in proportion to its area."""
-    coordinates = layout.labels.coords
-    found = [
-        name
-        for name, coordinate in coordinates.items()
-        if coordinate.attrs.get("standard_name") == "latitude"
-        or str(coordinate.attrs.get("units")).lower() in _LATITUDE_UNITS
-    ] or [name for name in coordinates if str(name).lower() in _LATITUDE_NAMES]
-    found = [name for name in found if coordinates[name].ndim] or found
+    labels = layout.labels
+    index = labels.indexes.get("feature")
+    if not (isinstance(index, pd.MultiIndex) and "variable" in index.names):
+        return _coslat_of_grid(labels)
+    weights, found = np.ones(len(index)), False
+    notes: list[str] = []
+    variables = index.get_level_values("variable")
+    for variable in variables.unique():
+        own = labels.isel(feature=variables == variable)
+        absent = [name for name, c in own.coords.items() if c.isnull().all() or not c.ndim]
+        if likeliest_latitudes({n: c for n, c in own.coords.items() if n not in absent}):
+            weights[variables == variable], doubts = _coslat_of_grid(own, absent)
+            notes, found = notes + doubts, True
+        elif len(set(index.names) - {"variable", *absent}) > 1:
+            notes.append(
+                f'weights="coslat" finds no latitude for {variable!r}, and leaves it as is.'
+            )
+    return (xr.DataArray(weights, dims="feature"), notes) if found else _coslat_of_grid(labels)
+
+
+def _coslat_of_grid(
+    labels: xr.Dataset, absent: Collection[Hashable] = ()
+) -> tuple[xr.DataArray, list[str]]:
+    found = likeliest_latitudes({n: c for n, c in labels.coords.items() if n not in absent})
     if len(found) != 1:
         raise ValueError(
             f'weights="coslat" needs exactly one latitude coordinate, and found {found} among '
-            f"{list(coordinates)}. Name it 'lat', or pass the weights as a DataArray."
+            f"{list(labels.coords)}. Name it 'lat', or pass the weights as a DataArray."
         )
-    latitude = coordinates[found[0]]
+    latitude = labels[found[0]]
     degrees = latitude.values.astype(float)
-    if str(latitude.attrs.get("units")).startswith("rad"):
+    if in_radians(latitude.attrs):
         degrees = np.rad2deg(degrees)
     if (np.abs(degrees) > 90.001).any():
         raise ValueError(
             f"The latitude {found[0]!r} reaches {np.nanmax(np.abs(degrees)):g}, beyond 90 degrees. "
             "Correct it, or pass the weights as a DataArray."
         )
-    if found[0] in layout.labels.xindexes:
-        degrees = np.nan_to_num(degrees)  # in a stacked Dataset, a variable without latitudes
     cosine = np.where(np.abs(degrees) >= 90, 0.0, np.cos(np.deg2rad(degrees)))
-    return xr.DataArray(np.sqrt(cosine), dims=latitude.dims)
+    note = (
+        f"The grid is curvilinear, so its cells' areas do not follow cos({found[0]}), and "
+        'weights="coslat" may be far off. Pass weights=np.sqrt(area), with an area such as '
+        "CMIP's areacello."
+    )
+    return xr.DataArray(np.sqrt(cosine), dims=latitude.dims), [note] * _is_curvilinear(latitude)
+
+
+def _is_curvilinear(latitude: xr.DataArray) -> bool:
+    """Whether the latitude varies along more than one of the grid's axes, stacked or not."""
+    index = latitude.indexes.get(latitude.dims[0]) if latitude.ndim == 1 else None
+    if isinstance(index, pd.MultiIndex):
+        axes = list(index.codes)
+    elif latitude.ndim > 1:
+        axes = list(np.indices(latitude.shape).reshape(latitude.ndim, -1))
+    else:
+        return False
+    values = pd.Series(latitude.values.ravel())
+    return all((values.groupby(axis).nunique() > 1).any() for axis in axes)
