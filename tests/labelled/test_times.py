@@ -62,6 +62,7 @@ def test_times_spread_over_several_sample_dims():
         (["a", "b", "may"], "needs dates"),
         (["05/04/2020", "06/04/2020"], "'05/04/2020' may be 2020-04-05 or 2020-05-04"),
         (["2020-01-31", "Total"], "not all valid dates"),
+        ([datetime.date(2020, 1, 31), "Total"], "not all dates of one kind"),
         (pd.to_datetime(["2020-01-31", None]), "lack a date at position 1"),
     ],
 )

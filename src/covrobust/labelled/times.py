@@ -59,6 +59,15 @@ def read_dates(index: pd.Index) -> Dates:
         )
     if not holds_dates(index):
         return _from_text(index, name)
+    try:
+        return _from_dates(index)
+    except (TypeError, ValueError) as error:
+        raise UnreadableDates(
+            f"{name} are not all dates of one kind ({error}). Convert or drop the others."
+        ) from error
+
+
+def _from_dates(index: pd.Index) -> Dates:
     if _is_cftime(index[0]):
         epoch = index[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0)
         tick = datetime.timedelta(microseconds=1)
