@@ -77,25 +77,30 @@ def write_files(name, result):
         shutil.make_archive(FOLDER / name, "zip", scratch)
 
 
-warnings.simplefilter("ignore")
-for make in (single, batched, rolling, exact):
-    result, name = make(), make.__name__
-    assert result.to_dataset().attrs["covrobust_format_version"] == 1
-    write_json(name, read_members(result))
-    (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(result))
-    write_files(name, result)
+def main():
+    warnings.simplefilter("ignore")
+    for make in (single, batched, rolling, exact):
+        result, name = make(), make.__name__
+        assert result.to_dataset().attrs["covrobust_format_version"] == 1
+        write_json(name, read_members(result))
+        (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(result))
+        write_files(name, result)
 
-cases = {}
-for name, shape, lambdas in (("tall", (30, 4), (0.3, 1.0)), ("wide", (8, 12), (2.0, 6.0))):
-    rows = samples(*shape).round(3)
-    result = estimate_covariance(
-        rows, lambda1=lambdas[0], lambda2=lambdas[1], refit=False, solver=PGD(tol=1e-12)
-    )
-    cases[name] = {"samples": rows.tolist(), "lambdas": lambdas}
-    for member in ("low_rank", "covariance", "eigenvalues", "components", "location"):
-        cases[name][member] = getattr(result, member).values.tolist()
-write_json("paper", cases)
+    cases = {}
+    for name, shape, lambdas in (("tall", (30, 4), (0.3, 1.0)), ("wide", (8, 12), (2.0, 6.0))):
+        rows = samples(*shape).round(3)
+        result = estimate_covariance(
+            rows, lambda1=lambdas[0], lambda2=lambdas[1], refit=False, solver=PGD(tol=1e-12)
+        )
+        cases[name] = {"samples": rows.tolist(), "lambdas": lambdas}
+        for member in ("low_rank", "covariance", "eigenvalues", "components", "location"):
+            cases[name][member] = getattr(result, member).values.tolist()
+    write_json("paper", cases)
 
-# The release saved this name in Zarr, but could not load it.
-frame = pd.DataFrame(samples(9, 2), pd.Index(range(10, 19), name="a\\b"))
-write_files("backslash", estimate_covariance(frame))
+    # The release saved this name in Zarr, but could not load it.
+    frame = pd.DataFrame(samples(9, 2), pd.Index(range(10, 19), name="a\\b"))
+    write_files("backslash", estimate_covariance(frame))
+
+
+if __name__ == "__main__":
+    main()
