@@ -31,7 +31,7 @@ PROGRAMS = {
         import xarray as xr
         estimate_covariance(data).save("result.zarr")
         assert load("result.zarr").is_outlier.sum() == 3
-        data.to_zarr("data.zarr", zarr_format=2)
+        data.to_dataset().to_zarr("data.zarr", zarr_format=2)
         assert estimate_covariance(xr.open_zarr("data.zarr")["data"]).is_outlier.sum() == 3
     """,
     "dask": """

@@ -29,7 +29,7 @@ def test_a_failed_write_leaves_the_old_copy(field, path, monkeypatch):
 
 
 def test_a_foreign_folder_is_not_replaced(field, tmp_path):
-    field.to_zarr(tmp_path / "data.zarr", zarr_format=2)
+    field.to_dataset().to_zarr(tmp_path / "data.zarr", zarr_format=2)
     with pytest.raises(FileExistsError, match="other than a saved estimate"):
         estimate_covariance(field).save(tmp_path / "data.zarr")
 
