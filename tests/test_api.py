@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from covrobust import estimate_covariance
 
-ADVICE = "ignore:.*(set aside|far out|rank 0|scales differ)"
+ADVICE = "ignore:.*(set aside|far out|rank 0|scales differ|may be real)"
 problems = given(
     seed=st.integers(0, 2**32),
     n=st.integers(2, 70),
@@ -41,6 +41,7 @@ def test_defaults_respect_shifts_permutations_and_scale(seed, n, d, model, refit
     unit = rng.choice([-1, 1]) * 10 ** rng.uniform(-30, 30)
     base = estimate_covariance(samples, model=model, refit=refit)
     moved = unit * (samples + 1e3 * rng.normal(size=d))[rows][:, columns]
+    moved = xr.DataArray(moved, {"time": rows}, ("time", "feature"))
     other = estimate_covariance(moved, model=model, refit=refit)
     for name in ("low_rank", "covariance"):
         expected = getattr(base, name).values[np.ix_(columns, columns)]

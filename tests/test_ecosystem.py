@@ -29,6 +29,7 @@ def test_scikit_learn_members_agree_with_the_gaussian_model():
     assert sklearn.RobustCovariance(model="heavy-tailed").fit(rows).support_.all()
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_mean_risk_walks_forward():
     returns = load_sp500_dataset().pct_change().loc["2019":"2021"]
     estimator = skfolio.RobustCovariance()

@@ -34,10 +34,12 @@ def test_matrices_are_labelled_and_masked(result, data):
     assert result.is_outlier.time.identical(data.time)
 
 
-def test_members_agree_with_dense_algebra(result):
+def test_members_agree_with_dense_algebra(result, data):
     covariance, low_rank = sea(result.covariance), sea(result.low_rank)
     assert (covariance == covariance.T).all()
-    assert_allclose(covariance, low_rank + np.diag(result.residual_variance.values.ravel()[1:]))
+    strict = low_rank + np.diag(result.residual_variance.values.ravel()[1:])
+    assert_allclose(np.diag(covariance), np.diag(strict))
+    assert_allclose(sea(estimate_covariance(data, residual="diagonal").covariance), strict)
     assert_allclose(sea(result.precision), np.linalg.inv(covariance), atol=1e-11)
     deviations = np.sqrt(np.diag(covariance))
     assert_allclose(sea(result.correlation), covariance / np.outer(deviations, deviations))

@@ -16,6 +16,8 @@ class Diagnostics:
     ----------
     model : str
         "contamination" or "heavy-tailed".
+    residual_model : str
+        "shrunk" or "diagonal": the option `residual` as it was used.
     solver : str
         The solver that ran, also when "auto" chose it; "none" if no feature varies.
     converged : bool
@@ -41,11 +43,17 @@ class Diagnostics:
     n_features : int
         Features that are not masked.
     n_masked_features : int
-        Features with fewer than two values. Their results are NaN.
+        Features with too few values. Their results are NaN.
     n_constant_features : int
         Features with zero variance.
     n_imputed : int
         Missing values that were imputed.
+    n_outlier_cells : int
+        Wild values, which ``outlier_cells`` lists.
+    n_effective : float
+        (Σw)²/Σw² over the samples in the final solve, which is `n_samples` without weights.
+    n_folded_modes : int
+        The weakest modes of `covariance` that went into its diagonal, to stay within 256 MiB.
     cv_path : xarray.DataArray or None
         For ``lambda1="cv"``, the held-out loss, with each λ₁ tried as the coordinate ``lambda1``.
     pair_corrections : xarray.DataArray or None
@@ -57,6 +65,7 @@ class Diagnostics:
     """
 
     model: Any
+    residual_model: Any
     solver: Any
     converged: Any
     n_iter: Any
@@ -73,6 +82,9 @@ class Diagnostics:
     n_masked_features: Any
     n_constant_features: Any
     n_imputed: Any
+    n_outlier_cells: Any
+    n_effective: Any
+    n_folded_modes: Any
     cv_path: xr.DataArray | None = field(repr=False)
     pair_corrections: xr.DataArray | None = field(repr=False)
     skipped_variables: tuple[str, ...]

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._support import check_integer, check_positive
+from ._support import check_integer, check_positive, is_number
 from .linalg.blocks import MemoryBlocks
 from .linalg.span import coordinates_for
 from .linalg.spectral import Eigenpairs
@@ -29,8 +29,10 @@ __all__ = [
 ]
 
 
-def _check(n: int, **positive: float) -> None:
-    check_integer("n", n, 2)
+def _check(n: float, **positive: float) -> None:
+    # Weighted samples have an effective n, which need not be whole.
+    if not (is_number(n) and n >= 2):
+        raise ValueError(f"n must be a number of at least 2, not {n!r}.")
     for name, value in positive.items():
         check_positive(name, value)
 
@@ -53,7 +55,7 @@ def effective_rank(covariance: ArrayLike) -> float:
 
 
 def contamination_lambdas(
-    norm: float, rk: float, n: int, *, c1: float = 0.2, c2: float = 3.0
+    norm: float, rk: float, n: float, *, c1: float = 0.2, c2: float = 3.0
 ) -> tuple[float, float]:
     """λ₁ = c₁‖Σ‖√((rk + t)/n) and λ₂ = c₂‖Σ‖(rk + log n + t)/n, with t = log n."""
     _check(n, norm=norm, rk=rk, c1=c1, c2=c2)
@@ -62,7 +64,7 @@ def contamination_lambdas(
 
 
 def heavy_tailed_lambdas(
-    norm: float, rk: float, n: int, *, c1: float = 0.2, c2: float = 1.0, a: float = 1.0
+    norm: float, rk: float, n: float, *, c1: float = 0.2, c2: float = 1.0, a: float = 1.0
 ) -> tuple[float, float]:
     """λ₁ = c₁‖Σ‖√(rk(log rk + log n)/n) and λ₂ = c₂‖Σ‖√(rk·log n/(A·n)), with `a` for A."""
     _check(n, norm=norm, rk=rk, c1=c1, c2=c2, a=a)

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from covrobust import ConvergenceWarning, estimate_covariance, simulate
-from covrobust.estimation import missing
+from covrobust.estimation.gaps import model
 
 
 def with_gaps(samples, pattern, rng):
@@ -63,7 +63,7 @@ def test_outliers_are_found_among_gaps(rng, shape, pattern, distance):
 
 
 def test_running_out_of_rounds_warns(rng, monkeypatch):
-    monkeypatch.setattr(missing, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(model, "MOST_CYCLES", 1)
     samples = with_gaps(simulate.scenario(100, 8)["data"].values, "late listings", rng)
     with pytest.warns(ConvergenceWarning, match="imputation"):
         assert not estimate_covariance(samples).diagnostics.converged

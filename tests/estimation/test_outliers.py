@@ -29,6 +29,7 @@ def test_the_result_is_that_of_the_clean_rows(shape, corruption):
     assert np.abs(result.location - clean.location).max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 @pytest.mark.parametrize("shape", [(12, 300), (40, 5), (100, 200), (300, 30), (200, 1)])
 def test_clean_gaussian_rows_are_rarely_set_aside(shape):
     samples = (simulate.scenario(*shape, spectrum="decaying", seed=k)["data"] for k in range(40))

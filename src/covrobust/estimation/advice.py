@@ -2,88 +2,138 @@
 
 import numpy as np
 
-from .._support import ConvergenceWarning, CovrobustWarning
-from .missing import MOST_ROUNDS, Filled
-from .prepare.cleaning import Cleaned, Names
-from .screen import Screened
+from .._support import Array, ConvergenceWarning, CovrobustWarning
+from ..linalg.cells import read_cells
+from .prepare.cleaning import FEW_SAMPLES
+from .prepare.fill_values import is_common_code
+from .prepare.refusals import Names
 from .settings import Settings
-from .solve import Solved
+from .stages import Stages
+from .understatement import kept_shares
 
-_MANY_OUTLIERS = 0.1
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
+_ENOUGH_VARIANCE = 0.75
+# A wild value that recurs exactly this often is a code, as is a well-known one that recurs at all.
+_RECURRING = 5
 
 
-def advise(
-    cleaned: Cleaned, filled: Filled, fit: Solved, settings: Settings, names: Names
-) -> list[Warning]:
+def advise(stages: Stages, settings: Settings, names: Names) -> list[Warning]:
+    many = _many_outliers(stages, settings)
     messages = [
-        *_fill_values(cleaned, filled.screened, names),
-        *_many_outliers(filled.screened, settings),
-        *_unequal_scales(cleaned, fit, settings, names),
-        *_rank_zero(fit, settings),
+        *(_fill_values(stages, names) or _recurring_cells(stages, names)),
+        *(many or _understated(stages, settings, names)),
+        *_unequal_scales(stages, settings, names),
+        *_rank_zero(stages, settings),
     ]
-    warnings: list[Warning] = [CovrobustWarning(message) for message in messages]
-    if not fit.solution.converged:
-        message = (
-            f"The solver {fit.solver!r} did not converge: after {fit.solution.n_iter} steps its "
-            f"optimality residual is {fit.solution.residual:.2g}. Raise its max_iter, as in "
+    return [*map(CovrobustWarning, messages), *map(ConvergenceWarning, _unconverged(stages))]
+
+
+def _unconverged(stages: Stages) -> list[str]:
+    messages, solution = [], stages.solved.solution
+    if not solution.converged:
+        messages.append(
+            f"The solver {stages.solved.solver!r} did not converge: after {solution.n_iter} steps "
+            f"its optimality residual is {solution.residual:.2g}. Raise its max_iter, as in "
             "solver=PGD(max_iter=100_000), or use a larger lambda2."
         )
-        warnings.append(ConvergenceWarning(message))
-    if not filled.converged:
-        message = (
-            f"The imputation had not converged after {MOST_ROUNDS} rounds. Leave out the "
-            'features with the most gaps, or use missing="drop".'
+    if not stages.filled.converged:
+        messages.append(
+            "The imputation did not converge. Leave out the features with the most gaps, as with "
+            'min_periods, or use missing="drop".'
         )
-        warnings.append(ConvergenceWarning(message))
-    return warnings
-
-
-def _fill_values(cleaned: Cleaned, screened: Screened, names: Names) -> list[str]:
-    messages = []
-    for fill in cleaned.fill_values:
-        holders = fill.rows[cleaned.rows]
-        if (holders & screened.kept).any() or holders.mean() > _MANY_OUTLIERS:
-            first = names.sample(int(fill.rows.argmax()))
-            messages.append(
-                f"The value {fill.value:g} stands far from all others and is in "
-                f"{fill.rows.sum():,} of {fill.rows.size:,} samples, the first at {first}. If it "
-                f"is a fill value, mask it first: data.where(data != {fill.value!r})."
-            )
     return messages
 
 
-def _many_outliers(screened: Screened, settings: Settings) -> list[str]:
-    count, n = int((screened.scores > 1).sum()), screened.scores.size
+def _code_message(value: float, rows: Array, n: int, names: Names, handled: bool) -> str:
+    fate = " It was treated as missing." if handled else ""
+    return (
+        f"The value {value:g} stands far from all others and is in {rows.size:,} of {n:,} samples, "
+        f"the first at {names.sample(int(rows[0]))}.{fate} If it is a fill value, mask it first: "
+        f"data.where(data != {value!r})."
+    )
+
+
+def _fill_values(stages: Stages, names: Names) -> list[str]:
+    messages = []
+    for fill in stages.cleaned.fill_values:
+        holders = fill.rows[stages.cleaned.rows]
+        if (holders & stages.screened.kept).any() or holders.mean() > FEW_SAMPLES:
+            rows, handled = np.flatnonzero(fill.rows), fill.cells is not None
+            messages.append(_code_message(fill.value, rows, fill.rows.size, names, handled))
+    return messages
+
+
+def _recurring_cells(stages: Stages, names: Names) -> list[str]:
+    """A code that other features' larger values hid from the first look."""
+    cleaned, wild = stages.cleaned, stages.screened.cells.wild
+    masked = wild[stages.screened.kept[wild.rows]]
+    if len(masked) < 2:
+        return []
+    values = read_cells(cleaned.data, masked.rows, masked.columns)
+    distinct, counts = np.unique(values, return_counts=True)
+    value = float(distinct[counts.argmax()])
+    if counts.max() < (2 if is_common_code(value) else _RECURRING):
+        return []
+    rows = np.unique(np.flatnonzero(cleaned.rows)[masked.rows[values == value]])
+    return [_code_message(value, rows, cleaned.rows.size, names, True)]
+
+
+def _keeping_advice(settings: Settings) -> str:
+    return "refit=False" if settings.model == "heavy-tailed" else 'model="heavy-tailed"'
+
+
+def _many_outliers(stages: Stages, settings: Settings) -> list[str]:
+    scores = stages.screened.rows.scores
+    count, n = int((scores > 1).sum()), scores.size
     given_threshold = not settings.refit and (settings.model != "contamination" or settings.lambda2)
-    if count <= _MANY_OUTLIERS * n or given_threshold:
+    if count <= FEW_SAMPLES * n or given_threshold:
         return []
     fate = "were set aside as outliers" if settings.refit else "lie far out and count for little"
-    advice = "refit=False" if settings.model == "heavy-tailed" else 'model="heavy-tailed"'
     return [
         f"{count:,} of {n:,} samples ({count / n:.0%}) {fate}. If they are real extremes, this "
-        f"understates the variance and the risk: use {advice} to keep them."
+        f"understates the variance and the risk: use {_keeping_advice(settings)} to keep them."
     ]
 
 
-def _unequal_scales(cleaned: Cleaned, fit: Solved, settings: Settings, names: Names) -> list[str]:
-    unseen = fit.variance < _UNSEEN_VARIANCE * fit.variance.max()
+def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
+    # A given λ₂ is the user's own choice of how much an extreme may count.
+    shares = kept_shares(stages, settings.lambda2 is None) if settings.refit else None
+    if shares is None or not (low := shares < _ENOUGH_VARIANCE).any():
+        return []
+    worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[shares.argmin()]))
+    others = f", and {low.sum() - 1:,} more features lose over a quarter" if low.sum() > 1 else ""
+    return [
+        f"Extremes that may be real were set aside or count for less: {worst} keeps "
+        f"{shares.min():.0%} of its variance{others}. See is_outlier and outlier_cells. If they "
+        f"are real, use {_keeping_advice(settings)} to keep them."
+    ]
+
+
+def _unequal_scales(stages: Stages, settings: Settings, names: Names) -> list[str]:
+    variance = stages.solved.variance
+    unseen = variance < _UNSEEN_VARIANCE * variance.max()
     if settings.standardize or isinstance(settings.lambda1, float) or unseen.mean() < 0.5:
         return []
-    largest = names.feature(int(np.flatnonzero(cleaned.varying)[fit.variance.argmax()]))
+    largest = names.feature(int(np.flatnonzero(stages.cleaned.varying)[variance.argmax()]))
+    effect = (
+        "low_rank and components leave them out, though covariance has their correlations"
+        if settings.residual == "shrunk"
+        else "the fit misses their correlations"
+    )
     return [
         f"The features' scales differ widely: {unseen.sum():,} of {unseen.size:,} vary less than a "
-        f"hundredth as much as {largest}, so the fit misses their correlations. If the features "
-        "are in different units, use standardize=True."
+        f"hundredth as much as {largest}, so {effect}. If the features are in different units, "
+        "use standardize=True."
     ]
 
 
-def _rank_zero(fit: Solved, settings: Settings) -> list[str]:
-    target = fit.solution.target
-    if fit.low_rank.values.size or settings.lambda1 == "cv" or target is None:
+def _rank_zero(stages: Stages, settings: Settings) -> list[str]:
+    solved, target = stages.solved, stages.solved.solution.target
+    if solved.low_rank.values.size or settings.lambda1 == "cv" or target is None:
         return []
+    effect = " and the covariance is diagonal" if settings.residual == "diagonal" else ""
     return [
-        f"lambda1={fit.lambda1:.3g} leaves rank 0, so low_rank is zero and the covariance is "
-        f"diagonal. A lambda1 below {2 * np.linalg.eigvalsh(target)[-1]:.3g} keeps a component."
+        f"lambda1={solved.lambda1:.3g} leaves rank 0, so low_rank is zero{effect}. A lambda1 "
+        f"below {2 * np.linalg.eigvalsh(target)[-1]:.3g} keeps a component."
     ]

@@ -6,12 +6,17 @@ from .._support import Array
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
-from .missing import fill_gaps
+from .gaps import fill_gaps
 from .prepare import prepare
-from .prepare.cleaning import Cleaned, Names, clean
+from .prepare.cleaning import Cleaned, clean
+from .prepare.refusals import Names, check_effective_count
+from .prepare.samples import Samples
 from .report import Fit, report, report_constant
+from .residual import estimate_residual
+from .screen import screen
 from .settings import Settings
 from .solve import solve
+from .stages import Stages
 from .units import in_data_units
 
 # A standardised variance above this shows a robust scale that saw only trace values, as of sea ice
@@ -21,35 +26,38 @@ _COLLAPSED_SCALE = 25.0
 
 def fit_matrix(
     data: Blocks,
+    samples: Samples,
     weights: Array,
     settings: Settings,
     names: Names,
     start: Eigenpairs | None = None,
 ) -> Fit:
     """Estimate from a samples × features matrix. `start` is another fit's `warm_start`."""
-    cleaned = clean(data, weights, settings.missing, names)
+    cleaned = clean(data, samples, weights, settings, names)
     if not cleaned.varying.any():
         return report_constant(cleaned, settings)
     if start is not None:
         start = Eigenpairs(start.values, start.vectors[cleaned.varying])
-    return _run_stages(cleaned, settings, names, start)
+    stages = _run_stages(cleaned, settings, start)
+    if settings.standardize and (unit := _mended_unit(stages)) is not None:
+        stages = _run_stages(cleaned, settings, start, unit)
+    return report(data, stages, advise(stages, settings, names), settings)
 
 
 def _run_stages(
-    cleaned: Cleaned,
-    settings: Settings,
-    names: Names,
-    start: Eigenpairs | None,
-    unit: Array | None = None,
-) -> Fit:
-    prepared = prepare(cleaned, settings, unit)
-    filled = fill_gaps(prepared, cleaned, settings, start)
-    solved = solve(filled.screened, settings, filled.gap_covariance, filled.start)
-    if settings.standardize and unit is None:
-        variance = solved.variance / cleaned.weights[cleaned.varying] ** 2
-        if (collapsed := variance > _COLLAPSED_SCALE).any():
-            unit = prepared.unit * np.sqrt(np.where(collapsed, variance, 1.0))
-            return _run_stages(cleaned, settings, names, start, unit)
-    factors = in_data_units(solved, prepared, cleaned.ranges)
-    warnings = advise(cleaned, filled, solved, settings, names)
-    return report(cleaned, filled, solved, factors, warnings, settings)
+    cleaned: Cleaned, settings: Settings, start: Eigenpairs | None, unit: Array | None = None
+) -> Stages:
+    screened = screen(prepare(cleaned, settings, unit), cleaned, settings, unit)
+    check_effective_count(screened.prepared.samples)
+    filled = screened.filled or fill_gaps(screened.prepared, settings.seed)
+    solved = solve(filled, settings, start)
+    residual = estimate_residual(filled, solved) if settings.residual == "shrunk" else None
+    factors = in_data_units(solved, residual, screened.prepared, filled)
+    return Stages(cleaned, screened, filled, solved, factors)
+
+
+def _mended_unit(stages: Stages) -> Array | None:
+    variance = stages.solved.variance / stages.cleaned.weights[stages.cleaned.varying] ** 2
+    if not (collapsed := variance > _COLLAPSED_SCALE).any():
+        return None
+    return stages.screened.prepared.unit * np.sqrt(np.where(collapsed, variance, 1.0))

@@ -5,13 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._support import Array, CovrobustWarning
+from ..linalg.blocks import Blocks
+from ..linalg.cells import fingerprints, read_cells
 from ..linalg.spectral import Eigenpairs
 from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
-from .missing import Filled
+from .cell_list import list_cells
+from .persistence import wanders
 from .prepare.cleaning import Cleaned
+from .prepare.fill_values import coded_cells
 from .settings import Settings
-from .solve import Solved
-from .units import Factors
+from .stages import Stages
 
 
 def _empty() -> Array:
@@ -25,14 +28,25 @@ class Estimate:
     eigenvalues: Array = field(default_factory=_empty)
     components: Array
     residual_variance: Array
+    factors: Array
+    noise_variance: Array
     location: Array
     weights: Array
     outlier_score: Array
     is_outlier: Array
+    wild_sample: Array = field(default_factory=_empty)
+    wild_feature: Array = field(default_factory=_empty)
+    wild_value: Array = field(default_factory=_empty)
+    wild_expected: Array = field(default_factory=_empty)
+    wild_score: Array = field(default_factory=_empty)
+    wild_cutoff: Array
+    least_wild_error: Array
+    fingerprint: Array
     lambda1: float
     lambda2: float
     rank: int = 0
     model: str
+    residual_model: str
     solver: str = "none"
     converged: bool = True
     n_iter: int = 0
@@ -50,6 +64,10 @@ class Estimate:
     n_masked_features: int
     n_constant_features: int
     n_imputed: int
+    n_effective: float
+    n_outlier_cells: int = 0
+    n_folded_modes: int = 0
+    random_walk: bool = False
     cv_lambda1: Array = field(default_factory=_empty)
     cv_loss: Array = field(default_factory=_empty)
     pair_corrections: Array | None = None
@@ -70,13 +88,20 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
     estimate = Estimate(
         components=np.zeros((0, present.size)),
         residual_variance=np.where(present, 0.0, np.nan),
+        factors=np.zeros((0, present.size)),
+        noise_variance=np.where(present, 0.0, np.nan),
         location=np.where(present, cleaned.lowest * cleaned.weights, np.nan),
         weights=cleaned.weights,
         outlier_score=np.where(rows, 0.0, np.nan),
         is_outlier=np.zeros(rows.size, dtype=bool),
         lambda1=settings.lambda1 if isinstance(settings.lambda1, float) else 0.0,
         lambda2=settings.lambda2 or 0.0,
+        wild_cutoff=np.full(present.size, np.nan),
+        least_wild_error=np.full(present.size, np.nan),
+        fingerprint=np.full(rows.size, np.nan),
         model=settings.model,
+        residual_model=settings.residual,
+        n_effective=cleaned.samples.effective_count,
         warnings="\n".join(cleaned.notes),
         n_samples=int(rows.sum()),
         n_dropped_samples=int((~rows).sum()),
@@ -88,16 +113,11 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
     return Fit(estimate, [CovrobustWarning(note) for note in cleaned.notes])
 
 
-def report(
-    cleaned: Cleaned,
-    filled: Filled,
-    solved: Solved,
-    factors: Factors,
-    advice: list[Warning],
-    settings: Settings,
-) -> Fit:
+def report(raw: Blocks, stages: Stages, advice: list[Warning], settings: Settings) -> Fit:
+    cleaned, screened, filled = stages.cleaned, stages.screened, stages.filled
+    solved, factors = stages.solved, stages.factors
     base = report_constant(cleaned, settings)
-    screened, solution, warnings = filled.screened, solved.solution, base.warnings + advice
+    solution, warnings, cells = solved.solution, base.warnings + advice, list_cells(raw, stages)
     used = int(screened.kept.sum())
     subsampled = (("pilot",) if used > MOST_SAMPLES_FOR_ALL_PAIRS else ()) + solution.subsampled
 
@@ -110,13 +130,23 @@ def report(
         return full
 
     location, scores = base.estimate.location.copy(), base.estimate.outlier_score.copy()
-    location[cleaned.varying], scores[cleaned.rows] = factors.location, screened.scores
+    location[cleaned.varying], scores[cleaned.rows] = factors.location, screened.rows.scores
     estimate = replace(
         base.estimate,
         eigenvalues=factors.low_rank.values,
         components=over_features(factors.low_rank.vectors.T),
         residual_variance=over_features(factors.residual_variance),
+        factors=over_features(factors.factors),
+        noise_variance=over_features(factors.noise),
         location=location,
+        wild_sample=cells.rows.astype(float),
+        wild_feature=cells.columns.astype(float),
+        wild_value=read_cells(raw, cells.rows, cells.columns),
+        wild_expected=cells.expected,
+        wild_score=cells.scores,
+        wild_cutoff=over_features(screened.cells.cutoffs),
+        least_wild_error=over_features(screened.cells.least_errors),
+        fingerprint=fingerprints(raw) if settings.cells else base.estimate.fingerprint,
         outlier_score=scores,
         is_outlier=scores > 1,
         lambda1=solved.lambda1,
@@ -134,6 +164,11 @@ def report(
         pilot_effective_rank=solved.pilot.effective_rank,
         n_samples=used,
         n_set_aside=screened.kept.size - used,
+        n_imputed=base.estimate.n_imputed - coded_cells(cleaned.fill_values).shape[1],
+        n_effective=filled.samples.effective_count,
+        n_outlier_cells=len(cells),
+        n_folded_modes=factors.n_folded,
+        random_walk=wanders(filled),
         cv_lambda1=solved.cv_path[0],
         cv_loss=solved.cv_path[1],
         pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, screened.kept),

@@ -18,8 +18,11 @@ class Options:
     lambda2: float | None = None
     solver: str | Solver | None = "auto"
     refit: bool | None = None
+    residual: str | None = None
+    cells: bool | None = None
     standardize: bool = False
     missing: str = "impute"
+    min_periods: int | None = None
     seed: int = 0
 
 
@@ -33,6 +36,8 @@ class Settings(Options):
     solver: Solver | None  # None leaves the choice to the data's size
     solver_name: str
     refit: bool
+    residual: str
+    cells: bool
 
 
 def make_settings(**options: Any) -> Settings:
@@ -44,13 +49,23 @@ def make_settings(**options: Any) -> Settings:
     check_flag("standardize", given.standardize)
     refit = given.model == "contamination" if given.refit is None else given.refit
     check_flag("refit", refit)
+    cells = refit if given.cells is None else given.cells
+    check_flag("cells", cells)
+    if given.min_periods is not None:
+        check_integer("min_periods", given.min_periods, 1)
+    lambda1, residual = _checked_lambda1(given.lambda1), given.residual
+    if residual is None:
+        residual = "diagonal" if isinstance(lambda1, float) else "shrunk"
+    check_choice("residual", residual, ("shrunk", "diagonal"))
     solver_name, solver = find_solver(given.solver)
     resolved: dict[str, Any] = {
-        "lambda1": _checked_lambda1(given.lambda1),
+        "lambda1": lambda1,
         "lambda2": _checked_lambda2(given.lambda2),
         "solver": solver,
         "solver_name": solver_name,
-        "refit": refit,
+        "refit": bool(refit),
+        "residual": residual,
+        "cells": bool(cells),
     }
     return Settings(**(vars(given) | resolved))
 

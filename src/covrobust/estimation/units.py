@@ -5,29 +5,62 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support import Array
-from ..linalg.spectral import Eigenpairs, squared_norms
+from ..linalg.spectral import Eigenpairs
+from .gaps.result import Filled
+from .noise_scales import VARIANCE_FLOOR
 from .prepare import Prepared
+from .prepare.scanning import scan_matrix
+from .residual import Residual
 from .solve import Solved
 
-# The least residual variance, as a share of the feature's own variance.
-_VARIANCE_FLOOR = 1e-6
+# Below this share of the largest, a variance may be that of a feature that does not vary at all.
+_SUSPICIOUSLY_SMALL = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
+    """Ŝ, and the covariance factorsᵀ · factors + diag(noise).
+
+    Under the strict factor model there are no `factors`, and those of Ŝ take their place.
+    """
+
     low_rank: Eigenpairs
     residual_variance: Array
+    variance: Array
     location: Array
+    factors: Array
+    noise: Array
+    n_folded: int = 0
 
 
-def in_data_units(solved: Solved, prepared: Prepared, ranges: Array) -> Factors:
-    unit = prepared.unit
-    low_rank = solved.low_rank if (unit == 1).all() else _in_units(solved.low_rank, unit)
-    return Factors(
-        Eigenpairs(low_rank.values, with_fixed_signs(low_rank.vectors)),
-        _unexplained_variance(low_rank, solved.variance * unit**2, ranges),
-        prepared.centre + unit * solved.location,
-    )
+def in_data_units(
+    solved: Solved, residual: Residual | None, prepared: Prepared, filled: Filled
+) -> Factors:
+    unit, idle = prepared.unit, _idle(solved.variance, filled)
+    low_rank = solved.low_rank
+    if (unit != 1).any():
+        low_rank = _in_units(low_rank, np.where(idle, 0.0, unit))
+    low_rank = Eigenpairs(low_rank.values, with_fixed_signs(low_rank.vectors))
+    fitted = np.where(idle, 0.0, solved.variance * unit**2)
+    # An idle feature has no scale of its own in the fit, so it borrows the smallest.
+    floor = VARIANCE_FLOOR * np.where(idle, fitted[~idle].min(initial=np.inf), fitted)
+    explained = low_rank.vectors**2 @ np.maximum(low_rank.values, 0.0)
+    left = np.maximum(fitted - explained, floor)
+    variance, location = explained + left, prepared.centre + unit * solved.location
+    if residual is None:
+        return Factors(low_rank, left, variance, location, np.zeros((0, unit.size)), left)
+    factors = np.multiply(residual.factors, np.sqrt(variance), out=residual.factors)
+    noise = residual.noise * variance
+    return Factors(low_rank, left, variance, location, factors, noise, residual.n_folded)
+
+
+def _idle(variance: Array, filled: Filled) -> Array:
+    """The features that vary only in what was set aside."""
+    idle = variance <= _SUSPICIOUSLY_SMALL * variance.max()
+    if idle.any():
+        scan = scan_matrix(filled.data.select(idle, 1))
+        idle[idle] = scan.lowest == scan.highest
+    return idle | (variance <= 0)
 
 
 def _in_units(low_rank: Eigenpairs, unit: Array) -> Eigenpairs:
@@ -40,17 +73,6 @@ def _in_units(low_rank: Eigenpairs, unit: Array) -> Eigenpairs:
     factor = low_rank.positive_factor() * unit[:, None]
     singular, vectors, _, work, *_ = dgejsv(factor, joba=2, jobv=3, jobr=0)
     return Eigenpairs((singular * work[0] / work[1]) ** 2, vectors)
-
-
-def _unexplained_variance(low_rank: Eigenpairs, variance: Array, ranges: Array) -> Array:
-    """What the positive part of `low_rank` leaves of each variance, kept above a floor."""
-    floor = variance.copy()
-    # A feature that varies only in the rows set aside has no scale of its own in the fit.
-    ceiling = np.minimum(ranges**2, variance.max())
-    idle = variance <= 1e-14 * ceiling
-    floor[idle] = np.minimum(ceiling[idle], np.median(variance[~idle]))
-    explained = squared_norms(low_rank.positive_factor())
-    return np.maximum(variance - explained, _VARIANCE_FLOOR * floor)
 
 
 def with_fixed_signs(vectors: Array) -> Array:

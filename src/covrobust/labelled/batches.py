@@ -12,12 +12,14 @@ from .._interrupt import interruptibly
 from .._progress import steps
 from .._support import Array
 from ..estimation.fit import fit_matrix
+from ..estimation.prepare.samples import Samples
 from ..estimation.report import Fit
 from ..estimation.settings import Settings
 from ..linalg.blocks import MemoryBlocks
 from .chunked import DaskBlocks, compute, is_chunked, task
 from .layout import Layout
 from .memory import check_fit_size, check_results_size
+from .times import sample_order
 
 _WINDOWS_PER_TASK = 16
 _TASKS_PER_ROUND = 256
@@ -73,7 +75,9 @@ def fit_members(
         for member in range(layout.count(layout.batch))
         for start in range(0, len(spans), run)
     ]
-    fit_job = functools.partial(_fit_job, layout, settings, windows is not None)
+    fit_job = functools.partial(
+        _fit_job, layout, sample_order(layout), settings, windows is not None
+    )
 
     def arguments(job: _Job) -> tuple[Any, Array]:
         member = values[np.unravel_index(job.member, layout.shape(layout.batch))]
@@ -100,7 +104,13 @@ def _length(rows: slice) -> int:
 
 
 def _fit_job(
-    layout: Layout, settings: Settings, rolling: bool, job: _Job, matrix: Any, weights: Array
+    layout: Layout,
+    times: Array,
+    settings: Settings,
+    rolling: bool,
+    job: _Job,
+    matrix: Any,
+    weights: Array,
 ) -> list[Fit]:
     fits: list[Fit] = []
     start = None
@@ -108,7 +118,9 @@ def _fit_job(
         rows = matrix[window.start - job.rows.start : window.stop - job.rows.start]
         data = DaskBlocks.of(rows) if is_chunked(rows) else MemoryBlocks(np.asarray(rows))
         names = _Names(layout, window.start)
-        work = functools.partial(fit_matrix, data, weights, settings, names, start)
+        work = functools.partial(
+            fit_matrix, data, Samples(times[window]), weights, settings, names, start
+        )
         try:
             fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
         except ValueError as error:

@@ -13,7 +13,7 @@ import xarray as xr
 from .._support import Array
 
 # Dims that results add, with no coordinates.
-OWN_DIMS = ("mode", "solver_step", "cv_step")
+OWN_DIMS = ("mode", "solver_step", "cv_step", "factor_index", "wild_index")
 
 
 def paired(names: Iterable[Hashable]) -> tuple[str, ...]:

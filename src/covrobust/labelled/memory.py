@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.residual import MOST_FACTOR_BYTES
 from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
@@ -15,7 +16,6 @@ _ASSUMED_MEMORY = 16 * 2**30
 _FLOAT = 8
 # The fewest min(n, d)² matrices that a fit holds at once, beside one copy of its samples.
 _SQUARE_MATRICES = 6
-_MOST_BYTES_OF_RESIDUAL_FACTORS = 2**28
 # Each fit's location, weights and diagonals.
 _VECTORS_PER_FIT = 4
 # Fits are held until they have been copied into one array.
@@ -103,7 +103,7 @@ def check_fit_size(n: int, d: int, streamed: bool, matrix: Callable[[], Any]) ->
     """Refuse an n × d `matrix` whose fit needs more memory than is free."""
 
     def need(n: int, d: int) -> int:
-        factors = min(_factor_bytes(n, d), _MOST_BYTES_OF_RESIDUAL_FACTORS)
+        factors = min(_factor_bytes(n, d), MOST_FACTOR_BYTES)
         return _working_bytes(n, d, streamed) + factors
 
     if _fits(need(n, d)):
@@ -131,7 +131,7 @@ def check_results_size(
     """
     least = _FLOAT * (n + _VECTORS_PER_FIT * d)
     factors = _factor_bytes(n, d)
-    most = least + factors + min(factors, _MOST_BYTES_OF_RESIDUAL_FACTORS)
+    most = least + factors + min(factors, MOST_FACTOR_BYTES)
     if count == 1 or _fits(_COPIES_OF_RESULTS * count * most):
         return
     each = least

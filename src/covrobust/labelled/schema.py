@@ -22,16 +22,24 @@ _SCALARS = (
     "lambda1", "lambda2", "rank", "model", "solver", "converged", "n_iter", "residual", "objective",
     "subsampled", "warnings", "pilot_norm", "pilot_effective_rank", "n_samples", "n_set_aside",
     "n_dropped_samples", "n_features", "n_masked_features", "n_constant_features", "n_imputed",
+    "residual_model", "n_effective", "n_outlier_cells", "n_folded_modes", "random_walk",
 )  # fmt: skip
+_WILD = ("wild_sample", "wild_feature", "wild_value", "wild_expected", "wild_score")
 # Each field's axes after the batch axis, and the power of the data's units that it has.
 _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
     "eigenvalues": (("mode",), 2),
     "components": (("mode", "feature"), 0),
     "residual_variance": (("feature",), 2),
+    "factors": (("factor_index", "feature"), 1),
+    "noise_variance": (("feature",), 2),
     "location": (("feature",), 1),
     "weights": (("feature",), 0),
     "outlier_score": (("sample",), 0),
     "is_outlier": (("sample",), 0),
+    **dict.fromkeys(_WILD, (("wild_index",), 0)),
+    "wild_cutoff": (("feature",), 0),
+    "least_wild_error": (("feature",), 1),
+    "fingerprint": (("sample",), 0),
     "history": (("solver_step",), 0),
     "cv_lambda1": (("cv_step",), 0),
     "cv_loss": (("cv_step",), 0),
@@ -41,7 +49,19 @@ _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
 _OPTIONAL = ("pair_corrections",)
 # The fields that version 1 lacks, each with what it is for a record of that version: an array with
 # the flat batch axis first. They are filled in in this order, so each sees those before it.
-_ADDED_IN_VERSION_2: dict[str, Callable[["Record"], Array]] = {}
+_ADDED_IN_VERSION_2: dict[str, Callable[[dict[str, Array]], Array]] = {
+    "factors": lambda old: old["components"][:, :0],
+    "noise_variance": lambda old: old["residual_variance"],
+    **dict.fromkeys(_WILD, lambda old: old["eigenvalues"][:, :0]),
+    "wild_cutoff": lambda old: np.full_like(old["location"], np.nan),
+    "least_wild_error": lambda old: np.full_like(old["location"], np.nan),
+    "fingerprint": lambda old: np.full_like(old["outlier_score"], np.nan),
+    "residual_model": lambda old: np.full(old["rank"].shape, "diagonal"),
+    "n_effective": lambda old: old["n_samples"].astype(float),
+    "n_outlier_cells": lambda old: np.zeros_like(old["rank"]),
+    "n_folded_modes": lambda old: np.zeros_like(old["rank"]),
+    "random_walk": lambda old: np.zeros_like(old["converged"]),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +104,12 @@ class Record:
         values, vectors = (
             self.fields[name][member, :rank] for name in ("eigenvalues", "components")
         )
-        return FactoredCovariance(
-            Eigenpairs(values, vectors.T), self.fields["residual_variance"][member]
-        )
+        noise, factor = self.fields["noise_variance"][member], None
+        if self.fields["residual_model"][member] != "diagonal":
+            factors = self.fields["factors"][member]
+            # A batch pads with NaN, which no feature that has a variance holds otherwise.
+            factor = factors[: np.count_nonzero(~np.isnan(factors[:, np.isnan(noise).argmin()]))].T
+        return FactoredCovariance(Eigenpairs(values, vectors.T), noise, factor)
 
     def to_dataset(self) -> xr.Dataset:
         layout, prefix = self.layout, ""
@@ -132,7 +155,7 @@ class Record:
         record = cls(layout, fields, tuple(description["skipped_variables"]))
         if dataset.attrs[VERSION_ATTRIBUTE] == 1:
             for name, default in _ADDED_IN_VERSION_2.items():
-                fields[name] = default(record)
+                fields[name] = default(fields)
         return record
 
 

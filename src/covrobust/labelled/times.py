@@ -162,6 +162,23 @@ def sample_times(layout: Layout, needed_for: str | None = None) -> Array | None:
         return None
 
 
+def sample_order(layout: Layout) -> Array:
+    """For each flat sample, a number that grows with time.
+
+    That is its date if it has one. Otherwise it is the number that labels it along the dim "time",
+    or its position along that dim or the first.
+    """
+    if (times := sample_times(layout)) is not None:
+        return times
+    dim = "time" if "time" in layout.sample else layout.sample[0]
+    index, order = layout.labels.indexes.get(dim), np.arange(layout.sizes[dim])
+    if dim in ("time", "year") and index is not None and index.dtype.kind in "iufm":
+        order = order if index.hasnans else index.to_numpy()
+    return (
+        xr.Variable(dim, order).set_dims({d: layout.sizes[d] for d in layout.sample}).values.ravel()
+    )
+
+
 def duration_seconds(name: str, value: Any) -> float:
     """The length of a duration such as "90D" or a timedelta, given as the argument `name`."""
     # pandas would take a number without a unit as nanoseconds.

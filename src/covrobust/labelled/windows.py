@@ -31,6 +31,7 @@ _DAYS_AHEAD = 372
 _PER_SAMPLE = {
     "outlier_score": (1, np.nan),
     "is_outlier": (1, False),
+    "fingerprint": (1, np.nan),
     "pair_corrections": (2, np.nan),
 }
 
@@ -80,7 +81,7 @@ def padded(fields: dict[str, Any], length: int) -> dict[str, Any]:
     """A window's fields, lengthened at the front, so that its last sample is always the last."""
     if len(fields["outlier_score"]) == length:
         return fields
-    fields = dict(fields)
+    fields = fields | {"wild_sample": fields["wild_sample"] + length - len(fields["outlier_score"])}
     for name, (axes, filler) in _PER_SAMPLE.items():
         if (values := fields.get(name)) is not None:
             fields[name] = np.full((length,) * axes + values.shape[axes:], filler)

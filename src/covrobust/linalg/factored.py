@@ -5,21 +5,27 @@ from functools import cached_property
 import numpy as np
 
 from .._support import Array
+from .conditional import Conditioner, fill_from_factors
 from .spectral import Eigenpairs, squared_norms
+
+# With more features than this for each factor, conditioning is cheaper through the factors.
+_FEATURES_PER_FACTOR = 3
 
 
 class FactoredCovariance:
-    """Σ = (positive part of `low_rank`) + diag(`noise`).
+    """Σ = factor · factorᵀ + diag(`noise`). Without a `factor`, the positive part of `low_rank`.
 
     A feature whose noise is NaN is masked, and is NaN in every result. One whose noise is 0 is
     constant; inverses are then taken over the other features, and are 0 for it.
     """
 
-    def __init__(self, low_rank: Eigenpairs, noise: Array) -> None:
+    def __init__(self, low_rank: Eigenpairs, noise: Array, factor: Array | None = None) -> None:
         self.masked = np.isnan(noise)
         self.low_rank = Eigenpairs(low_rank.values, np.nan_to_num(low_rank.vectors))
         self._noise = np.nan_to_num(noise)
-        self._factor = self.low_rank.positive_factor()
+        if factor is None:
+            factor = self.low_rank.positive_factor()
+        self._factor = np.nan_to_num(factor) if self.masked.any() else factor
 
     @property
     def variance(self) -> Array:
@@ -28,10 +34,11 @@ class FactoredCovariance:
     def select(self, features: Array) -> "FactoredCovariance":
         """The covariance of these features alone. Its `low_rank` vectors are not orthonormal."""
         low_rank = Eigenpairs(self.low_rank.values, self.low_rank.vectors[features])
-        return FactoredCovariance(low_rank, np.where(self.masked, np.nan, self._noise)[features])
+        noise = np.where(self.masked, np.nan, self._noise)[features]
+        return FactoredCovariance(low_rank, noise, self._factor[features])
 
     def low_rank_matrix(self) -> Array:
-        matrix = _gram(self._factor, 0.0, self.masked)
+        matrix = _gram(self.low_rank.positive_factor(), 0.0, self.masked)
         negative = Eigenpairs(-self.low_rank.values, self.low_rank.vectors).positive_factor()
         if negative.size:
             matrix -= negative @ negative.T
@@ -52,6 +59,11 @@ class FactoredCovariance:
         factor = scale[:, None] * basis * np.sqrt(squares / (1 + squares))
         matrix = _gram(factor, -(scale**2), self.masked)
         return np.negative(matrix, out=matrix)
+
+    @property
+    def precision_diagonal(self) -> Array:
+        scale, basis, squares = self._whitened
+        return scale**2 * (1 - basis**2 @ (squares / (1 + squares)))
 
     def column(self, feature: int) -> Array:
         column = self._factor @ self._factor[feature]
@@ -79,15 +91,23 @@ class FactoredCovariance:
         """Rows with each gap set to its conditional mean. A row with no value at all stays NaN."""
         gaps = np.isnan(deviations) & ~self.masked
         rows = np.where(gaps | self.masked, 0.0, deviations)
-        if gaps.any():
-            weighted = self._factor * self._whitened[0][:, None] ** 2
-            for row in np.flatnonzero(gaps.any(axis=1)):
-                seen = ~gaps[row]
-                information = weighted[seen].T @ self._factor[seen] + np.eye(weighted.shape[1])
-                factors = np.linalg.solve(information, rows[row] @ weighted)
-                rows[row, ~seen] = self._factor[~seen] @ factors
+        if (incomplete := gaps.any(axis=1)).any():
+            scale, basis, squares = self._whitened
+            whitened = np.where(gaps[incomplete] & (scale > 0), np.nan, rows[incomplete] * scale)
+            if len(basis) <= _FEATURES_PER_FACTOR * squares.size:
+                whitened = self._conditioner.fill(whitened)
+            else:
+                whitened = fill_from_factors(whitened, basis * np.sqrt(squares))
+            rows[gaps] = (whitened * np.sqrt(self._noise))[gaps[incomplete]]
             rows[(gaps | self.masked).all(axis=1)] = np.nan
         return rows
+
+    @cached_property
+    def _conditioner(self) -> Conditioner:
+        """For rows in units of the noise."""
+        _, basis, squares = self._whitened
+        root = basis * np.sqrt(squares / (1 + squares))
+        return Conditioner(np.eye(len(root)) - root @ root.T)
 
     @cached_property
     def _whitened(self) -> tuple[Array, Array, Array]:

@@ -33,13 +33,25 @@ class Evaluation:
     exact: bool
 
 
-def _moments(block: Array, tame: Array, squared_radii: Array) -> Array:
-    """The Gram matrix of the tame rows, bordered by their products with 1 and with ‖x‖²."""
-    if not tame.all():
-        block, squared_radii = block[tame], squared_radii[tame]
+def _moments(block: Array, tame: Array, squared_radii: Array, roots: Array | None = None) -> Array:
+    """The Gram matrix of the tame rows, bordered by their products with 1 and with ‖x‖².
+
+    `roots` are the square roots of the rows' weights.
+    """
     border = np.column_stack([np.ones_like(squared_radii), squared_radii])
-    mixed = block.T @ border
-    return np.block([[block.T @ block, mixed], [mixed.T, border.T @ border]])
+    if roots is not None:
+        block, border = block * roots[:, None], border * roots[:, None]
+    if not tame.all():
+        block, border = block[tame], border[tame]
+    mixed, moments = block.T @ border, np.empty((block.shape[1] + 2,) * 2)
+    moments[:-2, :-2], moments[-2:, -2:] = block.T @ block, border.T @ border
+    moments[:-2, -2:], moments[-2:, :-2] = mixed, mixed.T
+    return moments
+
+
+def _pair_total(weights: Array) -> float:
+    """The sum of wᵢwⱼ over i < j, without the cancellation in (Σw)² − Σw²."""
+    return float(weights[1:] @ np.cumsum(weights[:-1]))
 
 
 class PairSums:
@@ -53,10 +65,12 @@ class PairSums:
         self._order = np.argsort(-radii, kind="stable")
         self._cached_pairs: list[Pairs] | None = None
 
-        moments = points.rows.reduce(_moments, np.add, per_row=(self._tame, radii))
+        weights = np.ones(self._n) if points.weights is None else points.weights
+        roots = () if points.weights is None else (np.sqrt(weights),)
+        moments = points.rows.reduce(_moments, np.add, per_row=(self._tame, radii, *roots))
         gram, total, weighted = moments[:-2, :-2], moments[:-2, -2], moments[:-2, -1]
         count, second, fourth = moments[-2, -2], moments[-2, -1], moments[-1, -1]
-        self._tame_pairs = count * (count - 1) / 2
+        self._all_pairs, self._tame_pairs = _pair_total(weights), _pair_total(weights[self._tame])
         self._tame_outer = (count * gram - np.outer(total, total)) / 2
         self._tame_fourth = (count * fourth + second**2 - 4 * weighted @ total) / 4
         self._tame_fourth += np.vdot(gram, gram) / 2
@@ -77,9 +91,10 @@ class PairSums:
             extent = (radii[pairs.first] + radii[pairs.second]) / CLOSE_RATIO
             close = extent > np.maximum(pairs.squared_lengths, self._typical_radius)
             if close.any():
-                direct = self._sum_directly(pairs.first[close], pairs.second[close], iterate)
+                first, second = pairs.first[close], pairs.second[close]
+                direct = self._sum_directly(first, second, self._weights_of(first, second), iterate)
                 matrix, loss, pairs = matrix + direct[0], loss + direct[1], pairs[~close]
-            total.add(pairs)
+            total.add(pairs, self._weights_of(pairs.first, pairs.second))
         return self._finish(iterate, matrix + total.matrix(), loss + total.loss, exact=True)
 
     def sampled(self, iterate: Eigenpairs, batch: int, rng: np.random.Generator) -> Evaluation:
@@ -87,6 +102,8 @@ class PairSums:
         partners = self._partners(iterate.values)
         ends = np.cumsum(partners)
         count = int(ends[-1])
+        if count > batch and self._points.weights is not None:
+            return self._sampled_by_weight(iterate, partners, batch, rng)
         if count <= batch:
             picks, weight = np.arange(count), 1.0
         else:
@@ -96,8 +113,29 @@ class PairSums:
             picks = np.minimum(picks, count - 1)
         first = np.searchsorted(ends, picks, side="right")
         second = first + ends[first] - picks
-        matrix, loss = self._sum_directly(self._order[first], self._order[second], iterate)
+        first, second = self._order[first], self._order[second]
+        matrix, loss = self._sum_directly(first, second, self._weights_of(first, second), iterate)
         return self._finish(iterate, weight * matrix, weight * loss, exact=count <= batch)
+
+    def _sampled_by_weight(
+        self, iterate: Eigenpairs, partners: Array, batch: int, rng: np.random.Generator
+    ) -> Evaluation:
+        """Each open pair is drawn in proportion to its weight, so that none is wasted."""
+        assert self._points.weights is not None
+        weights, rows = self._points.weights[self._order], np.arange(self._n)
+        passed = np.cumsum(weights)
+        ends = np.cumsum(weights * (passed[rows + partners] - passed))
+        share = ends[-1] / batch
+        picks = np.minimum((np.arange(batch) + rng.random(batch)) * share, ends[-1])
+        first = np.searchsorted(ends, picks)
+        second = np.searchsorted(passed, passed[first] + (ends[first] - picks) / weights[first])
+        second = np.minimum(np.maximum(second, first + 1), first + partners[first])
+        matrix, loss = self._sum_directly(self._order[first], self._order[second], None, iterate)
+        return self._finish(iterate, share * matrix, share * loss, exact=False)
+
+    def _weights_of(self, first: Array, second: Array) -> Array | None:
+        weights = self._points.weights
+        return None if weights is None else weights[first] * weights[second]
 
     def _is_usual(self, values: Array) -> bool:
         return bool(np.all((values >= -_SLACK * self._tau) & (values <= self._tau)))
@@ -157,7 +195,7 @@ class PairSums:
             start = stop
 
     def _sum_directly(
-        self, first: Array, second: Array, iterate: Eigenpairs
+        self, first: Array, second: Array, weights: Array | None, iterate: Eigenpairs
     ) -> tuple[Array, float]:
         matrix, loss = np.zeros((self._size, self._size)), 0.0
         shortest = (1 - _SLACK) * self._tau if self._is_usual(iterate.values) else -np.inf
@@ -168,7 +206,8 @@ class PairSums:
             counted = self._tame[i] & self._tame[j]
             matters = ~counted | (squared_norms(y) > shortest)
             if matters.any():
-                part = sum_terms(y[matters], counted[matters], iterate, self._tau)
+                own = None if weights is None else weights[start : start + step][matters]
+                part = sum_terms(y[matters], counted[matters], own, iterate, self._tau)
                 matrix, loss = matrix + part[0], loss + part[1]
         return matrix, loss
 
@@ -176,6 +215,6 @@ class PairSums:
         values, vectors = iterate.values, iterate.vectors
         loss += (self._tame_fourth + self._tame_pairs * (values @ values)) / 2
         loss -= np.vdot(self._tame_outer @ vectors, vectors * values)
-        count = self._n * (self._n - 1) / 2
+        count = self._all_pairs
         target = (self._tame_outer + (matrix + matrix.T) / 2) / count
         return Evaluation(target, float(loss / count), exact)

@@ -55,12 +55,13 @@ class TermSum:
         self._core = np.zeros((self._poles.size, self._poles.size))
         self.loss = 0.0
 
-    def add(self, pairs: Pairs) -> None:
+    def add(self, pairs: Pairs, weights: Array | None = None) -> None:
         chunk = max(_CELLS_PER_CHUNK // (self._poles.size * self._candidates.size), 2)
         for start in range(0, pairs.first.size, chunk):
-            self._add_chunk(pairs[start : start + chunk])
+            cut = slice(start, start + chunk)
+            self._add_chunk(pairs[cut], None if weights is None else weights[cut])
 
-    def _add_chunk(self, pairs: Pairs) -> None:
+    def _add_chunk(self, pairs: Pairs, weights: Array | None) -> None:
         from .jit import run_threaded
         from .pair_kernels import pair_terms, scatter_terms
 
@@ -78,6 +79,9 @@ class TermSum:
             )  # fmt: skip
 
         run_threaded(fill, count, (size + 20) * slots * 4)
+        if weights is not None:
+            for term in (scales, losses, cross.T, signs.T):
+                term *= weights
         scatter_terms(
             self._rows, pairs.first, pairs.second, scales, cross, self._row_pulls, self._row_cross
         )
@@ -91,9 +95,11 @@ class TermSum:
         return self._rows.T @ self._row_pulls + mixed @ self._basis.T
 
 
-def sum_terms(y: Array, counted: Array, iterate: Eigenpairs, tau: float) -> tuple[Array, float]:
+def sum_terms(
+    y: Array, counted: Array, weights: Array | None, iterate: Eigenpairs, tau: float
+) -> tuple[Array, float]:
     """The same sums for explicit vectors y, each taken as a pair with the origin."""
     count = y.shape[0]
     total = TermSum(np.vstack([y, np.zeros(y.shape[1])]), iterate, tau)
-    total.add(Pairs(np.arange(count), np.full(count, count), squared_norms(y), counted))
+    total.add(Pairs(np.arange(count), np.full(count, count), squared_norms(y), counted), weights)
     return total.matrix(), total.loss

@@ -1,6 +1,6 @@
 """Samples as points whose pairwise differences are accurate, however far out they lie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +20,13 @@ class Points:
 
     A change of basis rounds away the difference between two huge rows that are close. Such rows
     are therefore also held as sums of `steps`: row i is ``paths[i] @ steps``, and the steps that
-    two rows share cancel exactly.
+    two rows share cancel exactly. With `weights`, the pair (i, j) counts weights[i] · weights[j].
     """
 
     rows: Blocks
     paths: Array | None = None
     steps: Array | None = None
+    weights: Array | None = None
 
     @classmethod
     def of(cls, rows: Array, paths: Array | None = None, steps: Array | None = None) -> "Points":
@@ -35,16 +36,21 @@ class Points:
     def squared_radii(self) -> Array:
         return self.rows.concatenate(squared_norms)
 
+    def weighted(self, weights: Array | None) -> "Points":
+        return self if weights is None and self.weights is None else replace(self, weights=weights)
+
     def select(self, keep: Array) -> "Points":
         if keep.all():
             return self
         paths = None if self.paths is None else self.paths[keep]
-        return Points(self.rows.select(keep, 0), paths, self.steps)
+        weights = None if self.weights is None else self.weights[keep]
+        return Points(self.rows.select(keep, 0), paths, self.steps, weights)
 
     def subset(self, rows: Array) -> "Points":
         """These rows, in memory."""
         paths = None if self.paths is None else self.paths[rows]
-        return Points.of(self.rows.take(rows), paths, self.steps)
+        weights = None if self.weights is None else self.weights[rows]
+        return Points.of(self.rows.take(rows), paths, self.steps).weighted(weights)
 
     def differences(self, first: Array, second: Array) -> Array:
         """``rows[first] − rows[second]``."""

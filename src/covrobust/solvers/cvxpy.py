@@ -66,7 +66,11 @@ class CVXPY:
         differences = np.array([samples[i] - samples[j] for i, j in pairs]) / math.sqrt(2)
         lengths = (differences**2).sum(axis=1)
         unit = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
-        root_count = math.sqrt(n * (n - 1))
+        weights = np.ones(n) if problem.sample_weight is None else problem.sample_weight
+        effective = weights.sum() ** 2 / (weights @ weights)
+        root_count = math.sqrt(effective * (effective - 1))
+        shares = np.array([weights[i] * weights[j] for i, j in pairs])
+        shares /= shares.sum()
 
         def symmetric_variable() -> tuple[Any, Any]:
             """A symmetric matrix, and an expression whose least value is its nuclear norm."""
@@ -78,13 +82,13 @@ class CVXPY:
         estimate, estimate_norm = symmetric_variable()
         corrections, correction_norms = zip(*(symmetric_variable() for _ in pairs), strict=True)
         misfits = [
-            np.outer(y, y) / unit - estimate - correction
-            for y, correction in zip(differences, corrections, strict=True)
+            math.sqrt(share) * (np.outer(y, y) / unit - estimate - correction)
+            for y, correction, share in zip(differences, corrections, shares, strict=True)
         ]
         objective = (
-            2 * cp.sum_squares(cp.vstack(misfits)) / root_count**2
+            cp.sum_squares(cp.vstack(misfits))
             + problem.lambda1 / unit * estimate_norm
-            + 2 * problem.lambda2 / unit * cp.sum(cp.hstack(correction_norms)) / root_count
+            + problem.lambda2 / unit * root_count * (shares @ cp.hstack(correction_norms))
         )
         program = self._minimise(len(pairs) * objective)
 

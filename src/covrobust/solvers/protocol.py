@@ -28,10 +28,19 @@ class Problem:
         The penalties, on the paper's scale.
     seed : int
         For solvers that draw random numbers.
+    sample_weight : ndarray of shape (n,), optional
+        Positive weights w. The pair (i, j) then counts wᵢwⱼ in the mean, and (Σw)²/Σw² takes the
+        place of n in τ.
     """
 
     def __init__(
-        self, samples: Array | Points, lambda1: float, lambda2: float, seed: int = 0
+        self,
+        samples: Array | Points,
+        lambda1: float,
+        lambda2: float,
+        seed: int = 0,
+        *,
+        sample_weight: Array | None = None,
     ) -> None:
         if not (is_number(lambda1) and lambda1 >= 0):
             raise ValueError(f"lambda1 must be a finite number of at least 0, not {lambda1!r}.")
@@ -41,6 +50,14 @@ class Problem:
             if rows.ndim != 2 or len(rows) < 2 or not np.isfinite(rows).all():
                 raise ValueError("samples must be a finite 2-D array with at least two rows.")
             samples = Points.of(rows)
+        if sample_weight is not None:
+            weights = np.array(sample_weight, dtype=float)
+            if (
+                weights.shape != samples.rows.shape[:1]
+                or not (np.isfinite(weights) & (weights > 0)).all()
+            ):
+                raise ValueError("sample_weight must be one finite number above 0 for each row.")
+            samples = samples.weighted(weights / weights.max())
         self._points = samples
         self.lambda1, self.lambda2, self.seed = float(lambda1), float(lambda2), seed
 
@@ -57,9 +74,15 @@ class Problem:
         return view
 
     @property
+    def sample_weight(self) -> Array | None:
+        """The samples' weights, with the largest 1, or None if all count alike."""
+        weights = self._points.weights
+        return None if weights is None else weights.copy()
+
+    @property
     def tau(self) -> float:
         """Where the Huber function ρ turns linear: √(n(n−1))·λ₂/2."""
-        return huber_threshold(self.shape[0], self.lambda2)
+        return huber_threshold(effective_count(self.shape[0], self._points.weights), self.lambda2)
 
     def target(self, eigenvalues: Array, eigenvectors: Array) -> Array:
         """T(S) = S + mean ρ′(yyᵀ − S), exactly. The smooth part's gradient is S − T(S)."""
@@ -88,9 +111,16 @@ class Problem:
 
     def draw_pairs(self, count: int, rng: np.random.Generator) -> Array:
         """`count` random y, as rows, with each pair as likely as it counts in L."""
-        n = self.shape[0]
-        first = rng.integers(n, size=count)
-        second = (first + rng.integers(1, n, size=count)) % n
+        n, weights = self.shape[0], self._points.weights
+        if weights is None:
+            first = rng.integers(n, size=count)
+            second = (first + rng.integers(1, n, size=count)) % n
+        else:
+            ends, others = np.cumsum(weights), weights.sum() - weights
+            first = rng.choice(n, count, p=weights * others / (weights @ others))
+            # A point among the others' weights, counted on from the end of the first's own.
+            points = (ends[first] + rng.random(count) * others[first]) % ends[-1]
+            second = np.searchsorted(ends, points, side="right")
         return self._points.differences(first, second) * math.sqrt(0.5)
 
     @cached_property
@@ -98,7 +128,11 @@ class Problem:
         return PairSums(self._points, self.tau)
 
 
-def huber_threshold(n_samples: int, lambda2: float) -> float:
+def effective_count(n: int, weights: Array | None) -> float:
+    return n if weights is None else float(weights.sum() ** 2 / (weights @ weights))
+
+
+def huber_threshold(n_samples: float, lambda2: float) -> float:
     return math.sqrt(n_samples * (n_samples - 1)) * lambda2 / 2
 
 

@@ -1,25 +1,28 @@
-"""Sorting a raw matrix into what can be fitted, what is masked or constant, and what is refused."""
+"""Sorting a raw matrix into what can be fitted, and what is masked, constant or dropped."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
-from .fill_values import FillValue, find_fill_values
+from ..settings import Settings
+from . import refusals
+from .fill_values import FillValue, find_fill_values, without_codes
+from .overlap import interleaved_pair, separate_group
+from .refusals import Names, TooLittleData
+from .samples import Samples
+from .scanning import Scan, scan_matrix
 
-# The objective holds fourth powers of the data, which must fit in a float64.
-_LARGEST_VALUE = 1e60
-_SMALLEST_RANGE = 1e-60
-
-
-class Names(Protocol):
-    """Describes rows and columns in the user's terms, for messages."""
-
-    def sample(self, row: int) -> str: ...
-
-    def feature(self, column: int) -> str: ...
+# Up to this share of the samples can be spared, so a fault in them costs them their place.
+FEW_SAMPLES = 0.1
+# By default a feature needs this many values, where the typical one has several times its count.
+_FEWEST_VALUES = 10
+_SEVERAL_TIMES = 3
+_LIKELY_CAUSE = (
+    "Their time stamps probably differ, as mid-month and month-end dates do. Put them on the same "
+    "dates first, as with resample, or estimate them apart."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,144 +30,133 @@ class Cleaned:
     """`data` holds the used `rows` of the `varying` columns. All masks refer to the raw matrix."""
 
     data: Blocks
+    samples: Samples
     weights: Array
     rows: Array
     present: Array
     varying: Array
     lowest: Array
     highest: Array
-    ranges: Array  # of the varying columns, weighted
     gaps_per_row: Array
     gaps_per_column: Array
     fill_values: list[FillValue]
     notes: list[str]
 
 
-@dataclass(frozen=True, eq=False)
-class _Scan:
-    per_row: Array
-    per_column: Array
-    lowest: Array
-    highest: Array
-
-
-def _scan_block(block: Array) -> tuple[Array, Array, Array, Array]:
-    gaps = np.isnan(block)
-    per_row, per_column = (np.full(block.shape[k], block.shape[1 - k]) for k in (0, 1))
-    if gaps.any():
-        per_row, per_column = per_row - gaps.sum(axis=1), per_column - gaps.sum(axis=0)
-    return per_row, per_column, np.fmin.reduce(block, axis=0), np.fmax.reduce(block, axis=0)
-
-
-def _scan(data: Blocks) -> _Scan:
-    """Counts of observed cells, and each column's extremes."""
-    per_row, per_column, lowest, highest = zip(*data.map(_scan_block), strict=True)
-    if data.axis == 0:
-        return _Scan(
-            np.concatenate(per_row),
-            np.sum(per_column, axis=0),
-            np.fmin.reduce(lowest),
-            np.fmax.reduce(highest),
-        )
-    return _Scan(np.sum(per_row, axis=0), *map(np.concatenate, (per_column, lowest, highest)))
-
-
-def clean(data: Blocks, weights: Array, missing: str, names: Names) -> Cleaned:
+def clean(
+    data: Blocks, samples: Samples, weights: Array, settings: Settings, names: Names
+) -> Cleaned:
     if 0 in data.shape:
         raise ValueError(
             f"The data is empty: it has {data.shape[0]} samples of {data.shape[1]} features. "
             "At least 2 samples of 1 feature are needed."
         )
-    scan = _scan(data)
-    rows, present, notes = scan.per_row > 0, scan.per_column > 0, []
-    _check_samples(rows, "that are not all NaN")
-    _check_weights(weights, present, names)
-    _check_magnitudes(data, scan, weights, names)
+    if samples.weights is not None and not (counted := samples.weights > 0).all():
+        refusals.check_samples(counted, "with a weight above 0")
+        data = data.transform(_blanked, (counted,))
+    scan = scan_matrix(data)
+    refusals.check_samples(scan.per_row > 0, "that are not all NaN")
+    refusals.check_weights(weights, scan.per_column > 0, names)
+    refusals.check_magnitudes(data, scan, weights, names)
 
-    incomplete = rows & (scan.per_row < present.sum())
-    if incomplete.any() and missing != "impute":
-        gaps = _describe_gaps(data, scan, incomplete, names)
-        if missing == "raise":
-            raise ValueError(f'{gaps} Use missing="impute" or missing="drop", or fill them first.')
-        rows = rows & ~incomplete
-        _check_samples(rows, f'that are complete. {gaps} Use missing="impute"')
-        notes.append(f"{gaps} Those {incomplete.sum():,} samples were dropped.")
-        scan = _scan(data.select(rows, 0))
-
-    if (lone := scan.per_column == 1).any():
-        present = present & ~lone
-        if not present.any():
-            raise ValueError("No feature has the 2 observed values that a variance needs.")
-        notes.append(
-            f"{lone.sum():,} features have a single observed value, so their results are NaN. The "
-            f"first is {names.feature(int(lone.argmax()))}."
-        )
+    rows, scan, notes = _usable_rows(data, scan, settings, names)
+    fill_values = find_fill_values(data, scan, FEW_SAMPLES if settings.cells else None)
+    if any(fill.cells is not None for fill in fill_values):
+        data = without_codes(data, fill_values)
+        scan = scan_matrix(data.select(rows, 0))
+    present = _long_enough(scan.per_column, settings.min_periods, names, notes)
     varying = present & (scan.highest > scan.lowest) & (weights != 0)
-    ranges = ((scan.highest - scan.lowest) * weights)[varying]
-    if varying.any() and ranges.max() < _SMALLEST_RANGE:
-        raise ValueError(
-            f"No feature varies by more than {ranges.max():.3g}, and below {_SMALLEST_RANGE:g} "
-            "the arithmetic underflows. Multiply the data by a large constant."
-        )
+    refusals.check_ranges(((scan.highest - scan.lowest) * weights)[varying])
 
-    used = data.select(rows, 0).select(varying, 1)
-    gaps_per_column = rows.sum() - scan.per_column[varying]
-    gaps_per_row = np.zeros(rows.sum(), dtype=int)
-    if gaps_per_column.any():
+    used, gaps_per_row = data.select(rows, 0).select(varying, 1), np.zeros(rows.sum(), dtype=int)
+    if (scan.per_column[varying] < rows.sum()).any():
         gaps_per_row = used.gather(0, lambda block: np.isnan(block).sum(axis=1))
-    return Cleaned(
+        informative = gaps_per_row < varying.sum()
+        used, gaps_per_row = used.select(informative, 0), gaps_per_row[informative]
+        rows[rows] = informative
+    cleaned = Cleaned(
         used.oriented(),
+        samples.select(rows),
         weights,
         rows,
         present,
         varying,
         scan.lowest,
         scan.highest,
-        ranges,
         gaps_per_row,
-        gaps_per_column,
-        find_fill_values(data, scan.lowest, scan.highest),
+        rows.sum() - scan.per_column[varying],
+        fill_values,
         notes,
     )
+    refusals.check_effective_count(cleaned.samples)
+    if gaps_per_row.all():
+        notes += _check_overlap(cleaned, names, settings.seed)
+    return cleaned
 
 
-def _check_samples(rows: Array, kind: str) -> None:
-    if rows.sum() < 2:
-        raise ValueError(
-            f"Too few samples: a covariance needs at least 2, and of {rows.size:,} there are "
-            f"{rows.sum()} {kind}."
+def _blanked(block: Array, counted: Array) -> Array:
+    return np.where(counted[:, None], block, np.nan)
+
+
+def _usable_rows(
+    data: Blocks, scan: Scan, settings: Settings, names: Names
+) -> tuple[Array, Scan, list[str]]:
+    """The rows that `missing` lets through, the scan of those, and a note if any were dropped."""
+    rows, wanted = scan.per_row > 0, scan.per_column >= (settings.min_periods or 1)
+    if settings.missing == "impute" or (scan.per_column[wanted] == rows.sum()).all():
+        return rows, scan, []
+    lacking = data.gather(0, lambda block, own: (np.isnan(block) & own).sum(axis=1), (), (wanted,))
+    gaps = refusals.describe_gaps(data, lacking * rows, wanted, names)
+    if settings.missing == "raise":
+        raise ValueError(f'{gaps} Use missing="impute" or missing="drop", or fill them first.')
+    complete = lacking == 0
+    refusals.check_samples(complete, f'that are complete. {gaps} Use missing="impute"')
+    note = f"{gaps} Those {(rows & ~complete).sum():,} samples were dropped."
+    return complete, scan_matrix(data.select(complete, 0)), [note]
+
+
+def _long_enough(counts: Array, min_periods: int | None, names: Names, notes: list[str]) -> Array:
+    """The features with enough values. Adds a note on the others."""
+    seen, least = counts > 0, max(min_periods or 0, 2)
+    short = seen & (counts < least)
+    if min_periods is None and counts[seen].min() < _FEWEST_VALUES:
+        typical = np.quantile(counts[seen], 0.75)
+        short |= seen & (counts < _FEWEST_VALUES) & (counts * _SEVERAL_TIMES <= typical)
+    if not (seen & ~short).any():
+        need = f"min_periods={least} asks for" if least > 2 else "a variance needs"
+        raise TooLittleData(f"No feature has the {least} observed values that {need}.")
+    if short.any():
+        first, most = int(short.argmax()), counts[short].max()
+        cause, remedy = "a single observed value", ""
+        if most > 1:
+            cause = f"too few observed values ({most} at most)"
+            remedy = f" To keep them all the same, pass min_periods={max(counts[short].min(), 2)}."
+        notes.append(
+            f"{short.sum():,} features have {cause}, so their results are NaN. The first is "
+            f"{names.feature(first)}.{remedy}"
         )
+    return seen & ~short
 
 
-def _check_weights(weights: Array, present: Array, names: Names) -> None:
-    if (bad := present & ~(np.isfinite(weights) & (weights >= 0))).any():
-        column = int(bad.argmax())
-        raise ValueError(
-            f"weights must be finite and at least 0 wherever there is data, but {bad.sum():,} are "
-            f"not. The first is {weights[column]} at {names.feature(column)}."
+def _check_overlap(cleaned: Cleaned, names: Names, seed: int) -> list[str]:
+    """Refuse groups that nothing links, and note features that only others link."""
+    data, gaps, columns = cleaned.data, cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
+    first = int(gaps.argmin())
+    if gaps[first] and (apart := separate_group(data, first)).any():
+        raise TooLittleData(
+            f"{apart.sum():,} of the {apart.size:,} features are never observed together with the "
+            f"others, so their covariance with those is unknown: "
+            f"{names.feature(columns[apart][0])} "
+            f"has no sample in common with {names.feature(columns[first])}. {_LIKELY_CAUSE}"
         )
-
-
-def _check_magnitudes(data: Blocks, scan: _Scan, weights: Array, names: Names) -> None:
-    limits = _LARGEST_VALUE / np.fmax(weights, 1.0)
-    if not (np.fmax(-scan.lowest, scan.highest) > limits).any():
-        return
-    counts = data.gather(0, lambda block, most: (np.abs(block) > most).sum(axis=1), (), (limits,))
-    row = int(np.argmax(counts > 0))
-    values = data.take(np.array([row]))[0]
-    column = int(np.argmax(np.abs(values) > limits))
-    raise ValueError(
-        f"{counts.sum():,} values are infinite or beyond ±{_LARGEST_VALUE:g}. The first is "
-        f"{values[column]:g} at {names.sample(row)}, {names.feature(column)}. Replace them by NaN, "
-        f"as with data.where(abs(data) < {_LARGEST_VALUE:g}), or rescale the data."
+    rows = cleaned.samples.subsample(seed)
+    pair = interleaved_pair(
+        data, rows[np.argsort(cleaned.samples.times[rows], kind="stable")], gaps
     )
-
-
-def _describe_gaps(data: Blocks, scan: _Scan, incomplete: Array, names: Names) -> str:
-    present, row = scan.per_column > 0, int(incomplete.argmax())
-    column = int(np.argmax(np.isnan(data.take(np.array([row]))[0]) & present))
-    count = (present.sum() - scan.per_row[incomplete]).sum()
-    return (
-        f"{count:,} values are missing (NaN) in {incomplete.sum():,} of {incomplete.size:,} "
-        f"samples, the first at {names.sample(row)}, {names.feature(column)}."
-    )
+    if pair is None:
+        return []
+    one, other = (names.feature(columns[k]) for k in pair)
+    return [
+        f"{one} and {other} are never observed together, so their covariance is only what other "
+        f"features imply. {_LIKELY_CAUSE}"
+    ]

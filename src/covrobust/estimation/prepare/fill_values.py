@@ -1,45 +1,87 @@
 """Spotting a missing-data code, such as −999 or 1e20, that was never decoded to NaN."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
+from ...linalg.cells import positions, with_cells
+from .scanning import Scan
 
-_COMMON_CODES = (
+_COMMON_CODES = np.array([
     99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535,
     1e15, 1e20, 1e30, 1e35, 1e36, 9.97e36, 9.96921e36, 3.4028235e38,
-)  # fmt: skip
+])  # fmt: skip
+# A code stands this many times the range of all other values apart from them.
+_COMMON_APART, _OTHER_APART = 0.5, 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class FillValue:
+    """The `rows` that hold a code. `cells` are the rows and columns where it is to become a gap."""
+
     value: float
     rows: Array
+    cells: Array | None = None
 
 
-def find_fill_values(data: Blocks, lowest: Array, highest: Array) -> list[FillValue]:
-    """The data's extremes, where they recur exactly and stand apart from all other values."""
+def is_common_code(value: float) -> bool:
+    return bool((np.abs(abs(value) - _COMMON_CODES) <= 1e-6 * _COMMON_CODES).any())
+
+
+def find_fill_values(data: Blocks, scan: Scan, few_samples: float | None) -> list[FillValue]:
+    """The data's extremes, where they recur exactly and stand apart from all other values.
+
+    Given `few_samples`, a code that is scattered over a larger share of the rows gets `cells`.
+    """
     found = []
-    for extremes, value in ((lowest, np.nanmin(lowest)), (highest, np.nanmax(highest))):
-        common = np.isclose(abs(value), _COMMON_CODES, rtol=1e-6, atol=0).any()
+    for extremes, reduce in ((scan.lowest, np.fmin.reduce), (scan.highest, np.fmax.reduce)):
+        value = float(reduce(extremes))
+        common = is_common_code(value)
         if value == 0 or not (common or np.count_nonzero(extremes == value) > 1):
             continue
-        holders, lows, highs = zip(
-            *data.map(lambda block, value=value: _split_off(block, value)), strict=True
-        )
+        holders, lows, highs = zip(*data.map(functools.partial(_split_off, value)), strict=True)
         rows = np.concatenate(holders) if data.axis == 0 else np.any(holders, axis=0)
         low, high = min(lows), max(highs)
-        gap = max(low - value, value - high)
-        if rows.sum() > 1 and high > low and gap > (high - low) * (0.5 if common else 10):
-            found.append(FillValue(float(value), rows))
+        apart = _COMMON_APART if common else _OTHER_APART
+        if rows.sum() > 1 and high > low and max(low - value, value - high) > (high - low) * apart:
+            cells = None
+            if few_samples is not None and rows.mean() > few_samples:
+                cells = _scattered_cells(data, value, scan.highest > scan.lowest, few_samples)
+            found.append(FillValue(value, rows, cells))
     return found
 
 
-def _split_off(block: Array, value: float) -> tuple[Array, float, float]:
+def _split_off(value: float, block: Array) -> tuple[Array, float, float]:
     """Which rows hold `value`, and the range of all other values."""
     holds = block == value
     others = ~holds & ~np.isnan(block)
     low, high = block.min(where=others, initial=np.inf), block.max(where=others, initial=-np.inf)
     return holds.any(axis=1), low, high
+
+
+def _scattered_cells(data: Blocks, value: float, varies: Array, few_samples: float) -> Array | None:
+    """Leaves out constant features, and rows that are mostly the code, which are bad as a whole."""
+    per_row, per_column = positions(data)
+    cells = np.hstack(data.map(functools.partial(_holding, value), per_row, (*per_column, varies)))
+    counts = np.bincount(cells[0], minlength=data.shape[0])
+    scattered = (counts > 0) & (2 * counts <= varies.sum())
+    return cells[:, scattered[cells[0]]] if scattered.mean() > few_samples else None
+
+
+def _holding(value: float, block: Array, rows: Array, columns: Array, varies: Array) -> Array:
+    i, j = np.nonzero((block == value) & varies)
+    return np.array([rows[i], columns[j]])
+
+
+def coded_cells(fill_values: list[FillValue]) -> Array:
+    """The rows and the columns of all cells that became gaps."""
+    cells = [fill.cells for fill in fill_values if fill.cells is not None]
+    return np.hstack([np.zeros((2, 0), dtype=int), *cells])
+
+
+def without_codes(data: Blocks, fill_values: list[FillValue]) -> Blocks:
+    rows, columns = coded_cells(fill_values)
+    return with_cells(data, rows, columns, np.nan)

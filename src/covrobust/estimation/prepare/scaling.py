@@ -1,4 +1,4 @@
-"""Robust centres and scales of columns, and the seeded subsample that stands in for tall data."""
+"""Robust centres and scales of columns."""
 
 import math
 
@@ -6,18 +6,14 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
-from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
+from .samples import Samples
 
-_MAD_TO_SIGMA = 1.4826
+MAD_TO_SIGMA = 1.4826
 # With this share of a column on one value, its MAD says little about its spread.
 _MANY_TIES = 0.25
-
-
-def subsample(n: int, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS) -> Array:
-    """Ascending row numbers: all of them, or a seeded choice of `size`."""
-    if n <= size:
-        return np.arange(n)
-    return np.sort(np.random.default_rng(seed).choice(n, size, replace=False))
+_WINSORISED_FROM = 0.9
+# Values beyond a step of this ratio are errors, however many, if this share lies below the step.
+_STEP_TO_ERRORS, _BELOW_THE_STEP = 100.0, 0.1
 
 
 def quantiles(block: Array, level: float) -> Array:
@@ -42,25 +38,38 @@ def medians(block: Array) -> Array:
 
 def mad(deviations: Array) -> Array:
     """Each column's median absolute deviation, scaled to match a Gaussian's σ."""
-    return _MAD_TO_SIGMA * medians(np.abs(deviations))
+    return MAD_TO_SIGMA * medians(np.abs(deviations))
+
+
+def many_ties(deviations: Array) -> Array:
+    """The columns with many values on their median, which is 0, or on their least value."""
+    on_median, on_floor = deviations == 0, deviations == np.fmin.reduce(deviations)
+    ties = np.maximum(on_median.sum(axis=0), on_floor.sum(axis=0)) - 1
+    return ties >= _MANY_TIES * np.maximum((~np.isnan(deviations)).sum(axis=0), 1)
 
 
 def scales(deviations: Array) -> Array:
     """Each column's MAD. Where ties would shrink that to nothing, a winsorised root mean square."""
-    observed = np.maximum((~np.isnan(deviations)).sum(axis=0), 1)
-    on_median, on_floor = deviations == 0, deviations == np.fmin.reduce(deviations)
-    ties = np.maximum(on_median.sum(axis=0), on_floor.sum(axis=0)) - 1
-    scale = mad(deviations)
-    tied = np.flatnonzero((ties >= _MANY_TIES * observed) & (deviations != 0).any(axis=0))
+    scale, tied = mad(deviations), np.flatnonzero(many_ties(deviations))
+    tied = tied[(np.abs(deviations[:, tied]) > 0).any(axis=0)]
     if tied.size:
         sizes = np.abs(deviations[:, tied])
-        caps = quantiles(np.where(sizes > 0, sizes, np.nan), 0.9)
-        scale[tied] = np.sqrt(np.nansum(np.minimum(sizes, caps) ** 2, axis=0) / observed[tied])
+        caps = quantiles(_below_errors(np.where(sizes > 0, sizes, np.nan)), _WINSORISED_FROM)
+        scale[tied] = np.sqrt(np.nanmean(np.minimum(sizes, caps) ** 2, axis=0))
     return scale
 
 
+def _below_errors(sizes: Array) -> Array:
+    """The sizes, with NaN for those far above the rest, which could hold any quantile."""
+    ordered = np.sort(sizes, axis=0)
+    enough = np.arange(1, len(sizes))[:, None] >= _BELOW_THE_STEP * (sizes > 0).sum(axis=0)
+    leaps = enough & (ordered[1:] > _STEP_TO_ERRORS * ordered[:-1])
+    ordered[1:][np.logical_or.accumulate(leaps, axis=0)] = np.nan
+    return ordered
+
+
 def centre_and_scale(
-    data: Blocks, lowest: Array, highest: Array, with_scale: bool, seed: int
+    data: Blocks, lowest: Array, highest: Array, with_scale: bool, samples: Samples, seed: int
 ) -> tuple[Array, Array]:
     """Each column's median, and its robust scale or 1."""
 
@@ -71,7 +80,9 @@ def centre_and_scale(
         )
 
     n = data.shape[0]
-    described = data.concatenate(describe) if data.axis else describe(data.take(subsample(n, seed)))
+    described = (
+        data.concatenate(describe) if data.axis else describe(data.take(samples.subsample(seed)))
+    )
     centre, scale = described.T
     # A subsample can miss all of a sparse column's values.
     centre = np.where(np.isnan(centre), lowest, centre)

@@ -1,36 +1,135 @@
-"""The second stage: finding what is wrong in the data."""
+"""The second stage: finding the wild cells and the outlying rows, and leaving them out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support import Array
-from ...linalg.blocks import Blocks, MemoryBlocks
-from ...linalg.span import FeatureSpace, coordinates_for
-from ...solvers.running import needs_features
+from ...linalg.blocks import Blocks
+from ...linalg.cells import read_cells, with_cells
+from ...linalg.span import coordinates_for
+from ..gaps import fill_gaps
+from ..gaps.result import Filled
+from ..prepare import Prepared, prepare
+from ..prepare.cleaning import FEW_SAMPLES, Cleaned
 from ..settings import Settings
-from .rows import outlier_scores
+from .cells import Cells, CellVerdict, find_cells
+from .rows import RowVerdict, judge_rows
+
+# A row is bad as a whole if its wild cells exceed the usual count by this many standard errors,
+# and are over this share of it.
+_BEYOND_CHANCE = 5.0
+_WILD_SHARE = 0.05
+# No feature counts for more in a row's distance than this many times the upper quartile of scales.
+_DOMINANT_SCALE = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class Screened:
-    data: Blocks
-    space: FeatureSpace
-    scores: Array
+    """The verdicts over all rows, and the `kept` rows, `prepared` with gaps for their wild cells.
+
+    Cells' expected values are in the weighted data's units. `filled` is the kept rows without
+    gaps, where the screening has that already.
+    """
+
+    rows: RowVerdict
+    cells: CellVerdict
     kept: Array
+    prepared: Prepared
+    filled: Filled | None
 
 
 def screen(
-    data: Blocks,
-    settings: Settings,
-    missing_share: Array,
-    gap_covariance: Array | None = None,
-    scores: Array | None = None,
+    prepared: Prepared, cleaned: Cleaned, settings: Settings, unit: Array | None
 ) -> Screened:
-    """Score the rows of a matrix without gaps, unless `scores` are given."""
-    whole = needs_features(settings.solver)
-    space = coordinates_for(MemoryBlocks(data.load(), axis=0) if whole else data)
-    if scores is None:
-        floor = gap_covariance if gap_covariance is not None and gap_covariance.ndim == 2 else None
-        scores = outlier_scores(space.points, data.shape[1], settings.seed, missing_share, floor)
-    return Screened(data, space, scores, (scores <= 1) | (not settings.refit))
+    cells = _judge_cells(prepared, settings)
+    rows, filled = _judge_rows(prepared, cells.wild, cleaned.gaps_per_row, settings)
+    kept = (rows.scores <= 1) | (not settings.refit)
+    in_data_units = _in_data_units(cells, prepared)
+    wild = cells.wild
+    if kept.all():
+        reusable = filled.unseen is not None or len(wild) == 0
+        return Screened(
+            rows, in_data_units, kept, _masked(prepared, wild), filled if reusable else None
+        )
+
+    # What is set aside must change nothing, so whatever it has touched is done again without it.
+    doubtful = kept[wild.rows].any() or kept[cells.borderline.rows].any()
+    if not (settings.standardize or doubtful or filled.unseen is not None):
+        rest = replace(
+            prepared, data=prepared.data.select(kept, 0), samples=prepared.samples.select(kept)
+        )
+        return Screened(rows, in_data_units, kept, rest, filled.select(kept))
+    rest = prepare(cleaned, settings, unit, kept)
+    own = _judge_cells(rest, settings) if doubtful else replace(cells, wild=wild[kept[wild.rows]])
+    if doubtful:
+        found = _in_data_units(own, rest)
+        placed = replace(found.wild, rows=np.flatnonzero(kept)[own.wild.rows])
+        aside = in_data_units.wild[~kept[wild.rows]]
+        in_data_units = replace(found, wild=Cells.joined([placed, aside]))
+    return Screened(rows, in_data_units, kept, _masked(rest, own.wild), None)
+
+
+def _judge_cells(prepared: Prepared, settings: Settings) -> CellVerdict:
+    if not settings.cells:
+        return CellVerdict.none(prepared.data.shape[1])
+    return find_cells(prepared.data, prepared.spread, prepared.samples, settings.seed)
+
+
+def _in_data_units(cells: CellVerdict, prepared: Prepared) -> CellVerdict:
+    wild = cells.wild
+    expected = prepared.centre[wild.columns] + prepared.unit[wild.columns] * wild.expected
+    return replace(
+        cells,
+        wild=replace(wild, expected=expected),
+        least_errors=cells.least_errors * prepared.unit,
+    )
+
+
+def _masked(prepared: Prepared, cells: Cells) -> Prepared:
+    if len(cells) == 0:
+        return prepared
+    data = with_cells(prepared.data, cells.rows, cells.columns, np.nan)
+    return replace(prepared, data=data, has_gaps=True)
+
+
+def _judge_rows(
+    prepared: Prepared, wild: Cells, gaps_per_row: Array, settings: Settings
+) -> tuple[RowVerdict, Filled]:
+    """The verdict, and all rows without gaps: with their wild cells filled too, if any cell is."""
+    data, (n, d) = prepared.data, prepared.data.shape
+    in_view = _judged_whole(wild, n, d)[wild.rows] & settings.refit
+    if in_view.all() and not prepared.has_gaps:
+        filled = judged = Filled(data, prepared.samples)
+    else:
+        filled = judged = fill_gaps(_masked(prepared, wild), settings.seed)
+        if in_view.any():
+            places = wild.rows[in_view], wild.columns[in_view]
+            judged = Filled(
+                with_cells(filled.data, *places, read_cells(data, *places)), filled.samples
+            )
+    floor = None if filled.unseen is None else filled.unseen.matrix
+    if settings.refit and (limit := _dominance_limits(prepared.spread)).min() < 1:
+        space = coordinates_for(_times(judged.data, limit))
+        floor = None if floor is None else floor * np.outer(limit, limit)
+    else:
+        space = judged.space()
+    share = (gaps_per_row + np.bincount(wild.rows[~in_view], minlength=n)) / d
+    return judge_rows(space.points, d, prepared.samples, settings.seed, share, floor), filled
+
+
+def _judged_whole(wild: Cells, n: int, d: int) -> Array:
+    """The rows judged with their wild cells in place: the worst, or all if few have any."""
+    counts = np.bincount(wild.rows, minlength=n)
+    usual = np.minimum(counts, np.median(counts) * 2 + 1).mean()
+    bad = counts > max(usual + _BEYOND_CHANCE * np.sqrt(usual), _WILD_SHARE * d, 1)
+    return bad | (np.count_nonzero(counts[~bad]) <= max(FEW_SAMPLES * n, 1))
+
+
+def _dominance_limits(spread: Array) -> Array:
+    """Factors that keep a feature in other units from hiding the rest."""
+    return np.minimum(_DOMINANT_SCALE * np.sort(spread)[3 * (spread.size - 1) // 4] / spread, 1.0)
+
+
+def _times(data: Blocks, factors: Array) -> Blocks:
+    return data.transform(np.multiply, (), (factors,))

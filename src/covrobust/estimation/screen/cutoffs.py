@@ -15,14 +15,17 @@ _MOST_DOUBT = 0.01
 _MOST_DOUBT_UP_TO = 50
 # Student's degrees of freedom, from Gaussian down to where the paper's fourth moments end.
 _TAILS = np.concatenate([[1e4], np.geomspace(100, 4, 14)])
+_HEAVY_TAIL = 13
 # A tail counts as heavy only by what exceeds chance, in standard errors. The metric's limit asks
 # for more in small samples, where a cluster could pass for a tail.
 _TAIL_DISCOUNT = 1.0
 _SMALL_SAMPLE_DISCOUNT = 2.0
 
 
-def find_cutoffs(distances: Array, freedom: float, count: float, n: int) -> tuple[float, float]:
-    """The limit for shaping the metric, and the wider one for being kept.
+def find_cutoffs(
+    distances: Array, freedom: float, count: float, n: int
+) -> tuple[float, float, bool]:
+    """The limit for shaping the metric, the wider one for being kept, and if the tail is heavy.
 
     The metric has `freedom` degrees of freedom and was fitted to `count` rows out of `n`.
     Both limits are quantiles of the F distribution that matches the bulk's median and 90th
@@ -40,7 +43,7 @@ def find_cutoffs(distances: Array, freedom: float, count: float, n: int) -> tupl
     # Tied rows can sit right on the mean, where they would shrink the cut-off to nothing.
     ordered = np.maximum(np.sort(distances), freedom * middle[0] / 4)
 
-    def settle(quantiles: Array, standard_errors: float) -> float:
+    def settle(quantiles: Array, standard_errors: float) -> tuple[float, float]:
         bulk, previous = ordered.size // 2 + 1, 0
         while bulk > previous:
             median, high = ordered[(bulk - 1) // 2], ordered[int(0.9 * (bulk - 1))]
@@ -48,7 +51,8 @@ def find_cutoffs(distances: Array, freedom: float, count: float, n: int) -> tupl
             spread = math.log(high / median) - standard_errors * 2 / math.sqrt(bulk * freedom)
             cutoff = median * np.interp(spread, np.log(upper / middle), quantiles / middle)
             previous, bulk = bulk, int(np.searchsorted(ordered, cutoff, side="right"))
-        return float(max(cutoff, ordered[ordered.size // 2]))
+        return float(max(cutoff, ordered[ordered.size // 2])), spread
 
     wary = _TAIL_DISCOUNT + _SMALL_SAMPLE_DISCOUNT * doubt / _MOST_DOUBT
-    return settle(np.minimum(near, far), wary), settle(far, _TAIL_DISCOUNT)
+    inner, (outer, spread) = settle(np.minimum(near, far), wary)[0], settle(far, _TAIL_DISCOUNT)
+    return inner, outer, bool(spread > np.log(upper / middle)[_TAILS <= _HEAVY_TAIL][0])

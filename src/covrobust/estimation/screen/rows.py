@@ -10,8 +10,10 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.points import Points
-from ...linalg.spectral import squared_norms
-from ..prepare.scaling import mad, subsample
+from ...linalg.spectral import leading_eigenpairs, squared_norms
+from ..prepare.samples import Samples
+from ..prepare.scaling import mad
+from ..tails import end_of_tail
 from .cutoffs import find_cutoffs
 from .unmasking import principal_core, searched_cores
 
@@ -21,6 +23,18 @@ _SAMPLES_PER_FEATURE = 5
 # cannot drown an outlier along a strong one.
 _RIDGE_FREEDOM = 30
 _MOST_ROUNDS = 20
+# A lone sample that is only a stronger case of the leading modes may score this many times more.
+_MODERATE = 2.0
+_LEADING_MODES = 3
+_LONE_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class RowVerdict:
+    """Each row's score, and whether the bulk's tail is heavy, so that far rows may be real."""
+
+    scores: Array
+    heavy_tailed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +76,7 @@ class _Screen:
     metrics: list[_Metric]
     cutoffs: list[float]
     scores: Array
+    heavy_tailed: bool
 
     def score(self, rows: Array, missing_share: Array) -> Array:
         pairs = zip(self.metrics, self.cutoffs, strict=True)
@@ -70,20 +85,25 @@ class _Screen:
         )
 
 
-def outlier_scores(
-    points: Points, n_features: int, seed: int, missing_share: Array, gap_covariance: Array | None
-) -> Array:
+def judge_rows(
+    points: Points,
+    n_features: int,
+    samples: Samples,
+    seed: int,
+    missing_share: Array,
+    gap_covariance: Array | None,
+) -> RowVerdict:
     """Scores for all points.
 
     Imputed cells lie exactly on the model. `missing_share` (per row) and `gap_covariance` (in the
     points' coordinates) put back the scatter that they lack.
     """
     n = points.rows.shape[0]
-    chosen = subsample(n, seed)
+    chosen = samples.subsample(seed)
     # A mass of rows exactly on the centre, as in dry-season rainfall, would be the whole core.
     chosen = chosen[points.squared_radii[chosen] > 0]
     if chosen.size < 3:
-        return np.zeros(n)
+        return RowVerdict(np.zeros(n))
     rows = points.rows.take(chosen)
     lengths = points.squared_radii[chosen]
     typical = float(np.median(lengths))
@@ -108,7 +128,22 @@ def outlier_scores(
         scores = points.rows.concatenate(screen.score, (missing_share,))
         scores[points.squared_radii == 0] = 0.0
     scores[chosen] = screen.scores
-    return scores
+    if screen.heavy_tailed:
+        scores /= end_of_tail(scores, 1.0)
+    scores[chosen[_along_leading_modes(sample, scores[chosen], n_features)]] /= _MODERATE
+    return RowVerdict(scores, screen.heavy_tailed)
+
+
+def _along_leading_modes(sample: _Sample, scores: Array, n_features: int) -> Array:
+    """The moderate outliers that the others' leading modes explain better than a typical row."""
+    moderate = np.flatnonzero((scores > 1) & (scores <= _MODERATE))
+    count = min(_LEADING_MODES, n_features // 3)
+    if count == 0 or not 0 < moderate.size <= max(_LONE_SHARE * scores.size, 1):
+        return moderate[:0]
+    mean, covariance = sample.moments(scores <= 1)
+    leading, rows = leading_eigenpairs(covariance, count), sample.rows[moderate] - mean
+    usual = max(leading.values.sum() / np.trace(covariance), 0.5)
+    return moderate[squared_norms(rows @ leading.vectors) > usual * squared_norms(rows)]
 
 
 def _tie_variances(rows: Array, typical: float) -> Array:
@@ -129,20 +164,22 @@ def _grow(sample: _Sample, kept: Array) -> _Screen:
         count = int(kept.sum())
         metrics = _fit_metrics(sample, kept)
         scores, cutoffs, trusted = np.zeros(kept.size), [], np.ones_like(kept)
+        heavy_tailed = False
         for metric in metrics:
             distances = metric.distances(sample.rows)
             distances[kept] = _leave_one_out(distances[kept], count)
             distances += metric.freedom * sample.missing_share
-            inner, cutoff = find_cutoffs(
+            inner, cutoff, heavy = find_cutoffs(
                 distances, metric.freedom, count * sample.distinct, sample.n
             )
             scores = np.maximum(scores, distances / cutoff)
             trusted &= distances <= (inner if sample.full else cutoff)
             cutoffs.append(cutoff)
+            heavy_tailed |= heavy
         kept = trusted
         if kept.tobytes() in seen:
             break
-    return _Screen(metrics, cutoffs, scores)
+    return _Screen(metrics, cutoffs, scores, heavy_tailed)
 
 
 def _fit_metrics(sample: _Sample, kept: Array) -> list[_Metric]:

@@ -8,24 +8,31 @@ from ..._support import Array
 from ...linalg.blocks import Blocks
 from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
-from ...linalg.spectral import Eigenpairs
+from ...linalg.spectral import Eigenpairs, squared_norms
 from ...solvers.protocol import Problem, Solution, huber_threshold
 from ...solvers.registry import solver_for_size
-from ...solvers.running import run_solver
-from ..prepare.scaling import subsample
-from ..screen import Screened
+from ...solvers.running import needs_features, run_solver
+from ..gaps.result import Filled
+from ..prepare.samples import Samples
 from ..settings import Settings
 from .cross_validation import cross_validate
 from .pilot import Pilot, estimate_pilot
 
+# However small τ is, rows within this many times the median squared length count in full.
+_ALWAYS_IN_FULL = 4.0
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solved:
-    """Ŝ over the features, the diagonal of T(Ŝ), and how they were found."""
+    """Ŝ over the features, the diagonal of T(Ŝ), and how they were found.
+
+    `pulls` is how much each row counts: 1, or less beyond the Huber threshold.
+    """
 
     low_rank: Eigenpairs
     variance: Array
     location: Array
+    pulls: Array
     lambda1: float
     lambda2: float
     pilot: Pilot
@@ -34,44 +41,43 @@ class Solved:
     cv_path: tuple[Array, Array]
 
 
-def solve(
-    screened: Screened, settings: Settings, gap_covariance: Array | None, start: Eigenpairs | None
-) -> Solved:
+def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solved:
     """`start`, over the features, warms up the solver."""
-    space, kept = screened.space, screened.kept
-    points = space.points.select(kept)
-    count = points.rows.shape[0]
-
-    expect_outliers = settings.model == "contamination" and not settings.refit
-    pilot = estimate_pilot(points.rows.take(_pilot_rows(points, settings.seed)), expect_outliers)
+    space, samples = filled.space(needs_features(settings.solver)), filled.samples
+    points, count = space.points.weighted(samples.weights), samples.effective_count
+    pilot = _pilot(points, samples, settings)
     lambda1, lambda2 = pilot.lambdas(settings.model, count)
     lambda2 = settings.lambda2 or lambda2
     cv_path = (np.zeros(0), np.zeros(0))
     if settings.lambda1 == "cv":
-        cv_path = cross_validate(space, points, huber_threshold(count, lambda2), settings.seed)
+        cv_path = cross_validate(
+            space, points, samples, huber_threshold(count, lambda2), settings.seed
+        )
         lambda1 = float(cv_path[0][cv_path[1].argmin()])
     elif settings.lambda1 is not None:
         lambda1 = float(settings.lambda1)
 
     name, solver = settings.solver_name, settings.solver
     if solver is None:
-        name, solver = solver_for_size(count)
+        name, solver = solver_for_size(points.rows.shape[0])
     problem = Problem(points, lambda1, lambda2, settings.seed)
     solution = run_solver(solver, problem, _warm_start(space, start))
     assert solution.target is not None
 
     low_rank = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
     variance = space.diagonal(solution.target)
-    if gap_covariance is not None and gap_covariance.ndim == 2:
-        low_rank = Eigenpairs.of(solution.target + gap_covariance).shrunk(lambda1 / 2)
-        variance += np.diag(gap_covariance)
-    elif gap_covariance is not None:
-        variance += gap_covariance
+    if (unseen := filled.unseen) is not None:
+        variance += unseen.variance
+        if unseen.matrix is not None:
+            low_rank = Eigenpairs.of(solution.target + unseen.matrix).shrunk(lambda1 / 2)
+    pulls = _pulls(points, samples, problem.tau, settings.refit)
+    shares = samples.shares * pulls
     low_rank = low_rank.subset(low_rank.values != 0).descending()
     return Solved(
         low_rank=Eigenpairs(low_rank.values, space.lift(low_rank.vectors)),
         variance=variance,
-        location=_location(screened.data, space.points.squared_radii, kept, problem.tau),
+        location=_weighted_sum(filled.data, shares / shares.sum()),
+        pulls=pulls,
         lambda1=lambda1,
         lambda2=lambda2,
         pilot=pilot,
@@ -81,11 +87,13 @@ def solve(
     )
 
 
-def _pilot_rows(points: Points, seed: int) -> Array:
-    chosen = subsample(points.rows.shape[0], seed)
-    # In very sparse data, a subsample can hold nothing but the centre.
-    radii = points.squared_radii
-    return chosen if radii[chosen].any() else np.append(chosen, radii.argmax())
+def _pilot(points: Points, samples: Samples, settings: Settings) -> Pilot:
+    chosen, drawn = samples.weighted_subsample(settings.seed)
+    shares, radii = drawn.shares, points.squared_radii
+    if not radii[chosen].any():  # in very sparse data, a subsample can hold only the centre
+        chosen, shares = np.append(chosen, radii.argmax()), np.append(shares, shares.min())
+    expect_outliers = settings.model == "contamination" and not settings.refit
+    return estimate_pilot(points.rows.take(chosen), shares, expect_outliers, settings.refit)
 
 
 def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | None:
@@ -95,8 +103,18 @@ def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | Non
     return Solution(projected.values, projected.vectors, converged=False, n_iter=0)
 
 
-def _location(data: Blocks, squared_radii: Array, kept: Array, tau: float) -> Array:
-    """The mean of the kept rows, where a row beyond the Huber threshold counts ever less."""
-    reach = max(min(2 * tau, squared_radii.max()), 4 * np.median(squared_radii))
-    weights = kept * (reach / np.maximum(squared_radii, reach))
-    return data.gather(1, lambda block, shares: shares @ block, (weights / weights.sum(),))
+def _pulls(points: Points, samples: Samples, tau: float, about_mean: bool) -> Array:
+    """After the refit, lengths are about the mean, in which no row that was set aside has a say."""
+    lengths = points.squared_radii
+    # A shift to the mean adds at most the root mean square length to each.
+    if about_mean and (np.sqrt(lengths.max()) + np.sqrt(samples.shares @ lengths)) ** 2 > 2 * tau:
+        mean = _weighted_sum(points.rows, samples.shares)
+        lengths = points.rows.concatenate(lambda block: squared_norms(block - mean))
+    if lengths.max() <= 2 * tau:
+        return np.ones(lengths.size)
+    reach = max(2 * tau, _ALWAYS_IN_FULL * np.median(lengths))
+    return reach / np.maximum(lengths, reach)
+
+
+def _weighted_sum(data: Blocks, weights: Array) -> Array:
+    return data.gather(1, lambda block, own: own @ block, (weights,))

@@ -9,15 +9,14 @@ from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
 from ...linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
 from ...solvers.proximal import descend
-from ..prepare.scaling import subsample
+from ..prepare.samples import FOLDS, Samples
 
-_FOLDS = 5
 _MOST_ROWS = 2000
 _PATH = np.geomspace(1.0, 1e-3, 22)
 
 
 def cross_validate(
-    space: FeatureSpace, points: Points, tau: float, seed: int
+    space: FeatureSpace, points: Points, samples: Samples, tau: float, seed: int
 ) -> tuple[Array, Array]:
     """A descending path of λ₁, and each one's mean held-out loss.
 
@@ -25,29 +24,38 @@ def cross_validate(
     no pair counts for more than τ. It leaves out the diagonal, which is restored afterwards.
     """
     n, size = points.rows.shape
-    if n < 2 * _FOLDS:
+    if n < 2 * FOLDS:
         raise ValueError(
-            f'lambda1="cv" needs at least {2 * _FOLDS} samples, and {n} are left. Give lambda1 a '
+            f'lambda1="cv" needs at least {2 * FOLDS} samples, and {n} are left. Give lambda1 a '
             "number, or leave it at its default."
         )
-    chosen = subsample(n, seed, _MOST_ROWS)
+    chosen, drawn = samples.weighted_subsample(seed, _MOST_ROWS)
+    points = points.subset(chosen).weighted(drawn.weights)
+    # A fold needs a pair, which very uneven weights can deny it.
+    folds = (
+        drawn.folds
+        if np.bincount(drawn.folds, minlength=2).min() > 1
+        else Samples(drawn.order.argsort()).folds
+    )
     zero = Eigenpairs.zero(size)
 
     def sums_over(rows: Array) -> PairSums:
         return PairSums(points.subset(rows), tau)
 
-    path = 2 * np.linalg.eigvalsh(sums_over(chosen).exact(zero).target)[-1] * _PATH
+    path = 2 * np.linalg.eigvalsh(PairSums(points, tau).exact(zero).target)[-1] * _PATH
     losses = np.zeros(path.size)
-    for fold in steps(np.array_split(chosen, _FOLDS), "cross-validating"):
-        training = np.setdiff1d(chosen, fold)
+    for label in steps(range(folds.max() + 1), "cross-validating"):
+        fold, training = np.flatnonzero(folds == label), np.flatnonzero(folds != label)
         sums, held_out = sums_over(training), sums_over(fold).exact(zero).target
         iterate, factors = zero, []
         # The paper's λ₁ falls as 1/√n, so a training set needs a larger one than the whole.
-        for lambda1 in path * np.sqrt(n / training.size):
+        for lambda1 in path * np.sqrt(
+            samples.effective_count / drawn.select(training).effective_count
+        ):
             solution = descend(sums.exact, iterate, lambda1, tol=1e-4, max_iter=200)
             iterate = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
             factors.append(iterate.positive_factor())
-        losses += _off_diagonal_losses(space, factors, held_out) / _FOLDS
+        losses += _off_diagonal_losses(space, factors, held_out) / (folds.max() + 1)
     return path, losses
 
 

@@ -20,33 +20,42 @@ class Pilot:
     norm: float
     effective_rank: float
 
-    def lambdas(self, model: str, n: int) -> tuple[float, float]:
+    def lambdas(self, model: str, n: float) -> tuple[float, float]:
         rule = (
             theory.contamination_lambdas
             if model == "contamination"
             else theory.heavy_tailed_lambdas
         )
-        return rule(self.norm, max(self.effective_rank, 1.0), n)
+        return rule(self.norm, max(self.effective_rank, 1.0), max(n, 2))
 
 
-def estimate_pilot(rows: Array, expect_outliers: bool) -> Pilot:
-    """From the covariance of roughly centred rows, with the squared length of each capped."""
+def estimate_pilot(rows: Array, shares: Array, expect_outliers: bool, from_mean: bool) -> Pilot:
+    """From the covariance of roughly centred rows, with the squared length of each capped.
+
+    Rows without outliers among them can start `from_mean`, and then owe nothing to their origin.
+    """
     # Zero-inflated data has many rows on the centre, which say nothing about scale.
     radii = lengths = squared_norms(rows)
     off_centre = radii > 0
     fallback = Pilot(float(np.median(radii[off_centre])), 1.0)
+    if from_mean:
+        lengths = squared_norms(rows - shares @ rows / shares.sum())
     for _ in range(_RECENTRINGS):
         if expect_outliers:
             typical = float(np.median(lengths[off_centre]))
             cap, near = _CAP_AT * typical, lengths <= _DROP_BEYOND * typical
         else:
             cap, near = _adaptive_cap(lengths[off_centre], math.log(len(rows))), lengths >= 0
-        weights = near * np.divide(cap, lengths, out=np.ones_like(lengths), where=lengths > cap)
+        weights = (
+            shares * near * np.divide(cap, lengths, out=np.ones_like(lengths), where=lengths > cap)
+        )
         centre = weights @ rows / weights.sum()
         lengths = np.maximum(radii - 2 * (rows @ centre) + centre @ centre, 0.0)
     capped = rows - centre
     capped *= np.sqrt(weights)[:, None]
-    values = np.linalg.eigvalsh(capped.T @ capped / max(near.sum() - 1, 1))
+    counted = shares[near].sum()
+    unbiased = max(counted - shares[near] @ shares[near] / counted, shares.min())
+    values = np.linalg.eigvalsh(capped.T @ capped / unbiased)
     if values[-1] <= 1e-12 * fallback.norm:  # most rows are one and the same
         return fallback
     return Pilot(float(values[-1]), float(values.sum() / values[-1]))

@@ -1,0 +1,218 @@
+"""EM for the Gaussian model that fills the gaps, on standardised vectors in memory.
+
+The vectors run along the data's longer axis, so the model has the size of the shorter. In wide
+data each feature's history is a vector, and is filled from how the samples resemble each other.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._progress import steps
+from ..._support import Array
+from ...linalg.conditional import Conditioner
+from ...linalg.spectral import leading_eigenpairs
+from ..noise_scales import VARIANCE_FLOOR, noise_of_matrix, rescaled, unexplained_by_twin
+
+MOST_CYCLES = 40
+# EM has converged when a step moves the model by this share of its sampling error.
+_TOLERANCE = 0.01
+# SQUAREM's longest step, in EM steps. A longer one can collapse a small eigenvalue.
+_LONGEST_STEP = 4.0
+# Holding the noise scales after these cycles lets EM settle.
+_RESCALING_CYCLES = 2
+# With this many values of every entry for each entry, shrinkage would change nothing.
+_PLENTY = 50
+_STARTING_FACTORS = 10
+# The prior variance of a history's own level, over that of its values: as good as flat.
+_LEVEL_PRIOR = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class GapModel:
+    mean: Array
+    conditioner: Conditioner
+    converged: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    """The mean of the filled vectors, and the Cholesky factor of their expected covariance."""
+
+    mean: Array
+    lower: Array
+
+    @classmethod
+    def of(cls, mean: Array, covariance: Array) -> "_Moments":
+        floor = VARIANCE_FLOOR * np.maximum(np.diag(covariance), VARIANCE_FLOOR)
+        return cls(mean, np.linalg.cholesky(covariance + np.diag(floor)))
+
+    @classmethod
+    def of_coordinates(cls, coordinates: Array) -> "_Moments":
+        lower = coordinates[1:].copy()
+        np.fill_diagonal(lower, np.exp(np.diag(lower)))
+        return cls(coordinates[0], lower)
+
+    def coordinates(self) -> Array:
+        """Coordinates in which any extrapolation stays positive definite."""
+        coordinates = np.vstack([self.mean, self.lower])
+        np.fill_diagonal(coordinates[1:], np.log(np.diag(self.lower)))
+        return coordinates
+
+    def distance(self, other: "_Moments") -> float:
+        """The root mean square of the relative change in variance, in any direction."""
+        relative = np.linalg.solve(self.lower, other.lower)
+        change = relative @ relative.T - np.eye(self.mean.size)
+        return float(np.linalg.norm(change)) / math.sqrt(self.mean.size)
+
+
+def fit_samples(rows: Array, weights: Array) -> GapModel:
+    """The model of samples, of which those with `weights` below 1 are to pull less."""
+    seen = ~np.isnan(rows)
+    order = np.argsort(seen.sum(axis=0), kind="stable")
+    bounded = rows * np.sqrt(weights)[:, None]
+    shrink = _Shrinker(seen, _twins(bounded, seen))
+
+    def model(moments: _Moments, rescale: bool) -> GapModel:
+        return GapModel(moments.mean, Conditioner(shrink.precision(moments, rescale), order))
+
+    def update(current: GapModel) -> _Moments:
+        found = current.conditioner.condition(rows - current.mean)
+        shift = weights @ found.filled / weights.sum()
+        centred = (found.filled - shift) * np.sqrt(weights)[:, None]
+        covariance = centred.T @ centred / (len(rows) - 1) + found.covariance / len(rows)
+        return _Moments.of(current.mean + shift, covariance)
+
+    return _iterate(_regress_on_factors(bounded, seen), model, update, len(rows))
+
+
+def fit_histories(histories: Array, level: Array) -> GapModel:
+    """The model of features' histories, each of which has its own unknown multiple of `level`."""
+    seen, zero = ~np.isnan(histories), np.zeros(level.size)
+    level, shrink = level / np.linalg.norm(level), _Shrinker(seen, None)
+
+    def model(moments: _Moments, rescale: bool) -> GapModel:
+        precision = shrink.precision(moments, rescale)
+        pull = precision @ level
+        precision -= np.outer(pull, pull) / (pull @ level + 1 / (_LEVEL_PRIOR * level.size))
+        return GapModel(zero, Conditioner(precision))
+
+    def moments_of(filled: Array, unseen: Array) -> _Moments:
+        covariance = without_direction((filled.T @ filled + unseen) / len(filled), level)
+        # The level gets some variance only to keep the matrix invertible.
+        return _Moments.of(zero, covariance + np.outer(level, level) * np.diag(covariance).mean())
+
+    def update(current: GapModel) -> _Moments:
+        found = current.conditioner.condition(histories)
+        return moments_of(found.filled, found.covariance)
+
+    start = moments_of(np.nan_to_num(histories), np.diag((~seen).sum(axis=0)))
+    return _iterate(start, model, update, len(histories))
+
+
+def without_direction(matrix: Array, unit: Array) -> Array:
+    """The symmetric matrix, projected off a unit vector on both sides."""
+    pull = matrix @ unit
+    outer = np.outer(pull - unit * (pull @ unit) / 2, unit)
+    return matrix - outer - outer.T
+
+
+def _iterate(
+    start: _Moments,
+    model: Callable[[_Moments, bool], GapModel],
+    update: Callable[[GapModel], _Moments],
+    count: int,
+) -> GapModel:
+    """Varadhan and Roland's SQUAREM: two EM steps, an extrapolation, and a step to settle it."""
+    tolerance, moments = _TOLERANCE * math.sqrt(start.mean.size / count), start
+    for cycle in steps(range(MOST_CYCLES), "imputing", known_length=False):
+        path = [moments]
+        for step in range(2):
+            current = model(path[-1], step == 0 and cycle < _RESCALING_CYCLES)
+            path.append(update(current))
+            if path[-2].distance(path[-1]) <= tolerance:
+                return current
+        first, second, third = (point.coordinates() for point in path)
+        move, bend = second - first, third - 2 * second + first
+        speed, turn = float(np.linalg.norm(move)), float(np.linalg.norm(bend))
+        length = max(speed / max(turn, speed / _LONGEST_STEP), 1.0)
+        ahead = _Moments.of_coordinates(first + 2 * length * move + length**2 * bend)
+        moments = update(model(ahead, False))
+    return GapModel(current.mean, current.conditioner, converged=False)
+
+
+class _Shrinker:
+    """Nonlinear shrinkage in units of the noise.
+
+    Each EM step shrinks again what the last one filled in, so an entry is shrunk by its own count.
+    """
+
+    def __init__(self, seen: Array, twins: Array | None) -> None:
+        self._count, size = seen.shape
+        self._needed = size > 1 and seen.sum(axis=0).min() < _PLENTY * size
+        self._twins, self._noise = twins, np.ones(size)
+
+    def precision(self, moments: _Moments, rescale: bool) -> Array:
+        if not self._needed:
+            inverse = np.linalg.inv(moments.lower)
+            return inverse.T @ inverse
+        covariance = moments.lower @ moments.lower.T
+        if rescale:
+            self._noise = noise_of_matrix(covariance, self._count, self._twins)
+        values, vectors = np.linalg.eigh(rescaled(covariance, self._noise**-0.5))
+        values = _shrunk(np.maximum(values, VARIANCE_FLOOR**2 * values[-1]), self._count)
+        # Scaled so that the variances stay as they are.
+        root = (
+            vectors * np.sqrt(vectors**2 @ values / np.diag(covariance))[:, None] / np.sqrt(values)
+        )
+        return root @ root.T
+
+
+def _shrunk(values: Array, count: int) -> Array:
+    """Ledoit and Wolf's quadratic-inverse shrinkage of ascending eigenvalues, made monotone."""
+    from scipy.optimize import isotonic_regression
+
+    concentration = min(values.size / (count - 1), 1.0)
+    bandwidth = concentration**0.7 / values.size**0.35
+    offsets = 1 - values / values[:, None]
+    density = 1 / (offsets**2 + bandwidth**2)
+    real = 1 - concentration + concentration * (offsets * density).mean(axis=1)
+    imaginary = concentration * bandwidth * density.mean(axis=1)
+    return isotonic_regression(values / (real**2 + imaginary**2)).x
+
+
+def _twins(rows: Array, seen: Array) -> Array:
+    """From correlations over the rows that each pair shares, which the gaps do not dilute."""
+    known, present = np.where(seen, rows, 0.0), seen.astype(float)
+    counts = np.maximum(present.T @ present, 1.0)
+    sums = known.T @ present
+    squares = np.maximum((known**2).T @ present - sums**2 / counts, VARIANCE_FLOOR * counts)
+    products = known.T @ known - sums * sums.T / counts
+    return unexplained_by_twin(products / np.sqrt(squares * squares.T), counts)
+
+
+def _regress_on_factors(rows: Array, seen: Array) -> _Moments:
+    """A start from each feature's ridge regression on the leading factors, over its own rows.
+
+    From zeros, EM would take about n over its count steps to find a late listing's loadings.
+    """
+    (n, size), known = rows.shape, np.where(seen, rows, 0.0)
+    leading = leading_eigenpairs(known.T @ known / n, min(_STARTING_FACTORS, size // 3))
+    leading = leading.subset(leading.values > VARIANCE_FLOOR)
+    scores = known @ leading.vectors / np.maximum(seen @ leading.vectors**2, 1 / size)
+    design = np.column_stack([scores / np.sqrt((scores**2).mean(axis=0)), np.ones(n)])
+    width = design.shape[1]
+    products = seen.T @ (design[:, :, None] * design[:, None]).reshape(n, -1)
+    # A loading's prior variance is the mean over the features: the factor's variance over d.
+    ridge = np.diag(np.append(size / leading.values / 2, 1.0))
+    loadings = np.linalg.solve(
+        products.reshape(size, width, width) + ridge, (known.T @ design)[..., None]
+    )
+    fitted, counts = design @ loadings[..., 0].T, seen.sum(axis=0)
+    noise = (((known - fitted) * seen) ** 2).sum(axis=0) + 1.0  # one prior value, unexplained
+    filled = np.where(seen, rows, fitted)
+    mean = filled.mean(axis=0)
+    filled -= mean
+    return _Moments.of(mean, (filled.T @ filled + np.diag(noise / (counts + 1) * (n - counts))) / n)

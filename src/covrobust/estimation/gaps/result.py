@@ -1,0 +1,58 @@
+"""Data without gaps, and what the filling left out of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._support import Array
+from ...linalg.blocks import Blocks, MemoryBlocks
+from ...linalg.span import FeatureSpace, coordinates_for
+from ..noise_scales import rescaled
+from ..prepare.samples import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Unseen:
+    """The scatter that conditional means lack: the filled cells' mean conditional covariance.
+
+    `variance` is its diagonal. Tall data has the whole matrix, `by_fold`. Wide data has how it
+    is spread `over_samples`: an n × n matrix of trace 1.
+    """
+
+    variance: Array
+    by_fold: Array | None = None
+    over_samples: Array | None = None
+
+    @cached_property
+    def matrix(self) -> Array | None:
+        return None if self.by_fold is None else self.by_fold.sum(axis=0)
+
+    def scaled(self, factors: Array) -> "Unseen":
+        by_fold = None if self.by_fold is None else rescaled(self.by_fold, factors)
+        return Unseen(self.variance * factors**2, by_fold, self.over_samples)
+
+
+@dataclass(eq=False)
+class Filled:
+    data: Blocks
+    samples: Samples
+    unseen: Unseen | None = None
+    converged: bool = True
+    _space: FeatureSpace | None = None
+
+    def space(self, as_features: bool = False) -> FeatureSpace:
+        """The rows in the smaller of the two coordinate systems, which is found once."""
+        if as_features:
+            return coordinates_for(MemoryBlocks(self.data.load(), axis=0))
+        if self._space is None:
+            self._space = coordinates_for(self.data)
+        return self._space
+
+    def select(self, kept: Array) -> "Filled":
+        """These rows of data that had no gaps, in the same coordinates."""
+        assert self.unseen is None
+        if np.all(kept):
+            return self
+        data, space = self.data.select(kept, 0), self._space and self._space.select(kept)
+        return Filled(data, self.samples.select(kept), _space=space)

@@ -1,0 +1,81 @@
+"""Each feature's noise variance: the unit in which small eigenvalues are alike, and are shrunk."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._support import Array
+from ..linalg.spectral import leading_eigenpairs
+
+# The least variance of any direction, as a share of the variance of the features in it.
+VARIANCE_FLOOR = 1e-6
+_ROUNDS = 2
+# Beyond this size a second round costs seconds, and changes little.
+_MOST_SIZE_FOR_ROUNDS = 400
+_MOST_FACTORS = 100
+# A feature that is a factor by itself would otherwise be divided by nothing.
+_LEAST_OFF_FACTORS = 0.02
+# n times the variance that chance alone gives the logarithm of a noise variance.
+_CHANCE_SCATTER = 3.0
+# A twin leaves under this share of a feature's variance unexplained, and of its noise variance.
+_TWIN_OF_VARIANCE = 0.05
+_TWIN_OF_NOISE = 0.1
+_LEAST_SAMPLES_FOR_TWINS = 20
+
+# For given noise variances: each feature's Σ l·V² and Σ V² over the factors of the scaled data.
+Explain = Callable[[Array], tuple[Array, Array]]
+
+
+def noise_variances(variances: Array, explain: Explain, n: float, twins: Array | None) -> Array:
+    """What the factors leave of each variance. `twins` is from `unexplained_by_twin`."""
+    noise = variances
+    for _ in range(_ROUNDS if min(n, variances.size) <= _MOST_SIZE_FOR_ROUNDS else 1):
+        explained, leverage = explain(noise)
+        logs = np.log(left_by_factors(variances, noise * explained, leverage))
+        chance, mean = _CHANCE_SCATTER / n, logs.mean()
+        noise = np.exp(mean + (logs - mean) * (1 - chance / max(logs.var(), chance)))
+        if not leverage.any():
+            break
+    if twins is None:
+        return noise
+    # Two features are too few to pass the edge as a factor, however alike they are.
+    own = np.maximum(twins, VARIANCE_FLOOR) * variances
+    return np.where((twins < _TWIN_OF_VARIANCE) & (own < _TWIN_OF_NOISE * noise), own, noise)
+
+
+def left_by_factors(variances: Array, explained: Array, leverage: Array) -> Array:
+    """The noise variances, allowing for the part of its own noise that a feature's factors hold."""
+    left = np.maximum(variances - explained, VARIANCE_FLOOR * variances)
+    return np.minimum(variances, left / np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** 2)
+
+
+def unexplained_by_twin(correlation: Array, counts: Array | float) -> Array:
+    """1 − ρ² with the most similar other feature, among pairs seen together `counts` times."""
+    squares = correlation**2 * (counts >= _LEAST_SAMPLES_FOR_TWINS)
+    np.fill_diagonal(squares, 0.0)
+    return 1 - squares.max(axis=1)
+
+
+def factors_of(matrix: Array, n: float, d: int, most: int = _MOST_FACTORS) -> tuple[Array, Array]:
+    """The eigenpairs beyond the Marchenko–Pastur edge, of a scatter of n samples in d features."""
+    leading = leading_eigenpairs(matrix, min(int(min(n, d) / 3), most))
+    ranks = np.arange(1, leading.values.size + 1)
+    total = np.trace(matrix)
+    rest = np.maximum(total - np.cumsum(leading.values), VARIANCE_FLOOR**2 * total)
+    edge = rest / (d - ranks) / (1 - ranks / n) * (1 + math.sqrt(d / n)) ** 2
+    count = int(np.cumprod(leading.values > edge).sum())
+    return leading.values[:count], leading.vectors[:, :count]
+
+
+def noise_of_matrix(covariance: Array, n: float, twins: Array | None) -> Array:
+    def explain(noise: Array) -> tuple[Array, Array]:
+        values, vectors = factors_of(rescaled(covariance, noise**-0.5), n, noise.size)
+        return vectors**2 @ values, (vectors**2).sum(axis=1)
+
+    return noise_variances(np.diag(covariance), explain, n, twins)
+
+
+def rescaled(matrix: Array, factors: Array) -> Array:
+    """The matrix with its rows and its columns multiplied by `factors`."""
+    return matrix * factors * factors[:, None]

@@ -1,0 +1,47 @@
+"""Finding features that are never observed together, whose covariance the data cannot tell."""
+
+import numpy as np
+
+from ..._support import Array
+from ...linalg.blocks import Blocks
+
+_MOST_COMPARED = 200
+# With this many shared samples to be expected, having none is no accident.
+_EXPECTED_OVERLAP = 20
+
+
+def separate_group(data: Blocks, first: int) -> Array:
+    """The columns that no chain of shared rows links to the column `first`."""
+    linked = np.arange(data.shape[1]) == first
+    while not linked.all():
+        rows = data.gather(0, _count_seen_in_columns, (), (linked,)) > 0
+        reached = data.gather(1, _count_seen_in_rows, (rows,)) > 0
+        if reached.sum() <= linked.sum():
+            break
+        linked = reached
+    return ~linked
+
+
+def _count_seen_in_columns(block: Array, columns: Array) -> Array:
+    return np.count_nonzero(~np.isnan(block) & columns, axis=1)
+
+
+def _count_seen_in_rows(block: Array, rows: Array) -> Array:
+    return np.count_nonzero(~np.isnan(block[rows]), axis=0)
+
+
+def interleaved_pair(data: Blocks, rows: Array, gaps_per_column: Array) -> tuple[int, int] | None:
+    """Two columns that cover the same period, but share none of these `rows` (in time order)."""
+    n = data.shape[0]
+    # Two columns without a common row lack all the rows between them.
+    candidates = np.flatnonzero(gaps_per_column + gaps_per_column.max() >= n)
+    if candidates.size < 2:
+        return None
+    columns = candidates[:: -(-candidates.size // _MOST_COMPARED)]
+    seen = ~np.isnan(data.select(np.isin(np.arange(data.shape[1]), columns), 1).take(rows))
+    first, last = seen.argmax(axis=0), len(seen) - seen[::-1].argmax(axis=0)
+    density = seen.sum(axis=0) / (last - first)
+    period = np.minimum.outer(last, last) - np.maximum.outer(first, first)
+    apart = seen.T.astype(float) @ seen == 0
+    pairs = np.argwhere(apart & (period * np.outer(density, density) >= _EXPECTED_OVERLAP))
+    return (int(columns[pairs[0, 0]]), int(columns[pairs[0, 1]])) if pairs.size else None

@@ -1,0 +1,86 @@
+"""When each row was taken and how much it counts, and the subsamples and folds that follow."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._support import Array
+from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS, effective_count
+
+FOLDS = 5
+
+
+def subsample(n: int, seed: int, size: int) -> Array:
+    """Ascending positions: all of them, or a seeded choice of `size`."""
+    if n <= size:
+        return np.arange(n)
+    return np.sort(np.random.default_rng(seed).choice(n, size, replace=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Of `times`, only the order and the ties matter. `weights` is None if all count alike."""
+
+    times: Array
+    weights: Array | None = None
+
+    def select(self, rows: Array) -> "Samples":
+        if self.weights is None:
+            return Samples(self.times[rows])
+        weights = self.weights[rows]
+        # Equal weights then take the very same path as none.
+        alike = weights.size == 0 or weights.min() == weights.max()
+        return Samples(self.times[rows], None if alike else weights / weights.max())
+
+    @cached_property
+    def order(self) -> Array:
+        """The rows from the earliest to the latest."""
+        return np.argsort(self.times, kind="stable")
+
+    @cached_property
+    def shares(self) -> Array:
+        """The weights, summing to 1."""
+        weights = np.ones(self.times.size) if self.weights is None else self.weights
+        return weights / weights.sum()
+
+    @cached_property
+    def effective_count(self) -> float:
+        return effective_count(self.times.size, self.weights)
+
+    def subsample(self, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS) -> Array:
+        """Ascending rows, regardless of weight. The same dates are drawn in any row order."""
+        if self.times.size <= size:
+            return np.arange(self.times.size)
+        return np.sort(self.order[subsample(self.times.size, seed, size)])
+
+    def weighted_subsample(
+        self, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS
+    ) -> tuple[Array, "Samples"]:
+        """Rows drawn by priority sampling, which favours heavy ones, and what they stand for."""
+        if self.weights is None or self.times.size <= size:
+            rows = self.subsample(seed, size)
+            return rows, self.select(rows)
+        priorities = self.weights.copy()
+        priorities[self.order] /= 1 - np.random.default_rng(seed).random(self.times.size)
+        ranked = np.argsort(-priorities)
+        rows = np.sort(ranked[:size])
+        return rows, Samples(
+            self.times[rows], np.fmax(self.weights[rows], priorities[ranked[size]])
+        )
+
+    @cached_property
+    def folds(self) -> Array:
+        """Each row's fold: stretches of time of equal weight, which keep ties together."""
+        n, times = self.times.size, self.times[self.order]
+        new_time = np.append(True, times[1:] != times[:-1])
+        if np.count_nonzero(new_time) < FOLDS:
+            new_time[:] = True
+        group = np.cumsum(new_time) - 1
+        masses = np.bincount(group, self.shares[self.order]) * n
+        edges = np.cumsum([n // FOLDS + (k < n % FOLDS) for k in range(FOLDS - 1)])
+        labels = np.searchsorted(edges, np.cumsum(masses) - masses / 2)
+        folds = np.empty(n, dtype=np.int8)
+        # One heavy sample can span a whole fold, so the labels are counted anew.
+        folds[self.order] = (np.cumsum(np.diff(labels, prepend=labels[0]) > 0))[group]
+        return folds

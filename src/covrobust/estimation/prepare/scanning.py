@@ -1,0 +1,36 @@
+"""One pass that counts the observed cells and finds each column's extremes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support import Array
+from ...linalg.blocks import Blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    per_row: Array
+    per_column: Array
+    lowest: Array
+    highest: Array
+
+
+def _scan_block(block: Array) -> tuple[Array, Array, Array, Array]:
+    gaps = np.isnan(block)
+    per_row, per_column = (np.full(block.shape[k], block.shape[1 - k]) for k in (0, 1))
+    if gaps.any():
+        per_row, per_column = per_row - gaps.sum(axis=1), per_column - gaps.sum(axis=0)
+    return per_row, per_column, np.fmin.reduce(block, axis=0), np.fmax.reduce(block, axis=0)
+
+
+def scan_matrix(data: Blocks) -> Scan:
+    per_row, per_column, lowest, highest = zip(*data.map(_scan_block), strict=True)
+    if data.axis == 0:
+        return Scan(
+            np.concatenate(per_row),
+            np.sum(per_column, axis=0),
+            np.fmin.reduce(lowest),
+            np.fmax.reduce(highest),
+        )
+    return Scan(np.sum(per_row, axis=0), *map(np.concatenate, (per_column, lowest, highest)))

@@ -1,0 +1,18 @@
+"""What the stages of one fit found, for those who report on it."""
+
+from dataclasses import dataclass
+
+from .gaps.result import Filled
+from .prepare.cleaning import Cleaned
+from .screen import Screened
+from .solve import Solved
+from .units import Factors
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    cleaned: Cleaned
+    screened: Screened
+    filled: Filled
+    solved: Solved
+    factors: Factors

@@ -1,0 +1,143 @@
+"""The conditional means and covariances of the gaps in centred Gaussian rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._support import Array
+
+# A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
+_LONG_RUN = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """Rows with their gaps filled, and the weighted sum of the gaps' conditional covariances.
+
+    `variances` holds each cell's conditional variance, and `mean_variances` that of each row's
+    product with the given shares. Both leave out the rows that use the shared factor.
+    """
+
+    filled: Array
+    covariance: Array
+    variances: Array
+    mean_variances: Array
+
+
+class Conditioner:
+    """Conditions on the observed entries, for one dense precision matrix.
+
+    `rarest_first` lists the entries from the least observed to the most. Late listings then lack
+    leading runs of that order, and one Cholesky factor serves them all.
+    """
+
+    def __init__(self, precision: Array, rarest_first: Array | None = None) -> None:
+        self.precision, self._order = np.ascontiguousarray(precision), rarest_first
+
+    def fill(self, rows: Array) -> Array:
+        """The rows with conditional means in place of NaN."""
+        return self._condition(rows, np.zeros(0), np.zeros(0)).filled
+
+    def condition(
+        self, rows: Array, weights: Array | None = None, shares: Array | None = None
+    ) -> Conditioned:
+        weights = np.ones(len(rows)) if weights is None else weights
+        shares = np.zeros(rows.shape[1]) if shares is None else shares
+        return self._condition(rows, np.array(weights, float), np.array(shares, float))
+
+    def _condition(self, rows: Array, weights: Array, shares: Array) -> Conditioned:
+        (count, size), gaps = rows.shape, np.ascontiguousarray(np.isnan(rows))
+        filled = np.ascontiguousarray(np.where(gaps, 0.0, rows))
+        moments = bool(weights.size)
+        found = Conditioned(
+            filled,
+            np.zeros((size, size)),
+            np.zeros((count * moments, size)),
+            np.zeros(count * moments),
+        )
+        lacking = np.count_nonzero(gaps, axis=1)
+        if self._order is not None and lacking.max(initial=0) >= _LONG_RUN:
+            runs = np.logical_and.accumulate(gaps[:, self._order], axis=1).sum(axis=1)
+            nested = np.flatnonzero((runs >= _LONG_RUN) & (2 * runs > lacking))
+            if nested.size:
+                self._condition_nested(nested, runs[nested], gaps, weights, found)
+                lacking[nested] = 0
+        if lacking.any():
+            self._condition_each(lacking, gaps, weights, shares, found)
+        return found
+
+    def _condition_each(
+        self, lacking: Array, gaps: Array, weights: Array, shares: Array, found: Conditioned
+    ) -> None:
+        from .conditional_kernel import condition_rows
+        from .jit import run_threaded
+
+        size, visit, most = gaps.shape[1], np.flatnonzero(lacking), int(lacking.max())
+        # Rows with the same gaps become neighbours, and share a factor.
+        visit = visit[np.argsort(gaps[visit] @ np.cos(np.arange(size)), kind="stable")]
+        gradients, triangles = found.filled @ self.precision, {}
+
+        def run(start: int, stop: int) -> None:
+            triangles[start] = np.zeros((size * bool(weights.size),) * 2)
+            condition_rows(
+                self.precision, gaps, gradients, visit[start:stop], most, weights, shares,
+                found.filled, triangles[start], found.variances, found.mean_variances,
+            )  # fmt: skip
+
+        run_threaded(run, visit.size, int(np.mean(lacking[visit] ** 3.0)) // 8)
+        if weights.size:
+            lower = np.sum([triangles[start] for start in sorted(triangles)], axis=0)
+            found.covariance[:] += lower + np.tril(lower, -1).T
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        """L and L⁻¹, where LLᵀ is the precision with the rarest entries first."""
+        assert self._order is not None
+        lower = np.linalg.cholesky(self.precision[np.ix_(self._order, self._order)])
+        return lower, np.linalg.inv(lower)
+
+    def _condition_nested(
+        self, rows: Array, runs: Array, gaps: Array, weights: Array, found: Conditioned
+    ) -> None:
+        """The entries of xL are independent, and those past a run do not involve it."""
+        assert self._order is not None
+        (lower, inverse), cells = self._factors, np.ix_(rows, self._order)
+        lacking, known = gaps[cells], found.filled[cells]
+        in_run = np.arange(len(lower)) < runs[:, None]
+        innovations = np.where(in_run, 0.0, known @ lower)
+        further, unseen = lacking & ~in_run, []
+        for k in np.flatnonzero(further.any(axis=1)):
+            basis = np.linalg.qr((lower[further[k]] * ~in_run[k]).T)[0]
+            innovations[k] -= basis @ (innovations[k] @ basis)
+            if weights.size:
+                unseen.append(basis.T * np.sqrt(weights[rows[k]]))
+        found.filled[cells] = np.where(lacking, innovations @ inverse, known)
+        if weights.size:
+            longest = runs.max()
+            roots = np.sqrt(weights[rows] @ in_run[:, :longest])[:, None] * inverse[:longest]
+            if unseen:
+                roots = np.vstack([roots, np.vstack(unseen) @ inverse])
+            found.covariance[np.ix_(self._order, self._order)] += roots.T @ roots
+
+
+def fill_from_factors(rows: Array, loadings: Array) -> Array:
+    """`Conditioner.fill` for the covariance I + WWᵀ, where the entries are too many to form it."""
+    gaps = np.isnan(rows)
+    filled = np.where(gaps, 0.0, rows)
+    evidence, prior = filled @ loadings, np.eye(loadings.shape[1])
+    whole = loadings.T @ loadings + prior
+    patterns: dict[bytes, list[int]] = {}
+    for row in np.flatnonzero(gaps.any(axis=1)):
+        patterns.setdefault(np.packbits(gaps[row]).tobytes(), []).append(int(row))
+    for alike in patterns.values():
+        lacking = gaps[alike[0]]
+        unseen = loadings[lacking]
+        if 2 * len(unseen) < lacking.size:
+            information = whole - unseen.T @ unseen
+        else:
+            seen = loadings[~lacking]
+            information = seen.T @ seen + prior
+        factors = np.linalg.solve(information, evidence[alike].T)
+        filled[np.ix_(alike, lacking)] = (unseen @ factors).T
+    return filled
