@@ -10,6 +10,7 @@ from ..linalg.cells import fingerprints, read_cells
 from ..linalg.spectral import Eigenpairs
 from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 from .cell_list import list_cells
+from .modes import Modes, leading_modes
 from .persistence import wanders
 from .prepare.cleaning import Cleaned
 from .prepare.fill_values import coded_cells
@@ -80,6 +81,7 @@ class Fit:
     estimate: Estimate
     warnings: list[Warning]
     warm_start: Eigenpairs | None = None
+    modes: Modes | None = None
 
 
 def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
@@ -174,7 +176,8 @@ def report(raw: Blocks, stages: Stages, advice: list[Warning], settings: Setting
         pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, screened.kept),
     )
     vectors = np.nan_to_num(over_features(solved.low_rank.vectors.T)).T
-    return Fit(estimate, warnings, Eigenpairs(solved.low_rank.values, vectors))
+    modes = leading_modes(stages, settings) if settings.n_modes else None
+    return Fit(estimate, warnings, Eigenpairs(solved.low_rank.values, vectors), modes)
 
 
 def _placed_corrections(corrections: Array | None, cleaned: Cleaned, kept: Array) -> Array | None:

@@ -38,6 +38,7 @@ class Settings(Options):
     refit: bool
     residual: str
     cells: bool
+    n_modes: int = 0  # how many modes to return beside the estimate
 
 
 def make_settings(**options: Any) -> Settings:

@@ -36,7 +36,7 @@ class Factors:
 def in_data_units(
     solved: Solved, residual: Residual | None, prepared: Prepared, filled: Filled
 ) -> Factors:
-    unit, idle = prepared.unit, _idle(solved.variance, filled)
+    unit, idle = prepared.unit, idle_features(solved.variance, filled)
     low_rank = solved.low_rank
     if (unit != 1).any():
         low_rank = _in_units(low_rank, np.where(idle, 0.0, unit))
@@ -54,7 +54,7 @@ def in_data_units(
     return Factors(low_rank, left, variance, location, factors, noise, residual.n_folded)
 
 
-def _idle(variance: Array, filled: Filled) -> Array:
+def idle_features(variance: Array, filled: Filled) -> Array:
     """The features that vary only in what was set aside."""
     idle = variance <= _SUSPICIOUSLY_SMALL * variance.max()
     if idle.any():

@@ -41,6 +41,10 @@ class FeatureSpace:
         """The diagonal, over the features, of a matrix in these coordinates."""
         return np.diag(matrix).copy()
 
+    def compress(self, diagonal: Array) -> Array:
+        """A diagonal matrix over the features, with no negative entry, in these coordinates."""
+        return np.diag(diagonal)
+
     def sum_over_basis(self, function: Callable[[Array], Any]) -> Any:
         """The sum of `function` over blocks of rows of the features × coordinates basis."""
         return function(np.eye(self.points.rows.shape[1]))
@@ -68,6 +72,9 @@ class SampleSpan(FeatureSpace):
     def diagonal(self, matrix: Array) -> Array:
         return self.generators.concatenate(_diagonal, (self.mixing, matrix))
 
+    def compress(self, diagonal: Array) -> Array:
+        return self.generators.reduce(_compressed, np.add, (self.mixing,), (np.sqrt(diagonal),))
+
     def sum_over_basis(self, function: Callable[[Array], Any]) -> Any:
         return self.generators.reduce(
             lambda block, mixing: function(block.T @ mixing), np.add, (self.mixing,)
@@ -77,6 +84,11 @@ class SampleSpan(FeatureSpace):
 def _diagonal(block: Array, mixing: Array, matrix: Array) -> Array:
     # Folding mixing into the matrix first would square its condition number.
     return quadratic_forms(block.T @ mixing, matrix)
+
+
+def _compressed(block: Array, mixing: Array, roots: Array) -> Array:
+    basis = (block * roots).T @ mixing
+    return basis.T @ basis
 
 
 def coordinates_for(data: Blocks) -> FeatureSpace:

@@ -1,0 +1,95 @@
+"""The leading modes of T(Ŝ), the robust matrix before its eigenvalues are thresholded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support import EPS, Array
+from ..linalg.span import FeatureSpace
+from ..linalg.spectral import Eigenpairs
+from ..solvers.running import needs_features
+from .persistence import independent_counts
+from .settings import Settings
+from .stages import Stages
+from .units import idle_features, with_fixed_signs
+
+# Below this share of the largest, for each coordinate, an eigenvalue is rounding error.
+_ROUNDING = 16 * EPS
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The modes of the field ``scale * weights * data``, whose features vary by `field_variance`.
+
+    Features are the last axis, and are all that the fit was given: 0 if they do not vary, and NaN
+    if they are masked. `n_independent` is the effective sample size behind each mode's variance.
+    """
+
+    variance: Array
+    patterns: Array
+    n_independent: Array
+    scale: Array
+    field_variance: Array
+
+    @classmethod
+    def none(cls, present: Array) -> "Modes":
+        """Of data in which nothing varies."""
+        blank = np.where(present, 0.0, np.nan)
+        return cls(np.zeros(0), np.zeros((0, blank.size)), np.zeros(0), blank, blank)
+
+
+def leading_modes(stages: Stages, settings: Settings) -> Modes:
+    """Up to `settings.n_modes` of them: fewer, if the data has no more."""
+    cleaned, filled, solved = stages.cleaned, stages.filled, stages.solved
+    space, matrix = filled.space(needs_features(settings.solver)), solved.solution.target
+    assert matrix is not None
+    diagonal = None
+    if filled.unseen is not None and filled.unseen.matrix is not None:
+        matrix = matrix + filled.unseen.matrix
+    elif filled.unseen is not None:
+        diagonal = filled.unseen.variance
+
+    live = ~idle_features(solved.variance, filled)
+    rescale = live.astype(float)
+    if settings.standardize:  # the fit divided by robust scales, not by standard deviations
+        rescale[live] = (
+            np.abs(cleaned.weights[cleaned.varying][live]) / solved.variance[live] ** 0.5
+        )
+    pairs = _within_span(space, matrix, diagonal, rescale if settings.standardize else None)
+    real = np.count_nonzero(pairs.values > _ROUNDING * len(matrix) * pairs.values[:1].clip(0))
+    pairs = pairs.subset(slice(min(settings.n_modes, int(real), filled.data.shape[0] - 1)))
+    patterns = with_fixed_signs(space.lift(pairs.vectors) * rescale[:, None])
+    scores = filled.data.gather(0, np.matmul, (), (patterns * rescale[:, None],))
+
+    def placed(values: Array) -> Array:
+        full = np.tile(np.where(cleaned.present, 0.0, np.nan), (*values.shape[:-1], 1))
+        full[..., cleaned.varying] = values
+        return full
+
+    return Modes(
+        variance=pairs.values,
+        patterns=placed(patterns.T),
+        n_independent=independent_counts(scores, filled.samples),
+        scale=placed(rescale / stages.screened.prepared.unit),
+        field_variance=placed(solved.variance * rescale**2),
+    )
+
+
+def _within_span(
+    space: FeatureSpace, matrix: Array, diagonal: Array | None, rescale: Array | None
+) -> Eigenpairs:
+    """Descending eigenpairs of R (B · matrix · Bᵀ + diag(diagonal)) R within the span of R B.
+
+    B is the space's basis and R is diag(rescale). R B times the vectors is orthonormal.
+    """
+    if rescale is None:
+        extra = 0.0 if diagonal is None else space.compress(diagonal)
+        return Eigenpairs.of(matrix + extra).descending()
+    gram = Eigenpairs.of(space.compress(rescale**2)).shrunk(0.0)
+    root = gram.positive_factor()
+    inverse_root = root / gram.values[gram.values > 0]
+    reduced = root.T @ matrix @ root
+    if diagonal is not None:
+        reduced += inverse_root.T @ space.compress(diagonal * rescale**4) @ inverse_root
+    pairs = Eigenpairs.of(reduced).descending()
+    return Eigenpairs(pairs.values, inverse_root @ pairs.vectors)
