@@ -3,11 +3,18 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from ._support import check_choice, check_integer, require
-from .labelled.geography import is_longitude
+from ._support import check_choice, check_integer
+from .drawing import (
+    AS_TEXT,
+    draw_pattern,
+    drawable,
+    name_ticks,
+    pyplot,
+    sample_positions,
+    titled,
+    with_units,
+)
 from .labelled.schema import Record
 
 if TYPE_CHECKING:
@@ -15,10 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Plots"]
 
-_MOST_TICKS = 40
 _MOST_MATRIX_FEATURES = 1000
-# Users' labels stay text, whatever dollar signs they hold.
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 class Plots:
@@ -36,11 +40,11 @@ class Plots:
             ax.set_yscale("log")
         ax.locator_params(axis="x", integer=True)
         units = self._record.layout.units_attribute(2).get("units")
-        return _titled(
+        return titled(
             ax,
             f"Spectrum (rank {self._record.scalar('rank')})",
             "mode",
-            _with_units("eigenvalue", units),
+            with_units("eigenvalue", units),
         )
 
     def components(self, mode: int = 0, ax: "Axes | None" = None, **labels: Any) -> "Axes":
@@ -51,7 +55,7 @@ class Plots:
         mode : int
             Which component, counted from 0.
         ax : matplotlib.axes.Axes, optional
-            Where to draw.
+            Where to draw. It may have a cartopy projection.
         **labels
             With more than two feature dims, the part to show, such as ``level=500``.
         """
@@ -60,39 +64,27 @@ class Plots:
         if mode >= (rank := self._record.scalar("rank")):
             raise ValueError(f"There is no mode {mode}: the estimate has rank {rank}.")
         component = self._record.labelled("components").isel(mode=mode).sel(labels)
-        if component.size > 1:
-            component = component.squeeze()
-        if component.ndim > 2:
-            raise ValueError(
-                f"A map shows two dims, and the component has {component.dims}. Pick a label for "
-                f"the others, as in components({component.dims[0]}=...)."
-            )
-        ax = self._axes(ax)
-        (_draw_map if component.ndim == 2 else _draw_bars)(ax, component)
+        component, ax = drawable(component, "components"), self._axes(ax)
+        draw_pattern(ax, component, "loading")
         share = self._record.fields["eigenvalues"][0, mode] / np.nansum(
             self._record.factored(0).variance
         )
-        return _titled(ax, f"Mode {mode}: {share:.0%} of the variance")
+        return titled(ax, f"Mode {mode}: {share:.0%} of the variance")
 
     def outliers(self, ax: "Axes | None" = None) -> "Axes":
         """Each sample's outlier score, with the cut-off and the flagged samples marked."""
         ax, layout = self._axes(ax), self._record.layout
         scores, flagged = (self._record.fields[name][0] for name in ("outlier_score", "is_outlier"))
         index = layout.labels.indexes.get(layout.sample[0]) if len(layout.sample) == 1 else None
-        positions = _sample_positions(index, scores.size)
+        positions = sample_positions(ax, index, scores.size)
         shown = np.where(scores > 0, scores, np.nan)
         ax.plot(positions[~flagged], shown[~flagged], ".", markersize=4, label="sample")
         ax.plot(positions[flagged], shown[flagged], "x", color="C3", label="outlier")
         ax.axhline(1.0, color="0.4", linestyle="--", linewidth=1, label="cut-off")
         ax.set_yscale("log")
-        if positions.dtype.kind == "M":
-            dates = require("matplotlib.dates", "plot", "Plotting")
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        elif isinstance(index, xr.CFTimeIndex):
-            ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
         ax.legend()
         title = f"{flagged.sum():,} of {flagged.size:,} samples flagged"
-        return _titled(ax, title, " × ".join(layout.sample), "outlier score")
+        return titled(ax, title, " × ".join(layout.sample), "outlier score")
 
     def matrix(self, kind: str = "correlation", ax: "Axes | None" = None) -> "Axes":
         """The "correlation" or "covariance" matrix. Of over 1000 features, an even selection."""
@@ -106,18 +98,18 @@ class Plots:
         limit = np.abs(np.nan_to_num(values)).max() or 1.0
         image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
         units = layout.units_attribute(2 * (kind == "covariance")).get("units")
-        ax.figure.colorbar(image, ax=ax).set_label(_with_units(kind, units), **_AS_TEXT)
+        ax.figure.colorbar(image, ax=ax).set_label(with_units(kind, units), **AS_TEXT)
         if len(layout.feature) == 1:
             names = [layout.label_at(layout.feature[0], int(k)) for k in features]
-            _name_ticks(ax.xaxis, names, rotation=90)
-            _name_ticks(ax.yaxis, names)
+            name_ticks(ax.xaxis, names, rotation=90)
+            name_ticks(ax.yaxis, names)
         note = (
             f" ({features.size:,} of {usable.size:,} features)"
             if features.size < usable.size
             else ""
         )
         name = " × ".join(layout.feature)
-        return _titled(ax, kind.capitalize() + note, name, name)
+        return titled(ax, kind.capitalize() + note, name, name)
 
     def convergence(self, ax: "Axes | None" = None) -> "Axes":
         """The optimality residual at each of the solver's steps."""
@@ -132,7 +124,7 @@ class Plots:
         )
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
         state = "converged" if record.scalar("converged") else "did not converge"
-        return _titled(ax, f"{record.scalar('solver')} {state}", "step", "optimality residual")
+        return titled(ax, f"{record.scalar('solver')} {state}", "step", "optimality residual")
 
     def _check_single(self) -> None:
         if batch := self._record.layout.batch:
@@ -145,72 +137,4 @@ class Plots:
         self._check_single()
         if ax is not None:
             return ax
-        return require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
-
-
-def _titled(ax: "Axes", title: str, x: str | None = None, y: str | None = None) -> "Axes":
-    ax.set_title(title, **_AS_TEXT)
-    if x and y:
-        ax.set_xlabel(x, **_AS_TEXT)
-        ax.set_ylabel(y, **_AS_TEXT)
-    return ax
-
-
-def _with_units(name: str, units: str | None) -> str:
-    return f"{name} [{units}]" if units not in (None, "", "1") else name
-
-
-def _name_ticks(axis: Any, names: list[str], **style: Any) -> None:
-    stride = -(-len(names) // _MOST_TICKS)
-    size = "medium" if len(names) <= 12 else "x-small"
-    axis.set_ticks(
-        range(0, len(names), stride), names[::stride], fontsize=size, **style, **_AS_TEXT
-    )
-
-
-def _sample_positions(index: pd.Index | None, count: int) -> np.ndarray:
-    if isinstance(index, xr.CFTimeIndex):
-        return np.array([date.year + (date.dayofyr - 1) / 366 for date in index])
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_numpy()
-    return index.to_numpy() if index is not None and index.dtype.kind in "iuf" else np.arange(count)
-
-
-def _place(axis: Any, values: xr.DataArray, dim: Any, **style: Any) -> np.ndarray:
-    """Label the axis for this dim, and return where its entries go."""
-    index = values.indexes.get(dim)
-    axis.set_label_text(_with_units(str(dim), values[dim].attrs.get("units")), **_AS_TEXT)
-    if index is not None:
-        if index.dtype.kind in "iuf" and (
-            index.is_monotonic_increasing or index.is_monotonic_decreasing
-        ):
-            return index.to_numpy()
-        _name_ticks(axis, [str(label) for label in index], **style)
-    return np.arange(values.sizes[dim])
-
-
-def _draw_bars(ax: "Axes", component: xr.DataArray) -> None:
-    component = component if component.ndim else component.expand_dims("feature")
-    positions = _place(ax.xaxis, component, component.dims[0], rotation=90).astype(float)
-    width = np.abs(np.diff(positions)).min() if positions.size > 1 else 1.0
-    ax.bar(positions, component.values, width * (0.8 if positions.size <= 100 else 1.0))
-    ax.axhline(0.0, color="0.2", linewidth=0.8)
-    ax.set_ylabel("loading")
-
-
-def _draw_map(ax: "Axes", component: xr.DataArray) -> None:
-    first = component.dims[0]
-    if is_longitude(first, component[first].attrs) or str(first).lower() in ("x", "i"):
-        component = component.T
-    y, x = (
-        _place(ax.yaxis, component, component.dims[0]),
-        _place(ax.xaxis, component, component.dims[1]),
-    )
-    limit = float(abs(component).max())
-    mesh = ax.pcolormesh(
-        x, y, component.values, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest"
-    )
-    ax.set_facecolor("0.6")  # shows through where features are masked
-    ax.figure.colorbar(mesh, ax=ax, label="loading")
+        return pyplot().subplots(layout="constrained")[1]

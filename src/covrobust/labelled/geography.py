@@ -55,3 +55,19 @@ def likeliest_latitudes(coordinates: Mapping[Hashable, Any]) -> list[Hashable]:
         if (evidence := _evidence("latitude", name, coordinate.attrs)) is not None
     }
     return [name for name, claim in claims.items() if claim == min(claims.values())]
+
+
+def place_coordinates(coordinates: Mapping[Hashable, Any]) -> tuple[Hashable, Hashable] | None:
+    """The longitude and latitude on the globe, rather than on a rotated grid, if both vary."""
+
+    def likeliest(axis: str) -> Hashable | None:
+        claims = {
+            name: evidence
+            for name, coordinate in coordinates.items()
+            if coordinate.ndim and coordinate.dtype.kind in "iuf"
+            if (evidence := _evidence(axis, name, coordinate.attrs)) not in (None, _ROTATED)
+        }
+        return min(claims, key=lambda name: claims[name] or 0, default=None)
+
+    lon, lat = likeliest("longitude"), likeliest("latitude")
+    return None if lon is None or lat is None else (lon, lat)
