@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import portfolios
 import xarray as xr
-from common import prepare_process, print_machine, print_table
+from common import geometric_mean, prepare_process, print_machine, print_table
 from peers import ESTIMATORS, SLOW, can_run, ours
 
 from covrobust import estimate_covariance, simulate
@@ -42,9 +42,9 @@ def grid_tables(pool):
     print_table("Error over the oracle's", ["n × d", "spectrum", "data", *ESTIMATORS], rows)
     tall = np.array([shape[0] > shape[1] for shape, _, _ in grid.CELLS])
     summary = [
-        ("geometric mean", *(figure(grid.geometric_mean(column)) for column in ratios.T)),
+        ("geometric mean", *(figure(geometric_mean(column)) for column in ratios.T)),
         ("worst cell", *map(figure, ratios.max(axis=0))),
-        ("geometric mean, 300 × 30", *(figure(grid.geometric_mean(c)) for c in ratios[tall].T)),
+        ("geometric mean, 300 × 30", *(figure(geometric_mean(c)) for c in ratios[tall].T)),
     ]
     print_table("The grid in short", ["", *ESTIMATORS], summary)
     clean = (grid.draw(c, k)[0] for c in grid.CELLS if c[2] == "Gaussian" for k in range(RUNS))
@@ -146,7 +146,7 @@ def breakdown_row(shape, fraction):
 def wide_ogk(folder):
     pair = [ESTIMATORS[name] for name in ("covrobust", "robpy OGK")]
     samples = [grid.draw(cell, 0) for cell in grid.CELLS if cell[0][0] < cell[0][1]]
-    means = (grid.geometric_mean([grid.error_ratio(fit, [s]) for s in samples]) for fit in pair)
+    means = (geometric_mean([grid.error_ratio(fit, [s]) for s in samples]) for fit in pair)
     yield "100 × 200 cells, one run each: geometric mean", *map(figure, means)
     if folder:
         returns = portfolios.panels(folder)["452 stocks"][0]

@@ -10,7 +10,7 @@ import multiprocessing
 
 import grid
 import numpy as np
-from common import prepare_process, print_machine, print_table
+from common import geometric_mean, prepare_process, print_machine, print_table
 
 from covrobust import estimate_covariance, theory
 
@@ -53,7 +53,7 @@ def try_constants(model, cell):
 
 
 def table_rows(results):
-    mean = grid.geometric_mean
+    mean = geometric_mean
     for c1, row in zip(C1, results.transpose(1, 2, 3, 0), strict=True):
         yield (
             c1,

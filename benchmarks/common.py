@@ -1,11 +1,14 @@
 """Timing and reporting for the benchmarks."""
 
+import argparse
 import importlib.metadata
 import os
 import platform
 import time
 import warnings
+from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 
@@ -50,3 +53,20 @@ def print_machine(*packages):
         f"{os.cpu_count()} cores, {platform.machine()}, "
         f"Python {platform.python_version()}, {versions}"
     )
+
+
+def geometric_mean(values, axis=0):
+    return np.exp(np.mean(np.log(values), axis=axis))
+
+
+def run_sections(description, sections, *packages):
+    """Run the functions that the command line names, or all. Each gets the folder of real data."""
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, help="the folder of public data sets")
+    parser.add_argument("--only", nargs="+", choices=by_name, default=by_name)
+    arguments = parser.parse_args()
+    prepare_process()
+    print_machine("numpy", *packages)
+    for name in arguments.only:
+        by_name[name](arguments.data)

@@ -36,7 +36,3 @@ def error_ratio(estimator, samples):
     """The estimator's mean Frobenius error over the oracle's."""
     errors = [np.linalg.norm(estimator(data) - truth) for data, truth, _ in samples]
     return np.mean(errors) / np.mean([oracle for _, _, oracle in samples])
-
-
-def geometric_mean(values):
-    return np.exp(np.mean(np.log(values)))

@@ -1,7 +1,7 @@
 """Covariance estimators as functions from samples to a matrix."""
 
 import numpy as np
-from robpy.covariance import OGK
+from qis import qis
 from skfolio.moments import DenoiseCovariance
 from sklearn.covariance import OAS, LedoitWolf, MinCovDet
 
@@ -12,14 +12,25 @@ def ours(data, **options):
     return estimate_covariance(data, **options).covariance.values
 
 
+def ledoit_wolf(data):
+    return LedoitWolf(store_precision=False).fit(data).covariance_
+
+
+def ogk(data):
+    from robpy.covariance import OGK
+
+    return OGK().fit(data).covariance_
+
+
 ESTIMATORS = {
     "covrobust": ours,
     "sample": lambda data: np.cov(data.T),
-    "LedoitWolf": lambda data: LedoitWolf().fit(data).covariance_,
+    "LedoitWolf": ledoit_wolf,
+    "QIS": qis,
     "OAS": lambda data: OAS().fit(data).covariance_,
     "skfolio denoising": lambda data: DenoiseCovariance().fit(data).covariance_,
     "MinCovDet": lambda data: MinCovDet(random_state=0).fit(data).covariance_,
-    "robpy OGK": lambda data: OGK().fit(data).covariance_,
+    "robpy OGK": ogk,
 }
 SLOW = ("MinCovDet", "robpy OGK")
 

@@ -53,6 +53,6 @@ def shrink_tall(scatters: Array, n: float) -> tuple[Array, Array]:
         along = np.einsum("jk,jk->k", scatter @ directions, directions)
         return Fold(along, float(np.trace(scatter)))
 
-    floor, gains = held_out_spectrum(map(held_out, scatters), scale.size, scale.size, n)
+    floor, gains = held_out_spectrum(list(map(held_out, scatters)), scale.size, scale.size, n)
     factors = vectors[:, scale.size - gains.size :] * np.sqrt(gains)
     return factors.T[::-1], np.full(scale.size, floor)

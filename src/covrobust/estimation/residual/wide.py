@@ -1,8 +1,10 @@
 """The shrunk covariance of wide data, from n × n Gram matrices and passes over the features."""
 
+import math
+
 import numpy as np
 
-from ..._support import Array
+from ..._support import EPS, Array
 from ...linalg.blocks import Blocks
 from ...linalg.spectral import eigenvectors_for_ranking, quadratic_forms, squared_norms
 from ..gaps.model import without_direction
@@ -17,6 +19,9 @@ _MOST_FEATURES_FOR_TWINS = 2000
 _NO_VARIANCE = 1e-13
 # Eigenvalues this far below the rest show constraints, such as those that anomalies obey.
 _CONSTRAINT_GAP = 30.0
+# A fold's neighbours are left out of its training rows while they have this correlation with it.
+_RESEMBLANCE = 0.5
+_LONGEST_MARGIN, _MARGIN_OF_FOLD = 50, 0.25
 
 
 class WideScatter:
@@ -49,6 +54,8 @@ class WideScatter:
         folds = _held_out(*_independent_rows(gram, constraints, self._samples), values[void:])
         rank = min(int(np.count_nonzero(values[void:] > _NO_VARIANCE * values[-1])), d)
         floor, gains = held_out_spectrum(folds, rank, d, n)
+        if void > 1:
+            floor = min(floor, _white_noise_bound(values[void:], d))
 
         leading = slice(-1, -1 - gains.size, -1)
         mixing = vectors[:, leading] * np.sqrt(gains[::-1] / values[leading])
@@ -121,6 +128,14 @@ def _count_constraints(values: Array, d: int) -> int:
     return count if values.size - count < d and count < values.size else 1
 
 
+def _white_noise_bound(values: Array, d: int) -> float:
+    """The most noise that leaves room for the least eigenvalue, by the Marchenko–Pastur law.
+
+    Anomalies describe their own period, so their floor need not cover what other periods add.
+    """
+    return float(values[0] * values.size / max(math.sqrt(d) - math.sqrt(values.size), EPS) ** 2)
+
+
 def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tuple[Array, Array]:
     """The Gram matrix and folds of Theil's BLUS residuals: one row fewer for each constraint.
 
@@ -132,21 +147,33 @@ def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tupl
         lengths = squared_norms(left)
         pivot = int(np.argmax(lengths >= 0.3 * lengths.max()))  # the earliest that is not small
         left = left - np.outer(left @ left[pivot], left[pivot] / lengths[pivot])
-        kept[samples.order[pivot]] = False
-    basis, singular, _ = np.linalg.svd(constraints[kept], full_matrices=False)
+        kept[pivot] = False
+    rows = samples.order[kept]
+    basis, singular, _ = np.linalg.svd(constraints[rows], full_matrices=False)
     gains = 1 / np.sqrt(np.maximum(1 - singular**2, _NO_VARIANCE)) - 1
-    gram = gram[np.ix_(kept, kept)]
+    gram = gram[np.ix_(rows, rows)]
     gram += (gram @ basis * gains) @ basis.T
     gram += basis @ (gains[:, None] * (basis.T @ gram))
-    return gram, samples.folds[kept]
+    return gram, samples.folds[rows]
 
 
 def _held_out(gram: Array, folds: Array, spectrum: Array) -> list[Fold]:
-    found = []
+    """`gram` is in time order."""
+    found, places, reach = [], np.arange(len(gram)), _memory(gram)
     for fold in np.unique(folds):
-        inside = folds == fold
-        values, vectors = eigenvectors_for_ranking(gram[np.ix_(~inside, ~inside)], spectrum)
+        inside = np.flatnonzero(folds == fold)
+        margin = min(reach, int(inside.size * _MARGIN_OF_FOLD))
+        others = np.flatnonzero((places < inside[0] - margin) | (places > inside[-1] + margin))
+        values, vectors = eigenvectors_for_ranking(gram[np.ix_(others, others)], spectrum)
         real = values > _NO_VARIANCE * spectrum[-1]
-        along = squared_norms(vectors[:, real].T @ gram[np.ix_(~inside, inside)]) / values[real]
-        found.append(Fold(along, float(np.diag(gram)[inside].sum())))
+        along = squared_norms(vectors[:, real].T @ gram[np.ix_(others, inside)]) / values[real]
+        found.append(Fold(along, float(gram[inside, inside].sum())))
     return found
+
+
+def _memory(gram: Array) -> int:
+    """For how many steps the samples resemble each other."""
+    lag = 0
+    while lag < _LONGEST_MARGIN and np.trace(gram, lag + 1) > _RESEMBLANCE * np.trace(gram):
+        lag += 1
+    return lag

@@ -130,8 +130,8 @@ def _set_standard(values: Array, axis: int, n: int, d: int) -> tuple[_Standard, 
     found = scorer.first()
     standard = standard_for(found)
     # Wild cells widen their neighbours' errors, which can pass for a heavy tail at first.
-    bar = margin * standard.tail.cutoff_at(np.inf) if standard.tail.is_heavy else standard.cutoffs
-    if ((found.scores > bar) & (found.errors > least)).any():
+    bar = margin * standard.cutoffs
+    if found.scoring.crowded or ((found.scores > bar) & (found.errors > least)).any():
         found = scorer.checked(found)
         standard = standard_for(found)
     return standard, found

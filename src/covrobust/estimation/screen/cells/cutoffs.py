@@ -14,12 +14,21 @@ _TAILS = np.concatenate([[1e4], np.geomspace(60, 3, 14)])
 _SCALES = np.linspace(0.7, 1.2, 21)
 _BINS = 8
 _SHOULDER = 2.5
+# A lighter tail is preferred unless its log-likelihood is lower by this much.
+_PREFER_LIGHT = 1.5
+_LIGHT_TAIL = 15.0
 # The share of false discoveries. Under a heavy tail, a strict one would let splits through.
-_LIGHT_TAIL, _FALSE_UNDER_LIGHT = 15.0, 0.01
-_HEAVY_TAIL, _FALSE_UNDER_HEAVY = 5.0, 0.25
+_FALSE_UNDER_LIGHT, _FALSE_UNDER_HEAVY = 0.01, 0.2
 _MOST_FALSE_ALARMS = 5e-4
+# Heavy tails are heavier far out than the bulk suggests. They are taken to follow a power law,
+# as heavy as the counts between these scores allow, and at most the inverse cube of returns.
+_POWERS = np.linspace(5.0, 3.0, 9)
+_NEAR, _MIDDLE, _FAR, _FURTHEST = SUSPECT, 4.5, 6.0, 9.0
+# A count is well above another at this ratio, and this much more.
+_WELL_ABOVE, _BEYOND_CHANCE = 3, 5
 # A scale from n values gives Gaussian errors about this many degrees of freedom for each.
-_FREEDOM_PER_VALUE = 0.6
+_FREEDOM_PER_VALUE, _FEW_VALUES = 0.6, 100
+_BEYOND_ONE_SIGMA = 0.3173
 # In standard errors, a shoulder that gives a feature a tail of its own. The second is for data with
 # errors in most features, where a wrong guess would leave many of them in.
 _OWN_TAIL, _OWN_TAIL_AMONG_ERRORS = 2.5, 5.0
@@ -36,26 +45,19 @@ _FEWEST_EVENTS = 10
 
 @dataclass(frozen=True)
 class Tail:
-    """The Student's t of the scores, and the chance that a clean cell passes `cutoff`."""
+    """The common cut-off, and the chance that a clean cell is allowed of passing it."""
 
-    freedom: float
-    scale: float
+    cutoff: float
     chance: float
+    is_heavy: bool
     shoulder: float
     errors_abound: bool
 
-    @property
-    def is_heavy(self) -> bool:
-        return self.freedom < _LIGHT_TAIL
 
-    @property
-    def cutoff(self) -> float:
-        return float(self.cutoff_at(self.freedom))
+def _student_cutoff(freedom: Array | float, chance: float) -> Array:
+    from scipy.special import stdtrit
 
-    def cutoff_at(self, freedom: Array | float) -> Array:
-        from scipy.special import stdtrit
-
-        return np.maximum(-self.scale * stdtrit(freedom, self.chance / 2), SUSPECT)
+    return -stdtrit(freedom, chance / 2)
 
 
 @functools.cache
@@ -82,31 +84,40 @@ def _shoulder(counts: Array) -> Array:
 def fit_tail(scores: Array, n_cells: int) -> Tail:
     """From the shape of the bulk, which errors do not reach. `n_cells` are to be judged in all.
 
-    The chance follows Benjamini and Hochberg: strict in clean data, and less so among errors.
+    The cut-off follows Benjamini and Hochberg: strict in clean data, and less so among errors.
     """
+    from scipy.special import stdtr
+
     by_feature = _binned(scores)
     counts = by_feature.sum(axis=0)
-    likelihood = _bin_chances() @ counts[:_BINS]
-    tail, scale = np.unravel_index(likelihood.argmax(), likelihood.shape)
-    seen = max(counts[:-1].sum(), 1)
-    freedom = min(
-        float(_TAILS[tail]), max(_FREEDOM_PER_VALUE * seen / max(scores.shape[1], 1), 2.0)
-    )
-    false = np.exp(
-        np.interp(
-            np.log(freedom),
-            np.log([_HEAVY_TAIL, _LIGHT_TAIL]),
-            np.log([_FALSE_UNDER_HEAVY, _FALSE_UNDER_LIGHT]),
-        )
-    )
+    likelihood, seen = _bin_chances() @ counts[:_BINS], max(counts[:-1].sum(), 1)
+    best = int(np.argmax(likelihood.max(axis=1) >= likelihood.max() - _PREFER_LIGHT))
+    scale = _SCALES[likelihood[best].argmax()]
+    freedom = min(_TAILS[best], max(_FREEDOM_PER_VALUE * seen / scores.shape[1], 2.0))
+
+    ordered, edges = np.sort(scores[scores > SUSPECT]), np.array([_NEAR, _MIDDLE, _FAR, _FURTHEST])
+    near, middle, far = np.diff(np.searchsorted(ordered, edges))
+    foreseen = 2 * seen * np.diff(stdtr(freedom, edges / scale))[1]
+    runs_on = near > middle > _WELL_ABOVE * max(foreseen, far) + _BEYOND_CHANCE
+    heavy = bool(_TAILS[best] < _LIGHT_TAIL or runs_on)
+    false = _FALSE_UNDER_HEAVY if heavy else _FALSE_UNDER_LIGHT
+    masses = -np.diff(edges ** -_POWERS[:, None])
+    decay = (middle + 2 * np.sqrt(middle + 1)) / max(near, 1)  # two standard errors heavier
+    power = np.interp(decay, masses[:, 1] / masses[:, 0], _POWERS)
+    mass = heavy * near / seen / (_NEAR**-power - _MIDDLE**-power)
+
+    shares = np.append(np.arange(ordered.size, 0, -1) / seen, 1 / n_cells)
+    by_power = (mass / (false * shares)) ** (1 / power)
+    cutoff, beyond = SUSPECT, 0
+    while True:
+        chance = min(false * shares[beyond], _MOST_FALSE_ALARMS)
+        cutoff = max(cutoff, by_power[beyond], scale * _student_cutoff(freedom, chance))
+        if (passing := int(np.searchsorted(ordered, cutoff, side="right"))) <= beyond:
+            break
+        beyond = passing
     shoulder = _shoulder(counts) / max(counts[:_BINS].sum(), 1)
     abound = 2 * np.count_nonzero(by_feature[:, _BINS] > 1) > len(by_feature)
-    far, chance = scores[scores > SUSPECT], _MOST_FALSE_ALARMS
-    while True:
-        found = Tail(freedom, float(_SCALES[scale]), chance, float(shoulder), bool(abound))
-        chance = false * max(np.count_nonzero(far > found.cutoff) / seen, 1 / n_cells)
-        if chance >= found.chance:
-            return found
+    return Tail(float(cutoff), float(chance), heavy, float(shoulder), bool(abound))
 
 
 def feature_cutoffs(scores: Array, tail: Tail) -> Array:
@@ -119,11 +130,13 @@ def feature_cutoffs(scores: Array, tail: Tail) -> Array:
         heavy = excess > _OWN_TAIL_AMONG_ERRORS
     else:  # far values count as evidence too, where the shoulder leads up to them
         heavy = (excess > _OWN_TAIL) | ((excess > 1) & (excess + far / np.sqrt(expected) > 3))
-    freedom = np.minimum(tail.freedom, np.maximum(_FREEDOM_PER_VALUE * (near + far), 1.0))
+    values = near + far
+    freedom = np.where(values < _FEW_VALUES, np.maximum(_FREEDOM_PER_VALUE * values, 1.0), np.inf)
     distinct, which = np.unique(
         np.where(heavy, np.minimum(freedom, _OWN_FREEDOM), freedom), return_inverse=True
     )
-    return tail.cutoff_at(distinct)[which]
+    own = _student_cutoff(distinct, tail.chance) / _student_cutoff(distinct, _BEYOND_ONE_SIGMA)
+    return np.maximum(own[which], tail.cutoff)
 
 
 def one_sided(values: Array) -> Array:

@@ -30,6 +30,11 @@ _MAD_ERROR = 1.17
 _WINSORISED_AT = 2.5
 _WINSORISED_VARIANCE = 0.978
 _LEAST_NOISE = 1e-3
+# The standard errors by which a sample's scale must exceed 1 to count as a volatile day.
+_CHANCE, _CHANCE_IF_CROWDED = 2.0, 4.0
+# Errors crowd if this share of the cells is far out, and more than are on the way there.
+_CROWDED_SHARE = 0.01
+_FAR_OUT = 4.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +86,16 @@ class FactorModel:
 
 @dataclass(frozen=True, eq=False)
 class Scoring:
-    """A model, and the scales of each sample's values and of each feature's and sample's errors."""
+    """A model, and the scales of each sample's values and of each feature's and sample's errors.
+
+    Where wild cells are `crowded`, they often share a sample by chance.
+    """
 
     model: FactorModel
     levels: Array
     feature_noise: Array
     sample_noise: Array
+    crowded: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +140,16 @@ class Scorer:
             if refitted is not model:
                 cleaned, widening = refitted.fill(np.where(suspects, np.nan, self._values))
             found = self._scored(refitted.predict(cleaned), refitted, widening)
-        # What the others foretell as they stand is an event that they share, not an error.
-        raw = np.where(self._gaps, cleaned, self._values)
-        shared = np.abs(raw - refitted.predict(raw)) / self._noise_of(found.scoring)
-        limit = np.where(suspects, np.maximum(shared, SUSPECT), SUSPECT)
+        limit = np.where(suspects, np.inf, SUSPECT)
+        if not found.scoring.crowded:
+            # What the others foretell as they stand is an event that they share, not an error.
+            raw = np.where(self._gaps, cleaned, self._values)
+            noise = np.outer(found.scoring.sample_noise, found.scoring.feature_noise)
+            limit = np.clip(np.abs(raw - refitted.predict(raw)) / noise, SUSPECT, limit)
         return replace(found, scores=np.minimum(found.scores, limit))
 
     def _model(self, cleaned: Array, scale: Array | None) -> FactorModel:
         return self._known.model if self._known else FactorModel.of(cleaned, self._axis, scale)
-
-    @staticmethod
-    def _noise_of(scoring: Scoring) -> Array:
-        return np.outer(scoring.sample_noise, scoring.feature_noise)
 
     def _scored(self, expected: Array, model: FactorModel, widening: Array | None = None) -> Scores:
         known, sizes, levels = self._known, np.abs(self._values - expected), self._levels[:, None]
@@ -151,10 +158,22 @@ class Scorer:
             sizes /= widening
         feature_noise = known.feature_noise if known and self._axis == 0 else _error_scales(sizes)
         sizes /= feature_noise
-        sample_noise = known.sample_noise if known and self._axis == 1 else volatilities(sizes)
+        crowded = known.crowded if known else _is_crowded(sizes)
+        if known and self._axis == 1:
+            sample_noise = known.sample_noise
+        else:
+            sample_noise = volatilities(sizes, _CHANCE_IF_CROWDED if crowded else _CHANCE)
         sizes /= sample_noise[:, None]
-        scoring = Scoring(model, self._levels, feature_noise, sample_noise)
+        scoring = Scoring(model, self._levels, feature_noise, sample_noise, crowded)
         return Scores(expected * levels, errors, sizes, scoring)
+
+
+def _is_crowded(sizes: Array) -> bool:
+    far = np.count_nonzero(sizes > _FAR_OUT)
+    if far <= _CROWDED_SHARE * sizes.size:
+        return False
+    # A volatile sample has as many cells on the way, whereas errors stand apart.
+    return bool(far > 2 * (np.count_nonzero(sizes > SUSPECT) - far))
 
 
 def _row_scales(sizes: Array) -> tuple[Array, Array | int]:
@@ -172,10 +191,10 @@ def sample_levels(values: Array) -> Array:
     return np.maximum(_row_scales(np.abs(values))[0] / _ORDINARY_LEVEL, 1.0)
 
 
-def volatilities(sizes: Array) -> Array:
+def volatilities(sizes: Array, standard_errors: float = _CHANCE) -> Array:
     """Each sample's scale of errors, where it exceeds 1 by more than chance."""
     scales, counts = _row_scales(sizes)
-    chance = 1 + 2 * _MAD_ERROR / np.sqrt(counts)
+    chance = 1 + standard_errors * _MAD_ERROR / np.sqrt(counts)
     return np.maximum(np.minimum((scales / chance) ** 2, scales * np.sqrt(chance)), 1.0)
 
 

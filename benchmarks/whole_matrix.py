@@ -1,0 +1,117 @@
+"""Whether the small directions are right too: KL, correlations and held-out loss, beside peers."""
+
+import multiprocessing
+
+import numpy as np
+import real_data
+import structures
+from common import geometric_mean, prepare_process, print_table, run_sections
+from peers import ledoit_wolf, ours
+from qis import qis
+from scipy.linalg import cho_factor, solve_triangular
+
+from covrobust import estimate_covariance
+
+RUNS = 10
+FAR_SHARE, FAR_DISTANCE = 0.1, 30
+
+
+def with_far_rows(data, truth, rng):
+    n, d = data.shape
+    shift = rng.standard_normal(d)
+    far = data[: round(FAR_SHARE * n)] + FAR_DISTANCE * np.sqrt(np.trace(truth) / d) * shift
+    return np.insert(data, rng.integers(n, size=len(far)), far, axis=0)
+
+
+COLUMNS = {
+    "covrobust": lambda data, *_: ours(data),
+    "QIS": lambda data, *_: qis(data),
+    "Ledoit-Wolf": lambda data, *_: ledoit_wolf(data),
+    '"diagonal"': lambda data, *_: ours(data, residual="diagonal"),
+    "covrobust, 10% far rows": lambda *drawn: ours(with_far_rows(*drawn)),
+    "covrobust, 20% missing": lambda x, _, rng: ours(np.where(rng.random(x.shape) < 0.2, np.nan, x)),
+}
+
+
+def grid_cell(cell):
+    draws = [structures.draw(cell, seed) for seed in range(RUNS)]
+    return [np.mean([structures.kl(fit(*x), x[1]) for x in draws]) for fit in COLUMNS.values()]
+
+
+def grid(_):
+    with multiprocessing.get_context("spawn").Pool(initializer=prepare_process) as pool:
+        losses = np.array(pool.map(grid_cell, structures.CELLS, chunksize=1))
+    names = [(f"{n} × {d}", name) for (n, d), name in structures.CELLS] + [("", "geometric mean")]
+    rows = zip(names, [*losses, geometric_mean(losses)], strict=True)
+    print_table(
+        "KL on the structure grid",
+        ["n × d", "Σ", *COLUMNS],
+        [(*name, *(f"{value:.4f}" for value in row)) for name, row in rows],
+    )
+
+
+def quiet_rows(folder):
+    rng = np.random.default_rng(1)
+    for name, (frame, first, second) in real_data.quiet_cases(folder).items():
+        pair = [frame.columns.get_loc(first), frame.columns.get_loc(second)]
+        gappy = frame.mask(rng.random(frame.shape) < 0.2)
+        matrices = frame.cov().values, ours(frame), ours(gappy), ours(frame, residual="diagonal")
+        blocks = [matrix[np.ix_(pair, pair)] for matrix in matrices]
+        yield name, *(f"{b[0, 1] / np.sqrt(b[0, 0] * b[1, 1]):.2f}" for b in blocks)
+        if "noise" in name:
+            spreads = [np.sqrt([1, -1] @ block @ [1, -1]) for block in blocks]
+            yield "Its spread's volatility", *(f"{s / spreads[0]:.2f}×" for s in spreads)
+    sst = real_data.ostia()
+    cells = [(row, column) for row in range(3, 18, 5) for column in range(0, 431, 10)]
+    results = (
+        estimate_covariance(sst),
+        estimate_covariance(sst.where(rng.random(sst.shape) > 0.2)),
+        estimate_covariance(sst, residual="diagonal"),
+    )
+    plain = [np.corrcoef(sst[:, i, j], sst[:, i, j + 1])[0, 1] for i, j in cells]
+    fitted = [
+        [
+            result.correlation_with(latitude=sst.latitude[i], longitude=sst.longitude[j])[i, j + 1]
+            for i, j in cells
+        ]
+        for result in results
+    ]
+    yield "OSTIA's neighbouring cells", *(f"{np.nanmedian(c):.2f}" for c in (plain, *fitted))
+
+
+def quiet_features(folder):
+    header = ["correlation", "sample", "covrobust", "with 20% missing", '"diagonal"']
+    print_table("Small directions", header, quiet_rows(folder))
+
+
+def held_out(covariance, deviations):
+    """The Gaussian loss and the squared Mahalanobis distance, each for one feature."""
+    lower = cho_factor(covariance, lower=True)[0]
+    distance = np.mean(solve_triangular(lower, deviations.T, lower=True) ** 2)
+    return distance + 2 * np.log(np.diag(lower)).mean(), distance
+
+
+def field_rows(folder):
+    for name, rows in real_data.fields(folder).items():
+        for label, data in ((name, rows), ("its running mean of 3", (rows[2:] + rows[1:-1] + rows[:-2]) / 3)):
+            found = []
+            for test in np.array_split(np.arange(len(data)), 4):
+                training = np.delete(data, test, axis=0)
+                deviations = data[test] - training.mean(axis=0)
+                found.append([held_out(fit(training), deviations) for fit in (ours, ledoit_wolf)])
+            (loss, distance), (peer_loss, peer_distance) = np.moveaxis(found, 0, 2)
+            yield (
+                label,
+                " ".join(f"{x:+.2f}" for x in loss - peer_loss),
+                " ".join(f"{x:.2f}" for x in distance),
+                f"{peer_distance.mean():.2f}",
+            )
+
+
+def fields(folder):
+    header = ["field", "loss less Ledoit-Wolf's", "distance / d", "Ledoit-Wolf's distance / d"]
+    print_table("Real fields, with each quarter held out in turn", header, field_rows(folder))
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, [grid, quiet_features, fields], "scikit-learn")
