@@ -17,7 +17,8 @@ class PGD:
     Parameters
     ----------
     tol : float
-        Stop when the optimality residual ‖S − γ(T(S))‖_F / ‖S‖_F is at most this.
+        Stop when the optimality residual ‖S − γ(T(S))‖_F / ‖S‖_F is at most this. A slow
+        accelerated descent goes on a little, since its residual understates its error.
     max_iter : int
         Stop, and warn, after this many steps.
     accelerate : bool
@@ -43,4 +44,5 @@ class PGD:
             tol=self.tol,
             max_iter=self.max_iter,
             accelerate=self.accelerate,
+            polish=self.accelerate,
         )

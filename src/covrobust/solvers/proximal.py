@@ -65,9 +65,15 @@ def descend(
     tol: float,
     max_iter: int,
     accelerate: bool = True,
+    polish: bool = False,
 ) -> Solution:
-    """Proximal gradient steps, with FISTA's momentum and restarts, until the residual is small."""
+    """Proximal gradient steps, with FISTA's momentum and restarts, until the residual is small.
+
+    Where the loss is nearly flat, the minimiser is further off than the residual says. With
+    `polish`, a slow descent goes on for up to half as long again to make up for that.
+    """
     step = take_step(start, evaluate(start), lambda1)
+    opening, goal, deadline = step.residual, tol, max_iter
     if start.values.size and step.residual <= tol:
         return step.solution(lambda1, True, [step.residual])
     history: list[float] = []
@@ -78,7 +84,7 @@ def descend(
     for count in steps(range(1, max_iter + 1), "solving", known_length=False):
         ahead = step.following
         # An extrapolated point is not thresholded, so the answer is always a plain step.
-        plain = momentum == 0 or step.residual <= tol or count == max_iter
+        plain = momentum == 0 or step.residual <= goal or count >= deadline
         point = ahead if plain else _extrapolate(ahead, behind, momentum)
         previous, evaluation = step, evaluate(point)
         if count == 1 and np.array_equal(evaluation.target, previous.evaluation.target):
@@ -93,7 +99,11 @@ def descend(
         else:
             step = take_step(point, evaluation, lambda1)
         history.append(step.residual)
-        if plain and step.residual <= tol:
+        if polish and 0 < step.residual <= tol < opening:
+            # With momentum, the residual falls at a rate that is the root of the least curvature.
+            goal = tol * min(math.log(opening / step.residual) / count, 1.0) ** 2
+            polish, deadline = False, min(count + count // 2, max_iter)
+        if plain and step.residual <= (tol if count >= deadline else goal):
             return step.solution(lambda1, True, history)
         behind = ahead
         if not accelerate or (t == 1 and step.residual < _FAST_CONTRACTION * previous.residual):
