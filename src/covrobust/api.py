@@ -14,6 +14,7 @@ from .labelled.batches import fit_members
 from .labelled.inputs import as_names, read_input
 from .labelled.layout import Layout
 from .labelled.memory import check_stacked_size
+from .labelled.sample_weights import checked_halflife
 from .labelled.schema import Record
 from .labelled.weights import feature_weights
 from .labelled.windows import find_windows, padded, rolled_layout
@@ -38,6 +39,8 @@ def estimate_covariance(
     weights: Any = None,
     missing: Literal["impute", "drop", "raise"] = "impute",
     min_periods: int | None = None,
+    sample_weight: Any = None,
+    halflife: float | str | datetime.timedelta | None = None,
     batch_dims: str | Iterable[str] = (),
     seed: int = 0,
     progress: bool | None = None,
@@ -46,7 +49,8 @@ def estimate_covariance(
 
     ``estimate_covariance(data, lambda1=a, lambda2=b, refit=False).low_rank`` is the estimator Ŝ of
     Minsker and Wang, *Robust Estimation of Covariance Matrices: Adversarial Contamination and
-    Beyond*. The refit and the diagonal that makes `covariance` invertible are additions.
+    Beyond*. The refit, the masking of wild values and the residual that makes `covariance`
+    invertible are additions.
 
     Parameters
     ----------
@@ -72,6 +76,13 @@ def estimate_covariance(
     refit : bool, optional
         Set outlying samples aside before the final solve, to which given λs apply. By default on
         for "contamination" only.
+    residual : {"shrunk", "diagonal"}, optional
+        What `covariance` makes of the part that Ŝ leaves out. "shrunk" estimates its correlations
+        from held-out samples; "diagonal" sets them to 0, which is the strict factor model. By
+        default "shrunk", unless `lambda1` is a number.
+    cells : bool, optional
+        Find single wild values, treat them as gaps, and list them in ``outlier_cells``. By default
+        on wherever `refit` is.
     standardize : bool
         Fit on robustly scaled features, for data in mixed units. The λs then refer to the scaled
         data; matrices come back in the data's units.
@@ -80,6 +91,18 @@ def estimate_covariance(
         √cos(latitude), which weights variance by area.
     missing : {"impute", "drop", "raise"}
         What to do with scattered NaN: impute them by EM, drop their samples, or refuse.
+    min_periods : int, optional
+        A feature with fewer observed values is NaN, with a warning. So is a whole batch member or
+        window with too little data, which is otherwise an error. By default a feature needs 2
+        values, and 10 where the typical feature has several times as many.
+    sample_weight : DataArray, Series or array, optional
+        How much each sample counts, matched by label. It may run along any of the sample and batch
+        dims. Only ratios matter, as for ``np.cov(aweights=)``, and 0 leaves a sample out. Outliers
+        are judged before weighting.
+    halflife : float, str or timedelta, optional
+        A sample's weight halves with each such step back from the latest sample: a number of
+        samples, or a duration such as "90D". Samples of one date count as one, and those of weight
+        0 not at all. It multiplies `sample_weight`.
     batch_dims : str or sequence of str
         Dims along which to make independent estimates, such as member or level.
     seed : int
@@ -110,6 +133,7 @@ def estimate_covariance(
     >>> bool((result.is_outlier == sample.is_outlier).all())
     True
     """
+    halflife = checked_halflife(halflife)
     arguments = locals()
     settings = make_settings(**{name: arguments[name] for name in OPTION_NAMES})
     batch = as_names(batch_dims)
@@ -117,7 +141,7 @@ def estimate_covariance(
     layout = Layout.of(array, sample, batch)
     weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
-        fits = fit_members(array, layout, weights, settings)
+        fits = fit_members(array, layout, weights, settings, sample_weight=sample_weight)
     return _finish(layout, fits, skipped, notes)
 
 
@@ -129,6 +153,8 @@ def rolling_covariance(
     *,
     anchor: Literal["start", "end"] = "start",
     weights: Any = None,
+    sample_weight: Any = None,
+    halflife: float | str | datetime.timedelta | None = None,
     batch_dims: str | Iterable[str] = (),
     progress: bool | None = None,
     **options: Any,
@@ -144,7 +170,7 @@ def rolling_covariance(
     window : int, str or timedelta
         A number of samples; a duration such as "365D", which holds the samples less than that long
         before the window's last; or "expanding", for all samples so far. The first window is the
-        first that the data fills.
+        first that the data fills; an expanding one starts with `min_periods` samples, if given.
     step : int, str or timedelta
         From one window's end to the next: a number of samples, a duration, or a calendar frequency
         such as "ME", "QE" or "W-FRI". A window ends on the last sample up to each such date, so an
@@ -152,8 +178,11 @@ def rolling_covariance(
     anchor : {"start", "end"}
         Count the steps on from the first window, or back from the last sample, so that the last
         window ends there.
-    weights, batch_dims, progress, **options
-        As for `estimate_covariance`.
+    halflife : float, str or timedelta, optional
+        As for `estimate_covariance`, measured back from each window's last sample.
+    weights, sample_weight, batch_dims, progress, **options
+        As for `estimate_covariance`. With ``min_periods``, a window that has too little data is
+        NaN, with a warning, and the run goes on.
 
     Returns
     -------
@@ -178,14 +207,15 @@ def rolling_covariance(
             'rolling_covariance needs window=: a number of samples, a duration such as "365D", or '
             '"expanding". Its second argument is dim, the name of the dim to roll along.'
         )
-    settings, batch = make_settings(**options), as_names(batch_dims)
+    settings = make_settings(halflife=checked_halflife(halflife), **options)
+    batch = as_names(batch_dims)
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)
-    windows = find_windows(layout, window, step, anchor)
+    windows = find_windows(layout, window, step, anchor, settings.min_periods)
     rolled = rolled_layout(layout, windows)
     weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
-        fits = fit_members(array, layout, weights, settings, windows)
+        fits = fit_members(array, layout, weights, settings, windows, sample_weight)
     return _finish(rolled, fits, skipped, notes)
 
 

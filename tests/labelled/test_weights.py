@@ -33,7 +33,7 @@ def test_bad_weights_are_named(field):
         estimate_covariance(field.drop_vars("lat"), weights="coslat")
     with pytest.raises(ValueError, match=r"-30\.0 at lat=-30\.0, lon=10\.0"):
         estimate_covariance(field, weights=field.lat)
-    with pytest.raises(ValueError, match=r"\['time'\]"):
+    with pytest.raises(ValueError, match=r"'time'.*sample_weight="):
         estimate_covariance(field, weights=field)
 
 

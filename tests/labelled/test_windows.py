@@ -124,12 +124,17 @@ def test_shorter_windows_are_padded_at_the_front(returns, tmp_path):
 
 @pytest.mark.parametrize("window", [30, "45D", "expanding"])
 @pytest.mark.parametrize("step", [17, "24D", "ME"])
-@pytest.mark.parametrize(("anchor", "chunked"), [("start", False), ("end", False), ("start", True)])
-def test_no_window_changes_when_later_data_does(returns, rng, window, step, anchor, chunked):
+@pytest.mark.parametrize(
+    ("anchor", "chunked", "halflife"),
+    [("start", False, None), ("end", False, "20D"), ("start", True, None), ("start", False, 15)],
+)
+def test_no_window_changes_when_later_data_does(
+    returns, rng, window, step, anchor, chunked, halflife
+):
     def fit(frame):
         data = xr.DataArray(frame, dims=("Date", "asset"))
         data = data.chunk(Date=50) if chunked else data
-        return rolling_covariance(data, window=window, step=step, anchor=anchor)
+        return rolling_covariance(data, window=window, step=step, anchor=anchor, halflife=halflife)
 
     before = fit(returns)
     cut = ends(before)[1]

@@ -23,6 +23,7 @@ class Options:
     standardize: bool = False
     missing: str = "impute"
     min_periods: int | None = None
+    halflife: Any = None  # checked where the samples' dates are known
     seed: int = 0
 
 

@@ -1,7 +1,7 @@
 """Running one fit for each batch member and window: in turn, or as dask tasks."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +12,15 @@ from .._interrupt import interruptibly
 from .._progress import steps
 from .._support import Array
 from ..estimation.fit import fit_matrix
-from ..estimation.prepare.samples import Samples
+from ..estimation.prepare.refusals import TooLittleData
 from ..estimation.report import Fit
 from ..estimation.settings import Settings
 from ..linalg.blocks import MemoryBlocks
+from .blank import blank_fit
 from .chunked import DaskBlocks, compute, is_chunked, task
 from .layout import Layout
 from .memory import check_fit_size, check_results_size
-from .times import sample_order
+from .sample_weights import Weighting, member_weightings
 
 _WINDOWS_PER_TASK = 16
 _TASKS_PER_ROUND = 256
@@ -59,6 +60,7 @@ def fit_members(
     weights: Array,
     settings: Settings,
     windows: Sequence[slice] | None = None,
+    sample_weight: Any = None,
 ) -> list[Fit]:
     """One fit for each member, or for each member's windows of rows, in C order."""
     values = array.transpose(*layout.batch, *layout.sample, ...).data
@@ -75,9 +77,11 @@ def fit_members(
         for member in range(layout.count(layout.batch))
         for start in range(0, len(spans), run)
     ]
-    fit_job = functools.partial(
-        _fit_job, layout, sample_order(layout), settings, windows is not None
-    )
+    weightings = member_weightings(layout, sample_weight, settings.halflife)
+
+    def fitter(job: _Job) -> Callable[..., list[Fit]]:
+        weighting = weightings[job.member][job.rows]
+        return functools.partial(_fit_job, layout, weighting, settings, windows is not None, job)
 
     def arguments(job: _Job) -> tuple[Any, Array]:
         member = values[np.unravel_index(job.member, layout.shape(layout.batch))]
@@ -87,16 +91,16 @@ def fit_members(
     n, d = _length(largest.rows), shape[1]
     check_fit_size(n, d, chunked, lambda: arguments(largest)[0])
     count = layout.count(layout.batch) * len(spans)
-    check_results_size(count, n, d, lambda: vars(fit_job(largest, *arguments(largest))[0].estimate))
+    check_results_size(count, n, d, lambda: vars(fitter(largest)(*arguments(largest))[0].estimate))
     size = 8 * d * max(_length(job.rows) for job in jobs)
     if chunked and (layout.batch or windows) and size <= _MOST_BYTES_PER_TASK:
-        tasks = [task(functools.partial(fit_job, job), *arguments(job)) for job in jobs]
+        tasks = [task(fitter(job), *arguments(job)) for job in jobs]
         rounds = [tasks[k : k + _TASKS_PER_ROUND] for k in range(0, len(tasks), _TASKS_PER_ROUND)]
         return [
             fit for tasks in steps(rounds, "estimating") for fits in compute(tasks) for fit in fits
         ]
     shown = steps(jobs, "estimating") if len(jobs) > 1 else jobs
-    return [fit for job in shown for fit in fit_job(job, *arguments(job))]
+    return [fit for job in shown for fit in fitter(job)(*arguments(job))]
 
 
 def _length(rows: slice) -> int:
@@ -105,7 +109,7 @@ def _length(rows: slice) -> int:
 
 def _fit_job(
     layout: Layout,
-    times: Array,
+    weighting: Weighting,
     settings: Settings,
     rolling: bool,
     job: _Job,
@@ -115,11 +119,12 @@ def _fit_job(
     fits: list[Fit] = []
     start = None
     for window in steps(job.windows, "windows") if rolling else job.windows:
-        rows = matrix[window.start - job.rows.start : window.stop - job.rows.start]
+        own = slice(window.start - job.rows.start, window.stop - job.rows.start)
+        rows = matrix[own]
         data = DaskBlocks.of(rows) if is_chunked(rows) else MemoryBlocks(np.asarray(rows))
         names = _Names(layout, window.start)
         work = functools.partial(
-            fit_matrix, data, Samples(times[window]), weights, settings, names, start
+            fit_matrix, data, weighting[own].samples(), weights, settings, names, start
         )
         try:
             fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
@@ -131,7 +136,13 @@ def _fit_job(
                 )
             if not places:
                 raise
-            raise ValueError(f"For {', '.join(places)}: {error}") from error
+            message = f"For {', '.join(places)}: {error}"
+            if not isinstance(error, TooLittleData):
+                raise ValueError(message) from error
+            if settings.min_periods is None:
+                remedy = "To get NaN there and go on with the rest, pass min_periods=."
+                raise TooLittleData(f"{message} {remedy}") from error
+            fit = blank_fit(data.shape, weights, settings, str(error))
         start = fit.warm_start
         fits.append(replace(fit, warm_start=None))
     return fits

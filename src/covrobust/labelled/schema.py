@@ -76,8 +76,14 @@ class Record:
     def stack(
         cls, layout: Layout, members: Sequence[dict[str, Any]], skipped: tuple[str, ...]
     ) -> "Record":
-        names = [name for name in _FIELDS if all(m.get(name) is not None for m in members)]
-        return cls(layout, {name: _padded([m[name] for m in members]) for name in names}, skipped)
+        fields = {}
+        for name in _FIELDS:
+            values = [member.get(name) for member in members]
+            if (known := next((v for v in values if v is not None), None)) is not None:
+                # A member that needed no solver lacks what only a solver gives.
+                lacking = np.broadcast_to(np.nan, np.shape(known))
+                fields[name] = _padded([lacking if v is None else v for v in values])
+        return cls(layout, fields, skipped)
 
     def labelled(self, name: str) -> xr.DataArray:
         """A copy of the field, with its dims and coordinates."""

@@ -71,3 +71,12 @@ def _days(dates: list[str]) -> list[np.ndarray]:
             if not any(np.array_equal(days, other) for other in found):
                 found.append(days)
     return found
+
+
+def is_ordered_however_read(index: pd.Index) -> bool:
+    """Whether text dates ascend both as text and in each reading, so that none need be chosen."""
+    if not (looks_like_dates(index) and index.is_monotonic_increasing):
+        return False
+    if found := readings(index):
+        return all((instants[1:] >= instants[:-1]).all() for instants, _ in found)
+    return bool(index.str.match(r"\d{4}\D?\d\d").all())  # as of a 360-day calendar

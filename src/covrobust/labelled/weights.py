@@ -13,10 +13,34 @@ from .geography import in_radians, likeliest_latitudes
 from .inputs import numeric
 from .layout import Layout
 from .matching import align_labels, onto_stacked_dims
+from .times import is_dated, time_coordinate
 
 
 def feature_weights(weights: Any, layout: Layout) -> tuple[Array, list[str]]:
     """Weights of shape (batches, features), and any doubts about them."""
+    try:
+        return _feature_weights(weights, layout)
+    except ValueError as error:
+        if not _runs_along_samples(weights, layout):
+            raise
+        raise ValueError(
+            f"weights multiply the features, but these run along the samples, {layout.sample}. To "
+            "make some samples count for more, pass them as sample_weight=."
+        ) from error
+
+
+def _runs_along_samples(weights: Any, layout: Layout) -> bool:
+    if isinstance(weights, xr.DataArray):
+        return bool(set(weights.dims) & set(layout.names_along(layout.sample)))
+    if isinstance(weights, pd.Series | pd.DataFrame) and is_dated(weights.index):
+        return time_coordinate(layout) is not None
+    shape = (len(weights),) if isinstance(weights, list | tuple) else getattr(weights, "shape", ())
+    lengths = tuple(length for length in shape if length > 1)
+    samples = layout.shape(layout.sample)
+    return lengths != layout.shape(layout.feature) and lengths in (samples, *zip(samples))
+
+
+def _feature_weights(weights: Any, layout: Layout) -> tuple[Array, list[str]]:
     dims = layout.batch + layout.feature
     shape = (layout.count(layout.batch), layout.count(layout.feature))
     notes: list[str] = []
@@ -33,10 +57,7 @@ def feature_weights(weights: Any, layout: Layout) -> tuple[Array, list[str]]:
     # A variable that never had one of the weights' dims is left as it is.
     weights = onto_stacked_dims(weights.squeeze(kept, drop=True), layout, elsewhere=1.0)
     if foreign := [dim for dim in weights.dims if dim not in dims]:
-        raise ValueError(
-            f"weights may vary only along {dims}, but also have the dims {foreign}. To weight "
-            "samples, multiply the data yourself."
-        )
+        raise ValueError(f"weights may vary only along {dims}, but also have the dims {foreign}.")
     variable = align_labels(weights, layout).variable.set_dims(
         {dim: layout.sizes[dim] for dim in dims}
     )

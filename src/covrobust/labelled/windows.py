@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._support import Array, check_choice, check_integer
 from .layout import Layout
-from .text_dates import looks_like_dates, readings
+from .text_dates import is_ordered_however_read
 from .times import (
     TICKS_PER_DAY,
     TICKS_PER_SECOND,
@@ -36,7 +36,9 @@ _PER_SAMPLE = {
 }
 
 
-def find_windows(layout: Layout, window: Any, step: Any, anchor: str) -> list[slice]:
+def find_windows(
+    layout: Layout, window: Any, step: Any, anchor: str, min_periods: int | None
+) -> list[slice]:
     """The rows of each window, in order."""
     check_choice("anchor", anchor, ("start", "end"))
     for name, value, least in (("window", window, _FEWEST_SAMPLES), ("step", step, 1)):
@@ -48,14 +50,20 @@ def find_windows(layout: Layout, window: Any, step: Any, anchor: str) -> list[sl
     _check_order(layout)
     if isinstance(window, str) and window == "expanding":
         starts = np.zeros(count, dtype=int)
-        first = _FEWEST_SAMPLES - 1
-        if anchor == "start" and not isinstance(step, _TIME_SPANS):
+        first = max(_FEWEST_SAMPLES, min_periods or 0) - 1
+        if min_periods is None and anchor == "start" and not isinstance(step, _TIME_SPANS):
             first = max(first, min(step, count) - 1)
     elif isinstance(window, _TIME_SPANS):
         length = _ticks("window", window)
         starts, first = _spanning(sample_dates(layout, f"window={window!r}").ticks, length)
     else:
         starts, first = np.arange(count) - (window - 1), window - 1
+    longest = int((np.arange(count) - starts.clip(0)).max(initial=0)) + 1
+    if min_periods is not None and min_periods > longest:
+        raise ValueError(
+            f"min_periods={min_periods} is more than the {longest} samples that the longest window "
+            "holds, so every result would be NaN. Lower it, or use longer windows."
+        )
     if first >= count:
         raise ValueError(f"window={window!r} is longer than the {count} samples along {dim!r}.")
     ends = _ends(layout, step, first, anchor)
@@ -95,7 +103,7 @@ def _check_order(layout: Layout) -> None:
     remedy = f"Sort the data first, as with data.sortby({name or dim!r}) or data.sort_index()."
     if name is not None and (index is None or name in index.names):
         index = flat_labels(layout, name)
-        if _is_ordered_however_read(index) or (np.diff(read_dates(index).ticks) >= 0).all():
+        if is_ordered_however_read(index) or (np.diff(read_dates(index).ticks) >= 0).all():
             return
     elif index is None or index.is_monotonic_increasing:
         return
@@ -105,15 +113,6 @@ def _check_order(layout: Layout) -> None:
             "pandas.to_datetime(labels, format=...), and then sort."
         )
     raise ValueError(f"{dim!r} is not in ascending order, so a window could look ahead. {remedy}")
-
-
-def _is_ordered_however_read(index: pd.Index) -> bool:
-    """Whether text dates ascend both as text and in each reading, so that none need be chosen."""
-    if not (looks_like_dates(index) and index.is_monotonic_increasing):
-        return False
-    if found := readings(index):
-        return all((instants[1:] >= instants[:-1]).all() for instants, _ in found)
-    return bool(index.str.match(r"\d{4}\D?\d\d").all())  # as of a 360-day calendar
 
 
 def _ticks(name: str, duration: Any) -> int:
