@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
+import xarray as xr
+
 from ._progress import show_progress
 from ._support import CovrobustWarning
 from .estimation.report import Fit
-from .estimation.settings import OPTION_NAMES, make_settings
+from .estimation.settings import OPTION_NAMES, Settings, make_settings
 from .labelled.batches import fit_members
-from .labelled.inputs import as_names, read_input
+from .labelled.inputs import Dims, as_names, read_input
 from .labelled.layout import Layout
 from .labelled.memory import check_stacked_size
 from .labelled.sample_weights import checked_halflife
@@ -136,13 +138,26 @@ def estimate_covariance(
     halflife = checked_halflife(halflife)
     arguments = locals()
     settings = make_settings(**{name: arguments[name] for name in OPTION_NAMES})
+    return fit_data(data, dim, settings, weights, sample_weight, batch_dims, progress)[0]
+
+
+def fit_data(
+    data: Any,
+    dim: Dims,
+    settings: Settings,
+    weights: Any,
+    sample_weight: Any,
+    batch_dims: Dims,
+    progress: bool | None,
+) -> tuple[CovarianceEstimate, Sequence[Fit], xr.DataArray]:
+    """For an entry point: the estimate, the fits behind it, and the data as it was read."""
     batch = as_names(batch_dims)
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)
     weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
         fits = fit_members(array, layout, weights, settings, sample_weight=sample_weight)
-    return _finish(layout, fits, skipped, notes)
+    return _finish(layout, fits, skipped, notes, stacklevel=4), fits, array
 
 
 def rolling_covariance(
@@ -216,18 +231,18 @@ def rolling_covariance(
     weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
         fits = fit_members(array, layout, weights, settings, windows, sample_weight)
-    return _finish(rolled, fits, skipped, notes)
+    return _finish(rolled, fits, skipped, notes, stacklevel=3)
 
 
 def _finish(
-    layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...], notes: list[str]
+    layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...], notes: list[str], stacklevel: int
 ) -> CovarianceEstimate:
     members = [padded(vars(fit.estimate), layout.count(layout.sample)) for fit in fits]
     check_stacked_size(members)
     if notes:
         members = [m | {"warnings": "\n".join([*notes, m["warnings"]]).strip()} for m in members]
     for warning in [*map(CovrobustWarning, notes), *_to_raise(layout, fits, skipped)]:
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=stacklevel)
     return CovarianceEstimate(Record.stack(layout, members, skipped))
 
 

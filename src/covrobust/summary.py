@@ -9,7 +9,7 @@ from .labelled.schema import Record
 _MOST_LISTED = 4
 
 
-def _rows(record: Record) -> list[tuple[str, str]]:
+def rows(record: Record) -> list[tuple[str, str]]:
     layout, fields = record.layout, record.fields
 
     def span(name: str, form: str = ",") -> str:
@@ -36,8 +36,8 @@ def _rows(record: Record) -> list[tuple[str, str]]:
     features += counts(n_constant_features="of them constant", n_masked_features="masked")
     penalties = f"λ₁ = {span('lambda1', '.3g')}, λ₂ = {span('lambda2', '.3g')}"
     steps = f"{span('n_iter')} step{'' if span('n_iter') == '1' else 's'}"
-    rows = [("batches", dims(layout.batch))] if layout.batch else []
-    rows += [
+    found = [("batches", dims(layout.batch))] if layout.batch else []
+    found += [
         ("samples", samples),
         ("features", features),
         ("model", f"{names('model')}, {penalties}"),
@@ -45,12 +45,12 @@ def _rows(record: Record) -> list[tuple[str, str]]:
         ("solver", f"{names('solver')}, {state}, {steps}, residual {span('residual', '.1e')}"),
     ]
     if not layout.batch and fields["is_outlier"].any():
-        rows.append(
+        found.append(
             ("outliers" if fields["n_set_aside"].any() else "far out", _worst_samples(record))
         )
     if record.skipped_variables:
-        rows.append(("skipped", ", ".join(record.skipped_variables)))
-    return rows
+        found.append(("skipped", ", ".join(record.skipped_variables)))
+    return found
 
 
 def _leading_shares(record: Record) -> str:
@@ -71,19 +71,25 @@ def _worst_samples(record: Record) -> str:
 
 
 def as_text(record: Record) -> str:
-    return "\n".join(
-        ["<CovarianceEstimate>", *(f"  {key:<9} {text}" for key, text in _rows(record))]
-    )
+    return text_table("CovarianceEstimate", rows(record))
 
 
 def as_html(record: Record) -> str:
+    return html_table("CovarianceEstimate", rows(record))
+
+
+def text_table(title: str, entries: list[tuple[str, str]]) -> str:
+    return "\n".join([f"<{title}>", *(f"  {key:<9} {text}" for key, text in entries)])
+
+
+def html_table(title: str, entries: list[tuple[str, str]]) -> str:
     cell = 'style="text-align:left;padding:0.1em 0.8em"'
-    rows = "".join(
+    body = "".join(
         f"<tr><th {cell}>{key}</th><td {cell}>{html.escape(text)}</td></tr>"
-        for key, text in _rows(record)
+        for key, text in entries
     )
     # The classes keep notebooks from reading dollar signs in labels as mathematics.
     return (
-        '<div class="tex2jax_ignore mathjax_ignore"><strong>CovarianceEstimate</strong>'
-        f"<table>{rows}</table></div>"
+        f'<div class="tex2jax_ignore mathjax_ignore"><strong>{title}</strong>'
+        f"<table>{body}</table></div>"
     )

@@ -82,7 +82,7 @@ class Record:
             if (known := next((v for v in values if v is not None), None)) is not None:
                 # A member that needed no solver lacks what only a solver gives.
                 lacking = np.broadcast_to(np.nan, np.shape(known))
-                fields[name] = _padded([lacking if v is None else v for v in values])
+                fields[name] = stack_padded([lacking if v is None else v for v in values])
         return cls(layout, fields, skipped)
 
     def labelled(self, name: str) -> xr.DataArray:
@@ -206,7 +206,7 @@ def _flattened(variable: xr.Variable, roles: tuple[str, ...], layout: Layout) ->
     return values.astype(object).astype(str) if values.dtype.kind in "OT" else values
 
 
-def _padded(members: list[Any]) -> Array:
+def stack_padded(members: list[Any]) -> Array:
     """Stack the members, padding the first axis of shorter ones with NaN."""
     if len(members) == 1:
         return np.asarray(members[0])[None]
