@@ -106,6 +106,8 @@ def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, 
     dtype = variable.dtype if index is None or isinstance(index.dtype, np.dtype) else index.dtype
     if variable.dtype.kind == "U":
         dtype = variable.dtype
+    elif isinstance(dtype, np.dtype) and dtype.kind == "T":  # as of one label picked from text
+        variable = variable.astype(dtype := np.dtype(object))
     description: dict[str, Any] = {
         "dims": list(variable.dims),
         "dtype": str(dtype),
