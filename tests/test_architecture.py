@@ -8,8 +8,8 @@ SOURCE = Path(covrobust.__file__).parent
 # From the bottom up. A module imports only from its own layer and those before it.
 LAYERS = [
     "_support", "_progress", "_interrupt", "linalg", "solvers", "theory", "simulate", "estimation",
-    "labelled", "storage", "diagnostics", "summary", "drawing", "plot", "result", "api", "compare",
-    "sklearn", "skfolio", "__init__",
+    "labelled", "storage", "diagnostics", "summary", "drawing", "drawing_cells", "plot",
+    "result", "api", "compare", "sklearn", "skfolio", "__init__",
 ]  # fmt: skip
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 from covrobust import estimate_covariance
 
-PLOTS = ["spectrum", "components", "outliers", "matrix", "convergence"]
+PLOTS = ["spectrum", "components", "outliers", "cells", "matrix", "convergence"]
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """`estimate_covariance` and `rolling_covariance`: labels off, fit, labels on."""
 
 import datetime
+import itertools
 import numbers
 import warnings
 from collections.abc import Iterable, Sequence
@@ -231,13 +232,21 @@ def rolling_covariance(
     weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
         fits = fit_members(array, layout, weights, settings, windows, sample_weight)
-    return _finish(rolled, fits, skipped, notes, stacklevel=3)
+    return _finish(rolled, fits, skipped, notes, stacklevel=3, windows=windows)
 
 
 def _finish(
-    layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...], notes: list[str], stacklevel: int
+    layout: Layout,
+    fits: Sequence[Fit],
+    skipped: tuple[str, ...],
+    notes: list[str],
+    stacklevel: int,
+    windows: Sequence[slice] = (),
 ) -> CovarianceEstimate:
     members = [padded(vars(fit.estimate), layout.count(layout.sample)) for fit in fits]
+    if windows:
+        ends = itertools.cycle(window.stop - 1 for window in windows)
+        members = [member | {"window_end": next(ends)} for member in members]
     check_stacked_size(members)
     if notes:
         members = [m | {"warnings": "\n".join([*notes, m["warnings"]]).strip()} for m in members]

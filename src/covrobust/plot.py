@@ -15,6 +15,8 @@ from .drawing import (
     titled,
     with_units,
 )
+from .drawing_cells import draw_cells
+from .labelled.cell_table import sample_index
 from .labelled.schema import Record
 
 if TYPE_CHECKING:
@@ -73,10 +75,11 @@ class Plots:
 
     def outliers(self, ax: "Axes | None" = None) -> "Axes":
         """Each sample's outlier score, with the cut-off and the flagged samples marked."""
-        ax, layout = self._axes(ax), self._record.layout
+        ax = self._axes(ax)
         scores, flagged = (self._record.fields[name][0] for name in ("outlier_score", "is_outlier"))
-        index = layout.labels.indexes.get(layout.sample[0]) if len(layout.sample) == 1 else None
-        positions = sample_positions(ax, index, scores.size)
+        name, index, rows = sample_index(self._record, np.arange(scores.size))
+        # A window's padding, which has no scores, can reach back before the first sample.
+        positions = sample_positions(ax, index, int(rows.max()) + 1)[rows.clip(0)]
         shown = np.where(scores > 0, scores, np.nan)
         ax.plot(positions[~flagged], shown[~flagged], ".", markersize=4, label="sample")
         ax.plot(positions[flagged], shown[flagged], "x", color="C3", label="outlier")
@@ -84,7 +87,19 @@ class Plots:
         ax.set_yscale("log")
         ax.legend()
         title = f"{flagged.sum():,} of {flagged.size:,} samples flagged"
-        return titled(ax, title, " × ".join(layout.sample), "outlier score")
+        return titled(ax, title, name, "outlier score")
+
+    def cells(self, ax: "Axes | None" = None, **labels: Any) -> "Axes":
+        """The wild values: by date and feature, or over two feature dims as a map of their count.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        **labels
+            With more than two feature dims, the part to show, such as ``level=500``.
+        """
+        return draw_cells(self._axes(ax), self._record, labels)
 
     def matrix(self, kind: str = "correlation", ax: "Axes | None" = None) -> "Axes":
         """The "correlation" or "covariance" matrix. Of over 1000 features, an even selection."""
@@ -92,6 +107,8 @@ class Plots:
         ax, layout, whole = self._axes(ax), self._record.layout, self._record.factored(0)
         usable = np.flatnonzero(whole.variance > 0)
         usable = usable if usable.size else np.flatnonzero(~whole.masked)
+        if usable.size == 0:
+            return titled(ax, f"{kind.capitalize()}: too little data")
         features = usable[:: -(-usable.size // _MOST_MATRIX_FEATURES)]
         part = whole.select(features)
         values = part.correlation() if kind == "correlation" else part.matrix()

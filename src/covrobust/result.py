@@ -14,9 +14,12 @@ from ._support import Array
 from .diagnostics import Diagnostics, read_diagnostics
 from .labelled import risk
 from .labelled.alignment import apply_to_rows, as_samples, as_vectors
+from .labelled.cell_table import cell_table
 from .labelled.layout import paired
 from .labelled.lookup import locate_feature
 from .labelled.memory import check_dense_size
+from .labelled.patching import patched
+from .labelled.repair import Repairer
 from .labelled.schema import Record
 from .labelled.selection import select
 from .linalg.factored import FactoredCovariance
@@ -37,9 +40,11 @@ class CovarianceEstimate:
 
     @property
     def covariance(self) -> xr.DataArray:
-        """The positive part of `low_rank` plus diag(`residual_variance`).
+        """The estimate to use: exactly symmetric, and positive definite but for constant features.
 
-        Exactly symmetric, and positive definite over the features that are not constant.
+        With ``residual="diagonal"`` it is the positive part of `low_rank` plus
+        diag(`residual_variance`). With "shrunk" it has the same diagonal, and correlations that
+        also cover what `low_rank` leaves out.
         """
         return self._matrix("covariance", FactoredCovariance.matrix, 2)
 
@@ -99,6 +104,17 @@ class CovarianceEstimate:
         return self._record.labelled("is_outlier")
 
     @property
+    def outlier_cells(self) -> xr.Dataset:
+        """The single wild values, along the dim ``cell``, with the data's labels as coordinates.
+
+        ``value`` is what the data holds, and ``expected`` what the fit made of the sample's other
+        values, both before any weights. ``score`` is their distance over the cut-off. From windows,
+        a value is listed under its own date, once for each ``window_end`` that found it. A label
+        that has one of these names gets the suffix ``_label``.
+        """
+        return cell_table(self._record)
+
+    @property
     def lambda1(self) -> Any:
         """The penalty on Ŝ's nuclear norm."""
         return self._record.scalar("lambda1")
@@ -120,8 +136,30 @@ class CovarianceEstimate:
 
     @property
     def plot(self) -> Plots:
-        """Five plots, such as ``result.plot.spectrum()``."""
+        """Plots, such as ``result.plot.spectrum()``."""
         return Plots(self._record)
+
+    def clean(self, x: Any) -> Any:
+        """`x` with its gaps and wild values replaced by what each sample's other values imply.
+
+        In the fitted samples, the wild values are those of `outlier_cells`. Other samples are
+        judged by the fit's cut-offs, unless it had ``cells=False``. Masked features, those of
+        weight 0, and samples with no value at all stay as they are.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame, Series or array
+            Data like the fitted data, before any weights, matched by label. Of a rolling result,
+            each sample takes the last window that ends no later than it, and any before the first
+            window's end stay as they are.
+
+        Returns
+        -------
+        same type as `x`
+            With the same labels, order and units, and lazy if `x` is chunked. Integers become
+            floats if any is replaced, or if they are chunked.
+        """
+        return patched(x, self._record.layout, Repairer(self._record, self._members).patch)
 
     def transform(self, x: Any) -> xr.DataArray:
         """The scores of `x` on the components, after subtracting `location`.
@@ -151,6 +189,8 @@ class CovarianceEstimate:
         """
 
         def distances(member: int, rows: Array) -> Array:
+            if self._members[member].masked.all():
+                return np.full(len(rows), np.nan)
             return self._members[member].mahalanobis(self._deviations(member, rows))
 
         layout = self._record.layout

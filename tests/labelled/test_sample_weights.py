@@ -165,7 +165,8 @@ def test_a_bad_weight_is_named_with_its_place(returns, bad):
     ("options", "message"),
     [
         ({"sample_weight": np.ones(119)}, r"shape \(119,\).*120"),
-        ({"sample_weight": np.zeros(120)}, "0 with a weight above 0"),
+        ({"sample_weight": np.zeros(120)}, "zero for every sample"),
+        ({"sample_weight": np.eye(120)[0]}, "1 with a weight above 0"),
         ({"sample_weight": pd.Series(np.ones(120))}, "sample_weight needs one weight for each"),
         ({"sample_weight": xr.DataArray(np.ones(4), dims="feature")}, "pass weights="),
         ({"halflife": 0}, "halflife must be a finite number above 0"),

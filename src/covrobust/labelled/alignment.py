@@ -19,18 +19,21 @@ from .times import holds_dates
 def as_samples(x: Any, layout: Layout) -> xr.DataArray:
     """As `as_vectors`, for data like the fitted data. A quantity is converted to its units."""
     if isinstance(x, xr.Dataset):
-        units = variable_units(layout.labels)
-        x = _fitted_variables(x, layout)
-        x = x.assign(
-            {
-                name: dequantified(array, units.get(str(name), layout.units))
-                for name, array in x.data_vars.items()
-                if set(array.dims) & {*layout.names_along(layout.feature), *layout.sample}
-            }
-        )
-    else:
-        x = dequantified(with_labels(x, layout), layout.units)
-    return as_vectors(x, layout)
+        return as_vectors(plain_variables(x, layout), layout)
+    return as_vectors(dequantified(with_labels(x, layout), layout.units), layout)
+
+
+def plain_variables(x: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """The variables that were fitted, with quantities as magnitudes in the fit's units."""
+    units, x = variable_units(layout.labels), _fitted_variables(x, layout)
+    dims = {*layout.names_along(layout.feature), *layout.sample, layout.rolled}
+    return x.assign(
+        {
+            name: dequantified(array, units.get(str(name), layout.units))
+            for name, array in x.data_vars.items()
+            if set(array.dims) & dims
+        }
+    )
 
 
 def as_vectors(x: Any, layout: Layout, fill: float | None = None) -> xr.DataArray:
@@ -52,11 +55,16 @@ def _fitted_variables(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     return dataset[[name for name in wanted if name in dataset.data_vars]]
 
 
+def shared_dims(dataset: xr.Dataset, layout: Layout) -> tuple[str, ...]:
+    """The dims that run over samples or members, also after one window has been picked."""
+    dims = dict.fromkeys((*layout.sample, *layout.batch, layout.rolled))
+    return tuple(dim for dim in dims if dim is not None and dim in dataset.dims)
+
+
 def with_labels(x: Any, layout: Layout, absent: float = np.nan) -> xr.DataArray:
     """Any kind of new data as a DataArray. Rows that a long table lacks take the value `absent`."""
     if isinstance(x, xr.Dataset):
-        shared = tuple(dim for dim in layout.sample + layout.batch if dim in x.dims)
-        return stack_variables(_fitted_variables(x, layout), shared, ())[0]
+        return stack_variables(_fitted_variables(x, layout), shared_dims(x, layout), ())[0]
     return x if isinstance(x, xr.DataArray) else label_plain(x, layout, absent=absent)
 
 
@@ -67,7 +75,7 @@ def label_plain(
 
     With `broadcast`, an array's axes of length 1 stand for whole dims.
     """
-    table = as_pandas(x, next(iter(layout.sample + layout.batch[-1:])))
+    table = as_pandas(x, layout.rolled or layout.sample[0])
     if isinstance(table, pd.Series) and table is not x:
         table = table.to_numpy()  # other libraries' columns have no labels
     if isinstance(table, Mapping):
@@ -134,14 +142,18 @@ def apply_to_rows(
     output: dict[str, int],
     name: str,
     power: int,
+    members: xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """Map each vector from `as_vectors` to the `output` dims, by ``function(member, rows)``."""
+    """Map each vector from `as_vectors` to the `output` dims, by ``function(member, rows)``.
+
+    `members` may say which member serves each vector. Otherwise the batch dims do.
+    """
     if array.chunks is not None:
         array = array.chunk({dim: -1 if dim in layout.feature else "auto" for dim in array.dims})
     size = layout.count(layout.feature)
-    members = layout.label(
-        np.arange(layout.count(layout.batch)).reshape(layout.shape(layout.batch)), layout.batch
-    )
+    if members is None:
+        numbers = np.arange(layout.count(layout.batch)).reshape(layout.shape(layout.batch))
+        members = layout.label(numbers, layout.batch)
     # The fit's scalar coordinates, such as its level or its window's end, do not describe new data.
     members = members.drop_vars([name for name, c in members.coords.items() if c.ndim == 0])
 

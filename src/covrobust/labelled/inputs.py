@@ -44,7 +44,7 @@ def read_input(
     named = dim if isinstance(dim, str) else None
     data = as_pandas(data, named)
     if isinstance(data, xr.DataArray) and data.ndim == 1 and dim is None:
-        data = _unstacked_array(data)
+        data = unstacked_array(data)
     if isinstance(data, pd.DataFrame | pd.Series):
         data = from_frame(pd.DataFrame(unstacked(data, named)))
         dim = str(data.dims[0]) if dim is None else dim
@@ -58,7 +58,7 @@ def read_input(
     return numeric(data), sample_dims, skipped
 
 
-def _unstacked_array(array: xr.DataArray) -> xr.DataArray:
+def unstacked_array(array: xr.DataArray) -> xr.DataArray:
     """A DataArray whose one dim stacks time with the features, with those as dims again."""
     index = array.indexes.get(array.dims[0])
     stacks_time = isinstance(index, pd.MultiIndex) and ("time" in index.names or is_dated(index))

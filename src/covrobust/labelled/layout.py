@@ -14,6 +14,8 @@ from .._support import Array
 
 # Dims that results add, with no coordinates.
 OWN_DIMS = ("mode", "solver_step", "cv_step", "factor_index", "wild_index")
+# In a rolling result the dim "time" labels windows, and "time_of_sample" the samples they span.
+OF_SAMPLE = "_of_sample"
 
 
 def paired(names: Iterable[Hashable]) -> tuple[str, ...]:
@@ -54,6 +56,12 @@ class Layout:
         layout = cls(batch, sample, feature, sizes, labels, None if units is None else str(units))
         layout._check_names()
         return layout
+
+    @cached_property
+    def rolled(self) -> str | None:
+        """The dim along which windows were rolled, also after one of them has been picked."""
+        spare = (str(dim) for dim in self.labels.dims if dim not in self.sizes)
+        return next((d.removesuffix(OF_SAMPLE) for d in spare if d.endswith(OF_SAMPLE)), None)
 
     def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)

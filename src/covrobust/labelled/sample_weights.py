@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from .._support import Array, check_positive
+from ..estimation.prepare.refusals import TooLittleData
 from ..estimation.prepare.samples import Samples
 from .frames import as_pandas, from_frame, from_series
 from .inputs import numeric
@@ -89,10 +90,13 @@ def member_weightings(layout: Layout, sample_weight: Any, halflife: Any) -> list
             sample_times(layout, "halflife")
     if sample_weight is None:
         return [Weighting(times, None, halflife)] * layout.count(layout.batch)
-    return [Weighting(times, given, halflife) for given in _matched(sample_weight, layout)]
+    weights = matched_weights(sample_weight, layout)
+    if weights.size and not weights.any():
+        raise TooLittleData("sample_weight is zero for every sample. At least two need more.")
+    return [Weighting(times, given, halflife) for given in weights]
 
 
-def _matched(sample_weight: Any, layout: Layout) -> Array:
+def matched_weights(sample_weight: Any, layout: Layout) -> Array:
     """Checked weights of shape (batches, samples)."""
     dims, weights = layout.batch + layout.sample, _labelled(sample_weight, layout)
     if weights.dtype.kind == "m":  # such as the lengths of months, from their bounds

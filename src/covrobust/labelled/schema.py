@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import xarray as xr
 from .._support import Array
 from ..linalg.factored import FactoredCovariance
 from ..linalg.spectral import Eigenpairs
-from .layout import OWN_DIMS, Layout, paired
+from .layout import OF_SAMPLE, OWN_DIMS, Layout, paired
 
 FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "covrobust_format_version"
@@ -44,9 +44,10 @@ _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
     "cv_lambda1": (("cv_step",), 0),
     "cv_loss": (("cv_step",), 0),
     "pair_corrections": (("sample", "sample_2", "feature", "feature_2"), 0),
+    "window_end": ((), 0),
     **dict.fromkeys(_SCALARS, ((), 0)),
 }
-_OPTIONAL = ("pair_corrections",)
+_OPTIONAL = ("pair_corrections", "window_end")
 # The fields that version 1 lacks, each with what it is for a record of that version: an array with
 # the flat batch axis first. They are filled in in this order, so each sees those before it.
 _ADDED_IN_VERSION_2: dict[str, Callable[[dict[str, Array]], Array]] = {
@@ -106,16 +107,22 @@ class Record:
         return self.labelled(name) if self.layout.batch else self.fields[name].item()
 
     def factored(self, member: int) -> FactoredCovariance:
-        rank = self.fields["rank"][member]
-        values, vectors = (
-            self.fields[name][member, :rank] for name in ("eigenvalues", "components")
+        factor, noise = self.factor_and_noise(member)
+        return FactoredCovariance(self._low_rank(member), noise, factor)
+
+    def factor_and_noise(self, member: int) -> tuple[Array, Array]:
+        """The covariance is factor · factorᵀ + diag(noise). Masked features are NaN in both."""
+        noise, factors = self.fields["noise_variance"][member], self.fields["factors"][member]
+        if self.fields["residual_model"][member] == "diagonal":
+            return self._low_rank(member).positive_factor(), noise
+        # A batch pads with NaN, which no feature that has a variance holds otherwise.
+        return factors[: np.count_nonzero(~np.isnan(factors[:, np.isnan(noise).argmin()]))].T, noise
+
+    def _low_rank(self, member: int) -> Eigenpairs:
+        rank, fields = self.fields["rank"][member], self.fields
+        return Eigenpairs(
+            fields["eigenvalues"][member, :rank], fields["components"][member, :rank].T
         )
-        noise, factor = self.fields["noise_variance"][member], None
-        if self.fields["residual_model"][member] != "diagonal":
-            factors = self.fields["factors"][member]
-            # A batch pads with NaN, which no feature that has a variance holds otherwise.
-            factor = factors[: np.count_nonzero(~np.isnan(factors[:, np.isnan(noise).argmin()]))].T
-        return FactoredCovariance(Eigenpairs(values, vectors.T), noise, factor)
 
     def to_dataset(self) -> xr.Dataset:
         layout, prefix = self.layout, ""
@@ -158,6 +165,9 @@ class Record:
             for name, variable in stored_fields(dataset.attrs).items()
             if name not in _OPTIONAL or variable in dataset
         }
+        if layout.rolled is not None:  # a selection of windows has no use for later samples' labels
+            spanned = {layout.rolled + OF_SAMPLE: slice(fields["window_end"].max(initial=0) + 1)}
+            layout = replace(layout, labels=layout.labels.isel(spanned))
         record = cls(layout, fields, tuple(description["skipped_variables"]))
         if dataset.attrs[VERSION_ATTRIBUTE] == 1:
             for name, default in _ADDED_IN_VERSION_2.items():
@@ -176,7 +186,7 @@ def check_version(version: Any, subject: str) -> None:
 def stored_fields(attrs: Mapping[Any, Any]) -> dict[str, str]:
     """The fields that a Dataset with these attributes can hold, and their variables' names."""
     prefix = json.loads(attrs[_LAYOUT_ATTRIBUTE])["prefix"]
-    later = _ADDED_IN_VERSION_2 if attrs[VERSION_ATTRIBUTE] == 1 else ()
+    later = (*_ADDED_IN_VERSION_2, "window_end") if attrs[VERSION_ATTRIBUTE] == 1 else ()
     return {name: prefix + name for name in _FIELDS if name not in later}
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._support import Array, check_choice, check_integer
-from .layout import Layout
+from .layout import OF_SAMPLE, Layout
 from .text_dates import is_ordered_however_read
 from .times import (
     TICKS_PER_DAY,
@@ -72,12 +72,17 @@ def find_windows(
 
 def rolled_layout(layout: Layout, windows: list[slice]) -> Layout:
     """The layout of one estimate for each window: the sample dim becomes the last batch dim."""
-    if "window" in {*layout.sizes, *layout.labels.variables}:
-        raise ValueError("The result needs the name 'window', which the data uses. Rename it.")
     dim, ends = layout.sample[0], np.array([window.stop - 1 for window in windows])
-    labels = layout.labels.isel({dim: ends}, missing_dims="ignore")
+    renamed = {name: f"{name}{OF_SAMPLE}" for name in layout.names_along(layout.sample)}
+    for name in ("window", *renamed.values()):
+        if name in {*layout.sizes, *layout.labels.variables}:
+            raise ValueError(f"The result needs the name {name!r}, which the data uses. Rename it.")
+    labels = layout.labels
     if dim not in labels.indexes:
-        labels = labels.assign_coords({dim: ends})
+        labels = labels.assign_coords({dim: np.arange(layout.sizes[dim])})
+    samples = labels.drop_vars([name for name in labels.variables if name not in renamed])
+    samples = samples.isel({dim: slice(ends[-1] + 1)}).rename(renamed)
+    labels = labels.isel({dim: ends}).assign_coords(samples.coords)
     longest = max(window.stop - window.start for window in windows)
     sizes = {**layout.sizes, dim: ends.size, "window": longest}
     return replace(
