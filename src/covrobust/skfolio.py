@@ -1,18 +1,51 @@
 """The estimator in skfolio's form."""
 
-from typing import Any, Self
+import warnings
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
+import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._support import require
+from ._support import Array, CovrobustWarning, require
+from .estimation.prepare.refusals import TooLittleData
+from .result import CovarianceEstimate
 
 require("skfolio", "skfolio", "covrobust.skfolio")
 
 from skfolio.moments import BaseCovariance  # noqa: E402
 
-from .sklearn import _EstimateOptions  # noqa: E402
+from .sklearn import _EstimateOptions, _row_weights  # noqa: E402
 
 __all__ = ["RobustCovariance"]
+
+
+@dataclass(frozen=True, eq=False)
+class _History:
+    """All returns so far, with NaN wherever they are not to count, and their weights."""
+
+    returns: Any
+    weights: Array | None
+
+    def followed_by(self, later: "_History") -> "_History":
+        parts = (self, later)
+        returns: Any = np.vstack([part.returns for part in parts])
+        if all(isinstance(part.returns, pd.DataFrame) for part in parts):
+            index = self.returns.index.append(later.returns.index)
+            returns = pd.DataFrame(returns, index, self.returns.columns)
+        if self.weights is None and later.weights is None:
+            return _History(returns, None)
+        weights = [np.ones(len(p.returns)) if p.weights is None else p.weights for p in parts]
+        return _History(returns, np.concatenate(weights))
+
+    def since_inactive(self, active: Array) -> "_History":
+        """`active` covers the last rows. An asset that leaves loses its history up to then."""
+        spoilt = np.logical_or.accumulate(~active[::-1])[::-1]
+        spoilt = np.pad(spoilt, ((len(self.returns) - len(active), 0), (0, 0)), mode="edge")
+        if isinstance(self.returns, pd.DataFrame):
+            return _History(self.returns.mask(spoilt), self.weights)
+        return _History(np.where(spoilt, np.nan, self.returns), self.weights)
 
 
 class RobustCovariance(_EstimateOptions, BaseCovariance):
@@ -20,17 +53,19 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
 
     Parameters
     ----------
-    model, lambda1, lambda2, solver, refit, standardize, missing, seed
+    model, lambda1, lambda2, solver, refit, residual, cells, standardize, missing, seed
         As for `covrobust.estimate_covariance`.
+    halflife, min_periods
+        Likewise. They stand for the ``half_life`` and ``min_observations`` of ``EWCovariance``.
 
     Attributes
     ----------
     covariance_ : ndarray of shape (n_assets, n_assets)
-        The estimate.
+        The estimate. NaN for assets that are inactive, or have too few returns.
     location_ : ndarray of shape (n_assets,)
         The robust mean.
-    estimate_ : CovarianceEstimate
-        The full result.
+    estimate_ : CovarianceEstimate or None
+        The full result. None while there are too few returns for any asset.
 
     Examples
     --------
@@ -44,9 +79,73 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
     assume_centered = False
     nearest = False
 
-    def fit(self, X: ArrayLike, y: object = None, **fit_params: Any) -> Self:
-        """Fit to the returns `X`, whose rows are dates. `y` is ignored."""
-        if any(value is not None for value in fit_params.values()):
-            raise TypeError(f"RobustCovariance.fit does not support {', '.join(fit_params)}.")
-        self._set_covariance(self._estimate(X).covariance.values)
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        active_mask: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to the returns `X`, whose rows are dates, each with its `sample_weight`.
+
+        `active_mask`, of the shape of `X`, is False where an asset is not in the universe. Only its
+        returns since the last such date count, so it is NaN if it ends inactive. A NaN return of an
+        active asset is a gap, such as a holiday. `y` is ignored.
+        """
+        self.__dict__.pop("_history", None)
+        may_wait = self.min_periods is not None or active_mask is not None
+        return self._update(X, sample_weight, active_mask, may_wait)
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        active_mask: ArrayLike | None = None,
+    ) -> Self:
+        """Add later returns. The result, and its cost, are those of `fit` on all so far."""
+        return self._update(X, sample_weight, active_mask, may_wait=True)
+
+    def _update(self, X: ArrayLike, sample_weight: Any, active_mask: Any, may_wait: bool) -> Self:
+        """With `may_wait`, too little data gives NaN, as in a warm-up, and not an error."""
+        earlier: _History | None = getattr(self, "_history", None)
+        returns = self._validated(X, reset=earlier is None, fewest=1 if may_wait else 2)
+        history = _History(returns.copy(), _row_weights(sample_weight, returns))
+        if earlier is not None:
+            history = earlier.followed_by(history)
+        if active_mask is not None:
+            history = history.since_inactive(_checked_mask(active_mask, returns))
+
+        estimate: CovarianceEstimate | None = None
+        size = returns.shape[1]
+        try:
+            estimate = self._estimate(history.returns, history.weights)
+        except TooLittleData as error:
+            if not may_wait:
+                raise
+            message = f"There is too little data, so the covariance is NaN. {error}"
+            warnings.warn(message, CovrobustWarning, stacklevel=3)
+        self._set_covariance(
+            estimate.covariance.values if estimate else np.full((size, size), np.nan)
+        )
+        self.location_ = estimate.location.values if estimate else np.full(size, np.nan)
+        self.estimate_, self._history = estimate, history
         return self
+
+
+def _checked_mask(mask: Any, returns: Any) -> Array:
+    if np.shape(mask) != returns.shape:
+        raise ValueError(f"active_mask has the shape {np.shape(mask)}, and X has {returns.shape}.")
+    if isinstance(mask, pd.DataFrame) and isinstance(returns, pd.DataFrame):
+        assets = mask.columns
+        if assets.is_unique and set(assets) == set(returns.columns):
+            mask = mask[returns.columns]
+    values = np.asarray(mask)
+    if pd.isna(values).any() or not np.isin(values, (False, True)).all():
+        raise ValueError("active_mask must be True or False throughout. Fill its gaps with False.")
+    return values.astype(bool)

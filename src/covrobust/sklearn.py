@@ -1,5 +1,6 @@
 """The estimator in scikit-learn's form."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,10 @@ from numpy.typing import ArrayLike
 from ._support import Array, require
 from .api import estimate_covariance
 from .estimation.settings import Options
+from .labelled.inputs import read_input
+from .labelled.layout import Layout
+from .labelled.sample_weights import matched_weights
+from .labelled.times import is_dated
 from .result import CovarianceEstimate
 
 require("sklearn", "sklearn", "covrobust.sklearn")
@@ -23,13 +28,16 @@ __all__ = ["RobustCovariance"]
 class _EstimateOptions(Options, BaseEstimator):
     """The options and the fit that the scikit-learn and skfolio estimators share."""
 
-    def _estimate(self, X: ArrayLike) -> CovarianceEstimate:
-        samples = validate_data(self, X, ensure_all_finite="allow-nan", ensure_min_samples=2)
-        if isinstance(X, pd.DataFrame):
-            samples = pd.DataFrame(samples, X.index, X.columns)
-        self.estimate_ = estimate_covariance(samples, **self.get_params(deep=False))
-        self.location_ = self.estimate_.location.values
-        return self.estimate_
+    def _validated(self, X: ArrayLike, reset: bool = True, fewest: int = 2) -> Any:
+        """`X` as numbers, with its labels if it has any."""
+        values = validate_data(
+            self, X, reset=reset, ensure_all_finite="allow-nan", ensure_min_samples=fewest
+        )
+        return pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
+
+    def _estimate(self, samples: Any, sample_weight: Array | None) -> CovarianceEstimate:
+        options = self.get_params(deep=False)
+        return estimate_covariance(samples, sample_weight=sample_weight, **options)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -37,18 +45,31 @@ class _EstimateOptions(Options, BaseEstimator):
         return tags
 
 
+def _row_weights(sample_weight: Any, samples: Any) -> Array | None:
+    """By position, as scikit-learn has it, unless both the weights and the rows have dates."""
+    if sample_weight is None:
+        return None
+    sides = (sample_weight, samples)
+    if not all(isinstance(s, pd.Series | pd.DataFrame) and is_dated(s.index) for s in sides):
+        sample_weight = np.asarray(sample_weight)
+    array, sample, _ = read_input(samples, None, ())
+    return matched_weights(sample_weight, Layout.of(array, sample, ()))[0].copy()
+
+
 class RobustCovariance(_EstimateOptions, EmpiricalCovariance):
     """`covrobust.estimate_covariance` as a scikit-learn covariance estimator.
 
     Parameters
     ----------
-    model, lambda1, lambda2, solver, refit, standardize, missing, seed
+    model, lambda1, lambda2, solver, refit, residual, cells, standardize, missing, min_periods
         As for `covrobust.estimate_covariance`.
+    halflife, seed
+        Likewise. A duration needs a DataFrame indexed by dates.
 
     Attributes
     ----------
     covariance_, precision_ : ndarray of shape (n_features, n_features)
-        The estimate and its inverse.
+        The estimate and its inverse, formed when they are first used.
     location_ : ndarray of shape (n_features,)
         The robust mean.
     support_ : ndarray of shape (n_samples,)
@@ -65,19 +86,30 @@ class RobustCovariance(_EstimateOptions, EmpiricalCovariance):
     190
     """
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Fit to `X`, whose rows are samples. `y` is ignored."""
-        estimate = self._estimate(X)
-        self.covariance_ = estimate.covariance.values
-        self.precision_ = estimate.precision.values
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to `X`, whose rows are samples, each with its `sample_weight`. `y` is ignored."""
+        samples = self._validated(X)
+        self.estimate_ = estimate = self._estimate(samples, _row_weights(sample_weight, samples))
+        for name in ("covariance_", "precision_"):
+            self.__dict__.pop(name, None)
+        self.location_ = estimate.location.values
         self.support_ = estimate.outlier_score.notnull().values
         if estimate.diagnostics.n_set_aside:
             self.support_ &= ~estimate.is_outlier.values
         return self
 
+    @cached_property
+    def covariance_(self) -> Array:
+        check_is_fitted(self)
+        return self.estimate_.covariance.values
+
+    @cached_property
+    def precision_(self) -> Array:
+        check_is_fitted(self)
+        return self.estimate_.precision.values
+
     def get_precision(self) -> Array:
         """The inverse of the covariance."""
-        check_is_fitted(self)
         return self.precision_
 
     def mahalanobis(self, X: ArrayLike) -> Array:
@@ -90,9 +122,18 @@ class RobustCovariance(_EstimateOptions, EmpiricalCovariance):
         """The mean Gaussian log-likelihood of the rows, over the varying features each one has."""
         distances = self.mahalanobis(X_test)
         samples = validate_data(self, X_test, reset=False, ensure_all_finite="allow-nan")
-        seen = ~np.isnan(samples) & (np.diag(self.covariance_) > 0)
-        patterns, pattern_of = np.unique(seen, axis=0, return_inverse=True)
-        volumes = [
-            np.linalg.slogdet(2 * np.pi * self.covariance_[np.ix_(p, p)])[1] for p in patterns
-        ]
-        return -float(np.nanmean(distances + np.array(volumes)[pattern_of.ravel()])) / 2
+        factor, noise = self.estimate_._record.factor_and_noise(0)
+        seen = ~np.isnan(samples) & (noise > 0)
+        volumes: dict[bytes, float] = {}
+        for row, features in enumerate(seen):
+            if (pattern := np.packbits(features).tobytes()) not in volumes:
+                volumes[pattern] = _log_volume(factor[features], noise[features])
+            distances[row] += volumes[pattern]
+        return -float(np.nanmean(distances)) / 2
+
+
+def _log_volume(factor: Array, noise: Array) -> float:
+    """log det 2π(factor · factorᵀ + diag(noise)), by the determinant lemma."""
+    whitened = factor / np.sqrt(noise)[:, None]
+    inner = np.eye(factor.shape[1]) + whitened.T @ whitened
+    return float(np.log(2 * np.pi * noise).sum() + np.linalg.slogdet(inner)[1])
