@@ -12,7 +12,7 @@ BIN = $(VENV)/bin
 BENCH = $(BENCH_VENV)/bin/python
 LOWEST = $(LOWEST_VENV)/bin/python
 
-.PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-paper bench-solvers bench-dask
+.PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs bench-paper bench-solvers bench-dask
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -59,6 +59,9 @@ bench-accuracy: $(BENCH_VENV)/.has-bench
 
 bench-calibrate: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/calibrate.py
+
+bench-eofs: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/eofs.py $(if $(DATA),--data $(DATA))
 
 bench-paper: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/paper.py build/paper.png

@@ -51,9 +51,19 @@ def scattered(data, share, rng):
 
 def timed_cases(folder, rng):
     if folder:
-        yield "452 stocks, 10% listed late", real_data.many_stocks(folder).to_numpy(), listed_late, 0.1
+        yield (
+            "452 stocks, 10% listed late",
+            real_data.many_stocks(folder).to_numpy(),
+            listed_late,
+            0.1,
+        )
     factors = rng.standard_normal((2268, 10)) @ rng.normal(0.2, 0.3, (10, 1500))
-    yield "2268 × 1500, 35% listed late", factors + rng.standard_normal(factors.shape), listed_late, 0.35
+    yield (
+        "2268 × 1500, 35% listed late",
+        factors + rng.standard_normal(factors.shape),
+        listed_late,
+        0.35,
+    )
     yield "2000 × 300 noise, 10% scattered", rng.standard_normal((2000, 300)), scattered, 0.1
     heavy = rng.standard_normal((8000, 50)) @ rng.standard_normal((50, 50))
     heavy /= np.sqrt(rng.chisquare(4, (8000, 1)))
@@ -114,7 +124,10 @@ def filling_rows(folder):
     for name, field in fields.items():
         sea = field.notnull().all("time").values.ravel()
         truth = field.values.reshape(len(field), -1)[:, sea]
-        masks = {"scattered": rng.random(field.shape) < HIDDEN, "in patches": patches(field.shape, rng)}
+        masks = {
+            "scattered": rng.random(field.shape) < HIDDEN,
+            "in patches": patches(field.shape, rng),
+        }
         for pattern, mask in masks.items():
             gaps = mask.reshape(len(field), -1)[:, sea]
             rows = np.where(gaps, np.nan, truth)

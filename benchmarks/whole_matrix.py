@@ -29,7 +29,9 @@ COLUMNS = {
     "Ledoit-Wolf": lambda data, *_: ledoit_wolf(data),
     '"diagonal"': lambda data, *_: ours(data, residual="diagonal"),
     "covrobust, 10% far rows": lambda *drawn: ours(with_far_rows(*drawn)),
-    "covrobust, 20% missing": lambda x, _, rng: ours(np.where(rng.random(x.shape) < 0.2, np.nan, x)),
+    "covrobust, 20% missing": lambda x, _, rng: ours(
+        np.where(rng.random(x.shape) < 0.2, np.nan, x)
+    ),
 }
 
 
@@ -93,7 +95,10 @@ def held_out(covariance, deviations):
 
 def field_rows(folder):
     for name, rows in real_data.fields(folder).items():
-        for label, data in ((name, rows), ("its running mean of 3", (rows[2:] + rows[1:-1] + rows[:-2]) / 3)):
+        for label, data in (
+            (name, rows),
+            ("its running mean of 3", (rows[2:] + rows[1:-1] + rows[:-2]) / 3),
+        ):
             found = []
             for test in np.array_split(np.arange(len(data)), 4):
                 training = np.delete(data, test, axis=0)

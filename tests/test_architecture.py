@@ -8,8 +8,8 @@ SOURCE = Path(covrobust.__file__).parent
 # From the bottom up. A module imports only from its own layer and those before it.
 LAYERS = [
     "_support", "_progress", "_interrupt", "linalg", "solvers", "theory", "simulate", "estimation",
-    "labelled", "storage", "diagnostics", "summary", "drawing", "drawing_cells", "plot",
-    "result", "api", "compare", "sklearn", "skfolio", "__init__",
+    "labelled", "storage", "diagnostics", "summary", "drawing", "drawing_cells", "plot", "result",
+    "api", "eofs", "compare", "sklearn", "skfolio", "__init__",
 ]  # fmt: skip
 
 
@@ -37,5 +37,5 @@ def test_the_public_names_are_those_in_the_reference():
     reference = (Path(__file__).parents[1] / "docs" / "api.rst").read_text(encoding="utf-8")
     assert set(re.findall(r":: covrobust\.(\w+)", reference)) == {
         *covrobust.__all__,
-        *("plot", "sklearn", "skfolio"),
+        *("plot", "eofs", "sklearn", "skfolio"),
     }

@@ -1,29 +1,33 @@
-"""Estimate the covariance of real sea-surface temperatures, and map its leading component."""
+"""Find the EOFs of real sea-surface temperatures with bad months, wild values and gaps."""
 
 import sys
 from pathlib import Path
 
 import iris_sample_data
-import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 
-from covrobust import estimate_covariance
+from covrobust import robust_eofs
 
 sst = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature
 anomalies = sst.groupby("time.month") - sst.groupby("time.month").mean()
 anomalies.attrs["units"] = "K"
-# Two months get a 15 K fault over part of the Atlantic.
-anomalies[[10, 31], :, 385:] += 15
 
-print("The paper's estimator, which clips the pull of the two bad months:")
-print(estimate_covariance(anomalies, weights="coslat", refit=False))
-print("\nThe default, which sets them aside:")
-result = estimate_covariance(anomalies, weights="coslat")
-print(result)
+# Two months get a 15 K fault over part of the Atlantic, 0.1% of the values are 20 K off, and
+# 5% are lost.
+rng = np.random.default_rng(0)
+faulty = anomalies + 20 * (rng.random(anomalies.shape) < 0.001)
+faulty[[10, 31], :, 385:] += 15
+faulty = faulty.where(rng.random(faulty.shape) > 0.05).assign_attrs(units="K")
+
+eofs = robust_eofs(faulty, n_modes=3, weights="coslat")
+print(eofs)
+
+sound = robust_eofs(anomalies, n_modes=3, weights="coslat")
+overlaps = abs((eofs.patterns * sound.patterns).sum(["latitude", "longitude"]))
+print(f"\nOverlap with the patterns of the sound data: {overlaps.values.round(3)}")
 
 path = Path(sys.argv[1] if len(sys.argv) > 1 else "demo.png")
 path.parent.mkdir(parents=True, exist_ok=True)
-figure, ax = plt.subplots(figsize=(10, 2.6), layout="constrained")
-result.plot.components(ax=ax)
-figure.savefig(path)
-print(f"\nThe map of the leading component, El Niño, is in {path}")
+eofs.plot().savefig(path)
+print(f"The maps and PCs, with El Niño first, are in {path}")

@@ -17,7 +17,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from covrobust import estimate_covariance
+from covrobust import robust_eofs
 
 sst = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature
 clean = sst.groupby("time.month") - sst.groupby("time.month").mean()
@@ -28,8 +28,8 @@ faulty.loc["2007-02", :, 320:] += 12
 faulty.loc["2008-11", :, 320:] += 12
 faulty.loc["2009-06", :, 50:95] -= 12
 
-result = estimate_covariance(faulty, weights="coslat")
-result
+eofs = robust_eofs(faulty, weights="coslat")
+eofs
 
 
 # %%
@@ -47,7 +47,7 @@ def ordinary_eof(field):
 patterns = {
     "Ordinary EOF, clean data": ordinary_eof(clean),
     "Ordinary EOF, three bad months": ordinary_eof(faulty),
-    "covrobust, three bad months": result.components.isel(mode=0),
+    "covrobust, three bad months": eofs.patterns.isel(mode=0),
 }
 figure, axes = plt.subplots(3, figsize=(8, 4.8), sharex=True, layout="constrained")
 for ax, (title, pattern) in zip(axes, patterns.items(), strict=True):
@@ -59,19 +59,33 @@ axes[-1].set_xlabel("longitude")
 _ = figure.colorbar(mesh, ax=axes, label="loading")
 
 # %%
+# Each map beside its PC
+# ----------------------
+# The maps are in kelvin for one standard deviation of the PC. The PCs have every date, and the
+# three that were set aside are crosses.
+_ = eofs.plot()
+
+# %%
+# Which modes to trust
+# --------------------
+# A mode whose bar overlaps its neighbour's may be any mixture of the two. El Niño changes so slowly
+# that these 54 months tell little about its variance, and its bar is long.
+_ = eofs.plot.spectrum()
+
+# %%
 # Which dates are suspect
 # -----------------------
 # The three faults score above the cut-off of 1. The El Niño of 2009 and the La Niña of 2007 do not:
 # they are large, but lie along a pattern that other months share.
-result.plot.outliers()
-print(faulty.time[result.is_outlier].dt.strftime("%Y-%m").values)
+eofs.estimate.plot.outliers()
+print(faulty.time[eofs.pcs.set_aside].dt.strftime("%Y-%m").values)
 
 # %%
 # A one-point covariance map
 # --------------------------
 # The full matrix would have 60 million entries; one column comes straight from the factors. The
 # central Pacific varies with the whole cold tongue, and against the far western Pacific.
-column = result.covariance_with(latitude=0, longitude=220)
+column = eofs.estimate.covariance_with(latitude=0, longitude=220)
 figure, ax = plt.subplots(figsize=(8, 2.4), layout="constrained")
 column.plot(ax=ax, robust=True)
 ax.plot(column.longitude_2, column.latitude_2, "w*", markersize=12)

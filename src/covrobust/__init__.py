@@ -8,6 +8,7 @@ from ._support import ConvergenceWarning, CovrobustWarning
 from .api import estimate_covariance, rolling_covariance
 from .compare import compare_solvers
 from .diagnostics import Diagnostics
+from .eofs import EOFs, robust_eofs
 from .linalg.rank_one import rank_one_update
 from .result import CovarianceEstimate, load
 from .solvers import CVXPY, PGD, SPGD
@@ -22,10 +23,12 @@ __all__ = [
     "CovarianceEstimate",
     "CovrobustWarning",
     "Diagnostics",
+    "EOFs",
     "compare_solvers",
     "estimate_covariance",
     "load",
     "rank_one_update",
+    "robust_eofs",
     "rolling_covariance",
     "simulate",
     "solvers",

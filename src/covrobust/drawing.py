@@ -49,6 +49,7 @@ def sample_positions(ax: "Axes", index: pd.Index | None, count: int) -> Array:
     """Where the samples go along x. The axis gets ticks that suit them."""
     if isinstance(index, xr.CFTimeIndex):
         ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
+        ax.ticklabel_format(axis="x", useOffset=False)
         return np.array([date.year + (date.dayofyr - 1) / 366 for date in index])
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()

@@ -23,19 +23,22 @@ class Modes:
 
     Features are the last axis, and are all that the fit was given: 0 if they do not vary, and NaN
     if they are masked. `n_independent` is the effective sample size behind each mode's variance.
+    `pcs` is modes × samples, and NaN but for the samples that were used just as they were given.
     """
 
     variance: Array
     patterns: Array
+    pcs: Array
     n_independent: Array
     scale: Array
     field_variance: Array
 
     @classmethod
-    def none(cls, present: Array) -> "Modes":
+    def none(cls, n_samples: int, present: Array) -> "Modes":
         """Of data in which nothing varies."""
         blank = np.where(present, 0.0, np.nan)
-        return cls(np.zeros(0), np.zeros((0, blank.size)), np.zeros(0), blank, blank)
+        patterns, pcs = np.zeros((0, blank.size)), np.zeros((0, n_samples))
+        return cls(np.zeros(0), patterns, pcs, np.zeros(0), blank, blank)
 
 
 def leading_modes(stages: Stages, settings: Settings) -> Modes:
@@ -59,7 +62,8 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
     real = np.count_nonzero(pairs.values > _ROUNDING * len(matrix) * pairs.values[:1].clip(0))
     pairs = pairs.subset(slice(min(settings.n_modes, int(real), filled.data.shape[0] - 1)))
     patterns = with_fixed_signs(space.lift(pairs.vectors) * rescale[:, None])
-    scores = filled.data.gather(0, np.matmul, (), (patterns * rescale[:, None],))
+    filters = patterns * rescale[:, None]
+    scores = filled.data.gather(0, np.matmul, (), (filters,)) - solved.location @ filters
 
     def placed(values: Array) -> Array:
         full = np.tile(np.where(cleaned.present, 0.0, np.nan), (*values.shape[:-1], 1))
@@ -69,10 +73,22 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
     return Modes(
         variance=pairs.values,
         patterns=placed(patterns.T),
+        pcs=_of_intact_rows(scores, stages).T,
         n_independent=independent_counts(scores, filled.samples),
         scale=placed(rescale / stages.screened.prepared.unit),
         field_variance=placed(solved.variance * rescale**2),
     )
+
+
+def _of_intact_rows(scores: Array, stages: Stages) -> Array:
+    cleaned, kept = stages.cleaned, stages.screened.kept
+    rows, placed = (
+        np.flatnonzero(cleaned.rows),
+        np.full((cleaned.rows.size, scores.shape[1]), np.nan),
+    )
+    placed[rows[kept]] = scores
+    placed[rows[cleaned.gaps_per_row > 0]] = placed[rows[stages.screened.cells.wild.rows]] = np.nan
+    return placed
 
 
 def _within_span(

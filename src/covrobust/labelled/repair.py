@@ -38,14 +38,15 @@ class Repairer:
         def on_rows(member: int, rows: Array) -> Array:
             patch = np.full(rows.shape, np.nan)
             if member != _NO_MEMBER:
-                patch[:, columns] = self._replacements(member, rows.take(columns, axis=1))
+                patch[:, columns] = self.replacements(member, rows.take(columns, axis=1))
             return patch
 
         own = replace(layout, sizes=layout.sizes | sizes, labels=full.coords.to_dataset())
         patch = apply_to_rows(full, own, on_rows, sizes, "patch", 0, _members_for(full, layout))
         return patch.squeeze(added).transpose(*x.dims)
 
-    def _replacements(self, member: int, rows: Array) -> Array:
+    def replacements(self, member: int, rows: Array) -> Array:
+        """As `patch`, for rows of the fit's flat features."""
         fields, model = self.record.fields, self.models[member]
         weights, location = fields["weights"][member], fields["location"][member]
         # The fit knows nothing of a feature that it multiplied by 0.

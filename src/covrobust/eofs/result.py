@@ -1,0 +1,256 @@
+"""The labelled modes of a field."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import summary
+from .._support import CovrobustWarning, check_integer
+from ..labelled.alignment import as_samples, as_vectors
+from ..labelled.grids import on_grids
+from ..labelled.inputs import stack_variables
+from ..labelled.layout import Layout
+from ..labelled.memory import free_memory
+from ..result import CovarianceEstimate
+from .plot import EOFPlots
+from .scores import project_rows
+
+_MOST_LISTED = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EOFs:
+    """Robust empirical orthogonal functions. Get them from `robust_eofs`.
+
+    They describe the *analysed field*: the data less its mean, divided by its standard deviations
+    under ``standardize=True``, times the weights. Modes count from 0, and masked features are NaN.
+    A Dataset's maps are Datasets. Batch dims come first, and NaN pads a member with fewer modes.
+    """
+
+    _estimate: CovarianceEstimate
+    # The fields of `estimation.modes.Modes`, with the PCs of all samples.
+    _fields: dict[str, xr.DataArray]
+    # From `find_grids`, if the data was a Dataset.
+    _grids: xr.Dataset | None
+
+    @property
+    def patterns(self) -> Any:
+        """The orthonormal patterns of the analysed field. Each one's largest entry is positive."""
+        return self._maps(self._fields["patterns"].copy(), "patterns")
+
+    @property
+    def pcs(self) -> xr.DataArray:
+        """Every sample's scores on the patterns, as from `project`.
+
+        The coordinate ``set_aside`` marks the outlying samples, which had no say in the modes.
+        """
+        return self._fields["pcs"].copy()
+
+    @property
+    def variance(self) -> xr.DataArray:
+        """The analysed field's variance along each pattern. Nothing is shrunk."""
+        return self._fields["variance"].copy()
+
+    @property
+    def variance_fraction(self) -> xr.DataArray:
+        """Each mode's share of the analysed field's total variance."""
+        total = self._fields["field_variance"].variable.sum(self._layout.feature)
+        return self._labelled(self.variance.variable / total, "variance_fraction")
+
+    @property
+    def north_error(self) -> xr.DataArray:
+        """The sampling error of `variance` by North's rule of thumb: variance · √(2/n).
+
+        n allows for the serial correlation of each PC. Modes whose variances lie within this of
+        each other may be any mixture of the true ones.
+        """
+        errors = self.variance.variable * (2 / self._fields["n_independent"].variable) ** 0.5
+        return self._labelled(errors, "north_error").assign_attrs(self.variance.attrs)
+
+    @property
+    def regression_maps(self) -> Any:
+        """The anomaly that goes with one standard deviation of each PC, in the data's own units.
+
+        Weights and standardising are undone. A feature with weight 0 is NaN.
+        """
+        return self._maps(self._unscaled(self._loadings), "regression_maps", with_units=True)
+
+    @property
+    def correlation_maps(self) -> Any:
+        """Each feature's correlation with each PC. NaN if it is constant or has weight 0."""
+        variance = self._fields["field_variance"].variable
+        signed = variance.where(variance > 0) ** 0.5 * np.sign(self._stored("weights"))
+        return self._maps((self._loadings / signed).clip(-1, 1), "correlation_maps")
+
+    @property
+    def estimate(self) -> CovarianceEstimate:
+        """The covariance estimate of the same fit, with its outliers and diagnostics."""
+        return self._estimate
+
+    @property
+    def plot(self) -> EOFPlots:
+        """``eofs.plot()`` draws each map beside its PC, and ``eofs.plot.spectrum()`` the rest."""
+        return EOFPlots(self)
+
+    def project(self, x: Any) -> xr.DataArray:
+        """The scores of `x` on the patterns, with its gaps and wild values replaced first.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame or array
+            Data like the fitted data, before any weights. Features are matched by label and its
+            other dims are kept. Chunked data gives a lazy result.
+        """
+        return project_rows(as_samples(x, self._layout), self._estimate, self._fields)
+
+    def reconstruct(self, n_modes: int | None = None) -> Any:
+        """The data as the leading modes give it: in its own units, with its mean and without gaps.
+
+        Parameters
+        ----------
+        n_modes : int, optional
+            How many modes to use. By default all.
+        """
+        layout, count = self._layout, self.variance.sizes["mode"]
+        if n_modes is not None:
+            check_integer("n_modes", n_modes, 0)
+            if n_modes > count:
+                message = f"n_modes={n_modes} is more than the {count} modes here. All are used."
+                warnings.warn(message, CovrobustWarning, stacklevel=2)
+        dims = layout.batch + layout.sample + layout.feature
+        # One copy for the sum, and one for a Dataset's variables.
+        if (needed := 16 * layout.count(dims)) > free_memory():
+            raise MemoryError(
+                f"The reconstruction needs {needed / 1e9:,.1f} GB of memory. For lazy anomalies, "
+                'take xarray.dot((pcs / variance**0.5).chunk(), regression_maps, dim="mode").'
+            )
+        leading = {"mode": slice(n_modes)}
+        found = self.variance.variable.notnull()
+        maps = self._unscaled(self._fields["patterns"].variable).where(found, 0.0)[leading]
+        pcs = self._fields["pcs"].variable.where(found, 0.0)[leading]
+        field = xr.dot(pcs, maps, dim="mode", optimize=True).transpose(*dims)
+        field += self._stored("location") / self._nonzero_weights
+        return self._maps(field, "reconstruction", with_units=True)
+
+    def align(self, reference: Any) -> "EOFs":
+        """These EOFs, with each mode's sign chosen so that it resembles `reference`.
+
+        Parameters
+        ----------
+        reference : EOFs, DataArray, Dataset, Series or array
+            Patterns, whose features are matched by label and may be only a region. With a dim
+            "mode", the first is for the first mode and so on, and further modes stay as they are.
+            A single pattern serves for all modes. It may vary along the batch dims.
+        """
+        layout, patterns = self._layout, self._fields["patterns"].variable
+        if isinstance(reference, EOFs):
+            reference = reference.patterns
+        if isinstance(reference, xr.Dataset):
+            shared = tuple(dim for dim in (*layout.batch, "mode") if dim in reference.dims)
+            reference = stack_variables(reference, shared, ())[0]
+        target = as_vectors(reference, layout, fill=0.0).variable.compute()
+        if other := [dim for dim in target.dims if dim not in patterns.dims]:
+            raise ValueError(
+                f"The reference has the dim {other[0]!r}, which the patterns {patterns.dims} lack. "
+                f'Pick one of it, as in isel({other[0]}=0), or name it "mode".'
+            )
+        if "mode" in target.dims:
+            count = patterns.sizes["mode"]
+            target = target[{"mode": slice(count)}]
+            target = target.pad({"mode": (0, count - target.sizes["mode"])})
+        overlap = xr.dot(patterns.fillna(0), target.fillna(0), dim=layout.feature)
+        if overlap.size and not overlap.any():
+            raise ValueError("The reference is 0 or NaN wherever the patterns are not.")
+        signs = 1 - 2 * (overlap < 0)
+        flipped = {
+            name: self._fields[name].copy(data=(self._fields[name].variable * signs).values)
+            for name in ("patterns", "pcs")
+        }
+        return replace(self, _fields=self._fields | flipped)
+
+    def sel(
+        self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
+    ) -> "EOFs":
+        """The EOFs at these labels of the batch dims, as in :meth:`xarray.Dataset.sel`."""
+        chosen = {**(indexers or {}), **labels}
+        return self._select(lambda source: source.sel(chosen, method=method))
+
+    def isel(self, indexers: Mapping[str, Any] | None = None, /, **positions: Any) -> "EOFs":
+        """The EOFs at these positions of the batch dims, as in :meth:`xarray.Dataset.isel`."""
+        chosen = {**(indexers or {}), **positions}
+        return self._select(lambda source: source.isel(chosen))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The maps, PCs and variances. A Dataset's maps are named as in ``tas_patterns``."""
+        arrays: dict[str, xr.DataArray] = {}
+        for name in ("patterns", "regression_maps", "correlation_maps"):
+            maps = getattr(self, name)
+            if isinstance(maps, xr.Dataset):
+                arrays |= {f"{variable}_{name}": maps[variable] for variable in maps}
+            else:
+                arrays[name] = maps
+        for name in ("pcs", "variance", "variance_fraction", "north_error"):
+            arrays[name] = getattr(self, name)
+        taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
+        prefix = "eof_" if taken & set(arrays) else ""
+        return xr.Dataset({prefix + name: array for name, array in arrays.items()})
+
+    def __repr__(self) -> str:
+        return summary.text_table("EOFs", self._summary())
+
+    def _repr_html_(self) -> str:
+        return summary.html_table("EOFs", self._summary())
+
+    def _summary(self) -> list[tuple[str, str]]:
+        fractions = self.variance_fraction.values
+        count = fractions.shape[-1]
+        modes = f"up to {count}" if np.isnan(fractions).any() else str(count)
+        if count and not self._layout.batch:
+            listed = ", ".join(f"{share:.1%}" for share in fractions[:_MOST_LISTED])
+            more = ", …" if count > _MOST_LISTED else ""
+            modes += f", with {fractions.sum():.1%} of the variance: {listed}{more}"
+        # The rank and the λs are those of Ŝ, and would mislead here.
+        rows = summary.rows(self._estimate._record)
+        return [("modes", modes), *(row for row in rows if row[0] not in ("model", "rank"))]
+
+    @property
+    def _layout(self) -> Layout:
+        return self._estimate._record.layout
+
+    @property
+    def _loadings(self) -> xr.Variable:
+        return self._fields["patterns"].variable * self.variance.variable**0.5
+
+    @property
+    def _nonzero_weights(self) -> xr.Variable:
+        weights = self._stored("weights")
+        return weights.where(weights != 0)
+
+    def _stored(self, name: str) -> xr.Variable:
+        return self._estimate._record.labelled(name).variable
+
+    def _unscaled(self, maps: xr.Variable) -> xr.Variable:
+        """Maps of the analysed field, in the data's units."""
+        scale = self._fields["scale"].variable
+        return maps / (scale.where(scale != 0, 1.0) * self._nonzero_weights)
+
+    def _labelled(self, values: xr.Variable, name: str, power: int = 0) -> xr.DataArray:
+        return self._layout.label(values.values, tuple(map(str, values.dims)), name, power)
+
+    def _maps(self, values: Any, name: str, with_units: bool = False) -> Any:
+        array = self._labelled(values, name, int(with_units))
+        if self._grids is None:
+            return array
+        return on_grids(array, self._layout, self._grids, with_units)
+
+    def _select(self, pick: Callable[[Any], Any]) -> "EOFs":
+        estimate = pick(self._estimate)
+        batch = estimate._record.layout.batch
+        fields = {name: pick(field).transpose(*batch, ...) for name, field in self._fields.items()}
+        modes = {"mode": slice(int(fields["variance"].count("mode").values.max(initial=0)))}
+        fields = {name: field.isel(modes, missing_dims="ignore") for name, field in fields.items()}
+        return EOFs(estimate, fields, self._grids)
