@@ -19,7 +19,7 @@ _LEAST_OFF_FACTORS = 0.02
 # n times the variance that chance alone gives the logarithm of a noise variance.
 _CHANCE_SCATTER = 3.0
 # A twin leaves under this share of a feature's variance unexplained, and of its noise variance.
-_TWIN_OF_VARIANCE = 0.05
+TWIN_OF_VARIANCE = 0.05
 _TWIN_OF_NOISE = 0.1
 _LEAST_SAMPLES_FOR_TWINS = 20
 
@@ -41,7 +41,7 @@ def noise_variances(variances: Array, explain: Explain, n: float, twins: Array |
         return noise
     # Two features are too few to pass the edge as a factor, however alike they are.
     own = np.maximum(twins, VARIANCE_FLOOR) * variances
-    return np.where((twins < _TWIN_OF_VARIANCE) & (own < _TWIN_OF_NOISE * noise), own, noise)
+    return np.where((twins < TWIN_OF_VARIANCE) & (own < _TWIN_OF_NOISE * noise), own, noise)
 
 
 def left_by_factors(variances: Array, explained: Array, leverage: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._support import Array
 from ..linalg.cells import read_cells
+from .screen.cells import CellVerdict
 from .stages import Stages
 
 # A row is clearly an error if it scores this many times the highest that was kept: by a light
@@ -11,6 +12,8 @@ from .stages import Stages
 _CLEAR_ROW, _CLEAR_ROW_IF_HEAVY = 3.0, 20.0
 # Under a heavy tail, a cell is clearly an error at this many times its cut-off.
 _CLEAR_CELL = 2.0
+# A feature is singled out by this many times as many of the other wild cells as is usual.
+_SINGLED_OUT = 5
 
 
 def kept_shares(stages: Stages, count_clipping: bool) -> Array | None:
@@ -19,7 +22,7 @@ def kept_shares(stages: Stages, count_clipping: bool) -> Array | None:
     kept, scores, wild = screened.kept, screened.rows.scores, screened.cells.wild
     clear = _CLEAR_ROW_IF_HEAVY if screened.rows.heavy_tailed else _CLEAR_ROW
     rows = ~kept & (scores < clear * scores[kept].max())
-    doubtful_cells = screened.cells.heavy_tailed & (wild.scores < _CLEAR_CELL)
+    doubtful_cells = _doubtful(screened.cells)
     cells, clipped = (
         wild[kept[wild.rows] & doubtful_cells],
         count_clipping and solved.pulls.min() < 1,
@@ -49,6 +52,15 @@ def kept_shares(stages: Stages, count_clipping: bool) -> Array | None:
         squares = (read_cells(cleaned.data, i, j) * weights[j] - location[j]) ** 2
         whole += sign * np.bincount(j, shares[i] * squares, whole.size)
     return variance / np.maximum(whole / (1 + shares[rows].sum()), variance)
+
+
+def _doubtful(verdict: CellVerdict) -> Array:
+    """Cells just past a heavy tail, and those of a feature that is alone in having many."""
+    wild, d = verdict.wild, verdict.cutoffs.size
+    near = wild.scores < _CLEAR_CELL
+    counts = np.bincount(wild.columns[near], minlength=d)
+    singled_out = counts >= _SINGLED_OUT * max((counts.sum() - counts.max()) / d, 1)
+    return (near & verdict.heavy_tailed) | singled_out[wild.columns]
 
 
 def _scatter(block: Array, shares: Array, weights: Array, location: Array) -> Array:

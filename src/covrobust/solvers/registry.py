@@ -1,7 +1,11 @@
 """Finding a solver by name or by size."""
 
 import importlib.metadata
+from typing import ClassVar
 
+import numpy as np
+
+from ..linalg.points import Points
 from .cvxpy import CVXPY
 from .pgd import PGD
 from .protocol import MOST_SAMPLES_FOR_ALL_PAIRS, Solver
@@ -10,6 +14,9 @@ from .spgd import SPGD
 _GROUP = "covrobust.solvers"
 # These are entry points too. Looking here first keeps a plug-in from taking over their names.
 _BUILT_IN: dict[str, type[Solver]] = {"cvxpy": CVXPY, "pgd": PGD, "spgd": SPGD}
+# Far rows × samples × dimensions, of which this many take pgd about a tenth of a second.
+_MOST_WORK_ON_TAIL = 2_000_000
+_FEWEST_TO_SAMPLE = 2000
 
 
 def available_solvers() -> list[str]:
@@ -50,6 +57,18 @@ def find_solver(solver: object) -> tuple[str, Solver | None]:
         ) from error
 
 
-def solver_for_size(n_samples: int) -> tuple[str, Solver]:
-    name = "pgd" if n_samples <= MOST_SAMPLES_FOR_ALL_PAIRS else "spgd"
+def solver_for_size(points: Points, tau: float | None) -> tuple[str, Solver]:
+    """Given `tau`, the rows beyond it are a heavy tail, whose pairs may be too many to visit."""
+    n, size = points.rows.shape
+    if tau is not None:
+        far = np.count_nonzero(points.squared_radii > 2 * tau)
+        if far * n * size > _MOST_WORK_ON_TAIL and n > _FEWEST_TO_SAMPLE:
+            return "spgd", _TailSPGD()
+    name = "pgd" if n <= MOST_SAMPLES_FOR_ALL_PAIRS else "spgd"
     return name, _BUILT_IN[name]()
+
+
+class _TailSPGD(SPGD):
+    """The pairs of a tail are a small part of the sum, so small batches give it closely."""
+
+    _largest_batch: ClassVar[int] = 2**13

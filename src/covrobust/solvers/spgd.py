@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from ..linalg.spectral import Eigenpairs
 from .protocol import Problem, Solution
 from .proximal import certify, descend, evaluate_affordably, starting_point, take_step
 
-_LARGEST_BATCH = 2**17
 _GROWTH = 4
 # A pair this much longer than S and τ has reached its limiting gradient to seven digits, and a
 # longer one would drown S in the rank-one update's rounding error.
@@ -46,6 +46,7 @@ class SPGD:
     tol: float = 5e-3
     max_iter: int | None = None
     batch_size: int | None = None
+    _largest_batch: ClassVar[int] = 2**17
 
     def __post_init__(self) -> None:
         check_choice("schedule", self.schedule, ("adaptive", "paper"))
@@ -66,7 +67,7 @@ class SPGD:
         budget, batch = self.max_iter or 5000, self.batch_size or 128
         history: list[float] = []
         while (
-            batch < min(problem.open_pairs(iterate.values), _LARGEST_BATCH)
+            batch < min(problem.open_pairs(iterate.values), self._largest_batch)
             and len(history) < budget - 1
         ):
             step = take_step(
@@ -77,7 +78,7 @@ class SPGD:
         subsampled = ("start",) if history else ()
 
         # Diminishing steps stall where τ is small, so first settle on one fixed batch.
-        batch, seed = max(self.batch_size or 0, _LARGEST_BATCH), rng.integers(2**63)
+        batch, seed = max(self.batch_size or 0, self._largest_batch), rng.integers(2**63)
         settled = descend(
             lambda point: problem.evaluate(
                 point.values, point.vectors, batch, np.random.default_rng(seed)

@@ -11,7 +11,7 @@ from ...linalg.spectral import squared_norms
 from ..prepare import Prepared
 from ..prepare.samples import Samples, subsample
 from ..tails import end_of_tail
-from .holding import column_sums, mean_and_variance, stretch_of_gaps
+from .holding import column_sums, hold_variances, mean_and_variance
 from .model import GapModel, fit_histories, fit_samples, without_direction
 from .result import Filled, Unseen
 
@@ -31,22 +31,37 @@ def fill_gaps(prepared: Prepared, seed: int) -> Filled:
     data, spread, samples = prepared.data, prepared.spread, prepared.samples
     if not prepared.has_gaps:
         return Filled(data, samples)
-    pulls = _bounded_pulls(data, spread)
+    total, count = data.gather(0, _energy, (), (spread,)).T
+    energies = total / np.maximum(count, 1)
+    pulls = _bounded_pulls(energies)
     centre, variance = mean_and_variance(data.gather(1, column_sums, (pulls,)))
     scale = np.where(variance > 0, np.sqrt(variance), spread)
     arguments = (np.sqrt(pulls),), (centre, scale)
     run = _fill_tall if data.axis == 0 else _fill_wide
-    fill, unseen, converged = run(data, samples, seed, *arguments)
+    fill, unseen, model = run(data, samples, seed, *arguments)
     filled = data.transform(fill, *arguments)
 
-    weights = (samples.shares * pulls,)
-    observed = data.gather(1, column_sums, weights)
-    stretch = stretch_of_gaps(observed, filled.gather(1, column_sums, weights), unseen.variance)
-    if (stretch != 1).any():
-        held = (*arguments[1], mean_and_variance(observed)[0], stretch)
+    weights = samples.shares * pulls
+    observed = data.gather(1, column_sums, (weights,))
+    own_energy = data.gather(1, lambda block, each: each @ ~np.isnan(block), (weights * energies,))
+    calm = (
+        observed[:, 0]
+        * (weights @ energies / weights.sum())
+        / np.where(own_energy > 0, own_energy, np.inf)
+    )
+    hold = hold_variances(
+        observed,
+        filled.gather(1, column_sums, (weights,)),
+        unseen.variance,
+        calm,
+        model.doubt + np.zeros_like(calm),
+    )
+    if (hold.stretch != 1).any():
+        held = (*arguments[1], mean_and_variance(observed)[0], hold.stretch)
         filled = data.transform(functools.partial(_stretched, fill), arguments[0], held)
     # A feature without any value to vary has no scatter to lack.
-    return Filled(filled, samples, unseen.scaled(stretch * (variance > 0)), converged)
+    unseen = unseen.scaled(hold.stretch * (variance > 0)).with_noise(hold.extra)
+    return Filled(filled, samples, unseen, model.converged)
 
 
 def _stretched(
@@ -57,10 +72,8 @@ def _stretched(
     )
 
 
-def _bounded_pulls(data: Blocks, spread: Array) -> Array:
+def _bounded_pulls(energies: Array) -> Array:
     """Weights that bring the rows beyond a break in the tail back to it."""
-    total, count = data.gather(0, _energy, (), (spread,)).T
-    energies = total / np.maximum(count, 1)
     off_centre = energies[energies > 0]
     if off_centre.size == 0:
         return np.ones(energies.size)
@@ -91,7 +104,7 @@ def _vectors_to_fit(data: Blocks, chosen: Array, seed: int) -> Array:
 
 def _fill_tall(
     data: Blocks, samples: Samples, seed: int, per_row: tuple, per_column: tuple
-) -> tuple[_Fill, Unseen, bool]:
+) -> tuple[_Fill, Unseen, GapModel]:
     (roots,), (centre, scale) = per_row, per_column
     most = max(_MOST_SAMPLES, _VECTORS_PER_ENTRY * data.shape[1])
     rows = np.flatnonzero(_vectors_to_fit(data, samples.subsample(seed, most), seed))
@@ -102,12 +115,15 @@ def _fill_tall(
         (samples.shares, samples.folds),
     )
     unseen = Unseen(np.einsum("kjj->j", by_fold), by_fold).scaled(scale)
-    return functools.partial(_fill_samples, model), unseen, model.converged
+    return functools.partial(_fill_samples, model), unseen, model
 
 
 def _fill_samples(model: GapModel, block: Array, _: Array, centre: Array, scale: Array) -> Array:
     mean = centre + scale * model.mean
     filled = model.conditioner.fill((block - mean) / scale)
+    if np.any(model.doubt):
+        typical = filled[:, model.doubt == 0].mean(axis=1, keepdims=True)
+        filled += model.doubt * (typical - filled)
     return np.where(np.isnan(block), mean + scale * filled, block)
 
 
@@ -125,7 +141,7 @@ def _covariance_by_fold(
 
 def _fill_wide(
     data: Blocks, samples: Samples, seed: int, per_row: tuple, per_column: tuple
-) -> tuple[_Fill, Unseen, bool]:
+) -> tuple[_Fill, Unseen, GapModel]:
     (roots,), (centre, scale), (n, d) = per_row, per_column, data.shape
     chosen = subsample(d, seed, max(_MOST_FEATURES, _VECTORS_PER_ENTRY * n))
     columns = _vectors_to_fit(data, chosen, seed)
@@ -138,7 +154,7 @@ def _fill_wide(
     over_samples = without_direction(over_samples * shares * shares[:, None], shares)
     variance = variances / (1 - 1 / samples.effective_count)
     unseen = Unseen(variance, over_samples=over_samples / (np.trace(over_samples) or 1.0))
-    return functools.partial(_fill_histories, model), unseen, model.converged
+    return functools.partial(_fill_histories, model), unseen, model
 
 
 def _histories(block: Array, roots: Array, centre: Array, scale: Array) -> Array:

@@ -6,7 +6,7 @@ data each feature's history is a vector, and is filled from how the samples rese
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,14 @@ from ..._progress import steps
 from ..._support import Array
 from ...linalg.conditional import Conditioner
 from ...linalg.spectral import leading_eigenpairs
-from ..noise_scales import VARIANCE_FLOOR, noise_of_matrix, rescaled, unexplained_by_twin
+from ..noise_scales import (
+    TWIN_OF_VARIANCE,
+    VARIANCE_FLOOR,
+    noise_of_matrix,
+    rescaled,
+    unexplained_by_twin,
+)
+from .holding import is_short
 
 MOST_CYCLES = 40
 # EM has converged when a step moves the model by this share of its sampling error.
@@ -22,18 +29,23 @@ _TOLERANCE = 0.01
 # SQUAREM's longest step, in EM steps. A longer one can collapse a small eigenvalue.
 _LONGEST_STEP = 4.0
 # Holding the noise scales after these cycles lets EM settle.
-_RESCALING_CYCLES = 2
+_RESCALING_CYCLES = 3
 # With this many values of every entry for each entry, shrinkage would change nothing.
 _PLENTY = 50
 _STARTING_FACTORS = 10
+# For a short history, the typical feature's loadings count as much as this many of its own values.
+_PRIOR_VALUES = 20
 # The prior variance of a history's own level, over that of its values: as good as flat.
 _LEVEL_PRIOR = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class GapModel:
+    """`doubt` is the share by which each entry's loadings give way to the typical entry's."""
+
     mean: Array
     conditioner: Conditioner
+    doubt: Array | float = 0.0
     converged: bool = True
 
 
@@ -73,10 +85,13 @@ def fit_samples(rows: Array, weights: Array) -> GapModel:
     seen = ~np.isnan(rows)
     order = np.argsort(seen.sum(axis=0), kind="stable")
     bounded = rows * np.sqrt(weights)[:, None]
-    shrink = _Shrinker(seen, _twins(bounded, seen))
+    twins, counts = _twins(bounded, seen), seen.sum(axis=0)
+    short = is_short(counts, counts / len(rows)) & (twins > TWIN_OF_VARIANCE)
+    doubt = short * _PRIOR_VALUES / (counts + _PRIOR_VALUES) * (not short.all())
+    shrink = _Shrinker(seen, twins, doubt)
 
     def model(moments: _Moments, rescale: bool) -> GapModel:
-        return GapModel(moments.mean, Conditioner(shrink.precision(moments, rescale), order))
+        return GapModel(moments.mean, Conditioner(shrink.precision(moments, rescale), order), doubt)
 
     def update(current: GapModel) -> _Moments:
         found = current.conditioner.condition(rows - current.mean)
@@ -129,8 +144,8 @@ def _iterate(
     tolerance, moments = _TOLERANCE * math.sqrt(start.mean.size / count), start
     for cycle in steps(range(MOST_CYCLES), "imputing", known_length=False):
         path = [moments]
-        for step in range(2):
-            current = model(path[-1], step == 0 and cycle < _RESCALING_CYCLES)
+        for _ in range(2):
+            current = model(path[-1], cycle < _RESCALING_CYCLES)
             path.append(update(current))
             if path[-2].distance(path[-1]) <= tolerance:
                 return current
@@ -140,7 +155,7 @@ def _iterate(
         length = max(speed / max(turn, speed / _LONGEST_STEP), 1.0)
         ahead = _Moments.of_coordinates(first + 2 * length * move + length**2 * bend)
         moments = update(model(ahead, False))
-    return GapModel(current.mean, current.conditioner, converged=False)
+    return replace(current, converged=False)
 
 
 class _Shrinker:
@@ -149,18 +164,21 @@ class _Shrinker:
     Each EM step shrinks again what the last one filled in, so an entry is shrunk by its own count.
     """
 
-    def __init__(self, seen: Array, twins: Array | None) -> None:
+    def __init__(self, seen: Array, twins: Array | None, doubt: Array | float = 0.0) -> None:
         self._count, size = seen.shape
         self._needed = size > 1 and seen.sum(axis=0).min() < _PLENTY * size
-        self._twins, self._noise = twins, np.ones(size)
+        self._twins, self._doubt, self._noise = twins, doubt, np.ones(size)
 
     def precision(self, moments: _Moments, rescale: bool) -> Array:
         if not self._needed:
             inverse = np.linalg.inv(moments.lower)
             return inverse.T @ inverse
         covariance = moments.lower @ moments.lower.T
-        if rescale:
-            self._noise = noise_of_matrix(covariance, self._count, self._twins)
+        # Histories need no noise scales: their entries are samples, which share one unit.
+        if rescale and self._twins is not None:
+            # A short history that the others fit by chance must not become a factor of its own.
+            noise = noise_of_matrix(covariance, self._count, self._twins)
+            self._noise = np.maximum(noise, self._doubt * np.diag(covariance))
         values, vectors = np.linalg.eigh(rescaled(covariance, self._noise**-0.5))
         values = _shrunk(np.maximum(values, VARIANCE_FLOOR**2 * values[-1]), self._count)
         # Scaled so that the variances stay as they are.

@@ -28,6 +28,13 @@ class Unseen:
     def matrix(self) -> Array | None:
         return None if self.by_fold is None else self.by_fold.sum(axis=0)
 
+    def with_noise(self, extra: Array) -> "Unseen":
+        by_fold = self.by_fold
+        if by_fold is not None and extra.any():
+            by_fold = by_fold.copy()
+            np.einsum("kjj->kj", by_fold)[:] *= 1 + extra / np.where(extra > 0, self.variance, 1.0)
+        return Unseen(self.variance + extra, by_fold, self.over_samples)
+
     def scaled(self, factors: Array) -> "Unseen":
         by_fold = None if self.by_fold is None else rescaled(self.by_fold, factors)
         return Unseen(self.variance * factors**2, by_fold, self.over_samples)

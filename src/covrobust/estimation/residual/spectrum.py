@@ -11,6 +11,8 @@ from ..._support import Array
 # A mode is merged with the floor if it lies within this many standard errors of one variance.
 _MERGE_WITHIN = 1.0
 _LEAST_FLOOR = 1e-12
+# A fifth more rows lower the floor to no less than this share.
+_FLOOR_KEPT = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,5 +43,7 @@ def held_out_spectrum(folds: Sequence[Fold], rank: int, d: int, n: float) -> tup
     if gains.size == reached > 0:
         # The spectrum has not come down to the floor, so the further modes of all rows continue it.
         further = gains[0] * np.arange(1, rank - reached + 1) / (rank - reached + 1)
+        # With all rows, about as much leaves the floor as the last modes that the folds had took.
+        floor = max(floor - gains[: further.size].sum() / (d - reached + 1), _FLOOR_KEPT * floor)
         gains = np.append(further, gains)
     return floor, gains

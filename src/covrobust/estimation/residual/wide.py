@@ -19,9 +19,14 @@ _MOST_FEATURES_FOR_TWINS = 2000
 _NO_VARIANCE = 1e-13
 # Eigenvalues this far below the rest show constraints, such as those that anomalies obey.
 _CONSTRAINT_GAP = 30.0
-# A fold's neighbours are left out of its training rows while they have this correlation with it.
-_RESEMBLANCE = 0.5
-_LONGEST_MARGIN, _MARGIN_OF_FOLD = 50, 0.25
+# Anomalies describe their own period. What another period would add to a smooth field is smooth
+# too, and as noise it would blur the correlations of neighbours. So where white noise can be only
+# this share of the floor, the floor is held to this share of the variance.
+_MOSTLY_SMOOTH, _FLOOR_OF_ANOMALIES = 0.35, 0.01
+# A fold's neighbours are left out of its training rows while they have the first of these
+# correlations with it, in data whose successive samples have the second, as running means do.
+_RESEMBLANCE, _NEARLY_A_REPEAT = 0.5, 0.75
+_LONGEST_MARGIN, _MARGIN_OF_FOLD = 50, 0.5
 
 
 class WideScatter:
@@ -54,8 +59,8 @@ class WideScatter:
         folds = _held_out(*_independent_rows(gram, constraints, self._samples), values[void:])
         rank = min(int(np.count_nonzero(values[void:] > _NO_VARIANCE * values[-1])), d)
         floor, gains = held_out_spectrum(folds, rank, d, n)
-        if void > 1:
-            floor = min(floor, _white_noise_bound(values[void:], d))
+        if void > 1 and _white_noise_bound(values[void:], d) < _MOSTLY_SMOOTH * floor:
+            floor = min(floor, _FLOOR_OF_ANOMALIES * values.sum() / d)
 
         leading = slice(-1, -1 - gains.size, -1)
         mixing = vectors[:, leading] * np.sqrt(gains[::-1] / values[leading])
@@ -129,10 +134,7 @@ def _count_constraints(values: Array, d: int) -> int:
 
 
 def _white_noise_bound(values: Array, d: int) -> float:
-    """The most noise that leaves room for the least eigenvalue, by the Marchenko–Pastur law.
-
-    Anomalies describe their own period, so their floor need not cover what other periods add.
-    """
+    """The most noise that leaves room for the least eigenvalue, by the Marchenko–Pastur law."""
     return float(values[0] * values.size / max(math.sqrt(d) - math.sqrt(values.size), EPS) ** 2)
 
 
@@ -172,8 +174,8 @@ def _held_out(gram: Array, folds: Array, spectrum: Array) -> list[Fold]:
 
 
 def _memory(gram: Array) -> int:
-    """For how many steps the samples resemble each other."""
-    lag = 0
-    while lag < _LONGEST_MARGIN and np.trace(gram, lag + 1) > _RESEMBLANCE * np.trace(gram):
+    """For how many steps samples resemble each other, if the next one is nearly a repeat."""
+    lag, total = 0, np.trace(gram)
+    while lag < _LONGEST_MARGIN and np.trace(gram, lag + 1) > _RESEMBLANCE * total:
         lag += 1
-    return lag
+    return lag if np.trace(gram, 1) > _NEARLY_A_REPEAT * total else 0

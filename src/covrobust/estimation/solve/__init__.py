@@ -59,7 +59,9 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
 
     name, solver = settings.solver_name, settings.solver
     if solver is None:
-        name, solver = solver_for_size(points.rows.shape[0])
+        name, solver = solver_for_size(
+            points, huber_threshold(count, lambda2) if settings.refit else None
+        )
     problem = Problem(points, lambda1, lambda2, settings.seed)
     solution = run_solver(solver, problem, _warm_start(space, start))
     assert solution.target is not None

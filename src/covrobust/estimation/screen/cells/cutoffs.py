@@ -1,6 +1,7 @@
 """How far out a cell must be to count as wild, given the tails of all cells and of its feature."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,9 @@ _OWN_FREEDOM = 2.5
 # Rain has a wall this near its median, in robust σ, and a far longer tail on the other side.
 _WALL_WITHIN, _WALL_SHARE, _LONGER_SIDE = 1.1, 0.05, 2.0
 _MOST_WILD = 0.25
+# Far values that fill each of these bands, this many times as often on one side as on the other,
+# run on unbroken, as where sea ice sometimes melts.
+_BANDS, _SHARE_IN_BAND, _ONE_WAY = (TRUSTED_WITHIN, 12.0, 36.0), 0.01, 5
 # In robust σ. A smaller error is not wild, however well the other features predict the value.
 _LEAST_ERROR = 2.0
 # Such a feature's values count as errors only past a step of this ratio, above enough others.
@@ -147,6 +151,11 @@ def one_sided(values: Array) -> Array:
         return np.count_nonzero(where, axis=0) > share * seen + 1
 
     odd = many_ties(values) | common(np.abs(values) > TRUSTED_WITHIN, _MOST_WILD)
+    above, below = (np.count_nonzero(side * values > _BANDS[0], axis=0) for side in (1, -1))
+    if (leaning := np.maximum(above, below) > _ONE_WAY * (np.minimum(above, below) + 1)).any():
+        for low, high in itertools.pairwise(_BANDS):
+            leaning &= common((np.abs(values) > low) & (np.abs(values) <= high), _SHARE_IN_BAND)
+        odd |= leaning
     for wall, tail in ((values < -_WALL_WITHIN, 1), (values > _WALL_WITHIN, -1)):
         if (walled := np.count_nonzero(wall, axis=0) < _WALL_SHARE * seen).any():
             odd |= walled & common(tail * values > _LONGER_SIDE, _WALL_SHARE)

@@ -132,6 +132,7 @@ class Scorer:
 
     def checked(self, found: Scores) -> Scores:
         """Scores with all suspects conditioned out. Only a suspect can score as wild."""
+        first = found.scores
         for _ in range(_CHECKING_ROUNDS):
             suspects, model = found.scores > SUSPECT, found.scoring.model
             cleaned, widening = model.fill(np.where(suspects, np.nan, self._values))
@@ -145,7 +146,9 @@ class Scorer:
             # What the others foretell as they stand is an event that they share, not an error.
             raw = np.where(self._gaps, cleaned, self._values)
             noise = np.outer(found.scoring.sample_noise, found.scoring.feature_noise)
-            limit = np.clip(np.abs(raw - refitted.predict(raw)) / noise, SUSPECT, limit)
+            # A suspect is out of the refitted model and the rest are in it, which overstates it.
+            least = np.minimum(np.abs(raw - refitted.predict(raw)) / noise, first)
+            limit = np.clip(least, SUSPECT, limit)
         return replace(found, scores=np.minimum(found.scores, limit))
 
     def _model(self, cleaned: Array, scale: Array | None) -> FactorModel:
