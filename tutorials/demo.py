@@ -1,10 +1,9 @@
-"""Find the EOFs of real sea-surface temperatures with bad months, wild values and gaps."""
+"""Find the EOFs of real sea-surface temperatures with two bad months, and plot them."""
 
 import sys
 from pathlib import Path
 
 import iris_sample_data
-import numpy as np
 import xarray as xr
 
 from covrobust import robust_eofs
@@ -13,12 +12,9 @@ sst = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_t
 anomalies = sst.groupby("time.month") - sst.groupby("time.month").mean()
 anomalies.attrs["units"] = "K"
 
-# Two months get a 15 K fault over part of the Atlantic, 0.1% of the values are 20 K off, and
-# 5% are lost.
-rng = np.random.default_rng(0)
-faulty = anomalies + 20 * (rng.random(anomalies.shape) < 0.001)
+# Two months get a 15 K fault over part of the Atlantic.
+faulty = anomalies.copy()
 faulty[[10, 31], :, 385:] += 15
-faulty = faulty.where(rng.random(faulty.shape) > 0.05).assign_attrs(units="K")
 
 eofs = robust_eofs(faulty, n_modes=3, weights="coslat")
 print(eofs)

@@ -20,6 +20,8 @@ from .plot import EOFPlots
 from .scores import project_rows
 
 _MOST_LISTED = 5
+# Rows of the estimate's summary that speak of Ŝ or of forecasts, and would mislead here.
+_ONLY_FOR_COVARIANCES = ("model", "rank", "hint")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,9 +215,8 @@ class EOFs:
             listed = ", ".join(f"{share:.1%}" for share in fractions[:_MOST_LISTED])
             more = ", …" if count > _MOST_LISTED else ""
             modes += f", with {fractions.sum():.1%} of the variance: {listed}{more}"
-        # The rank and the λs are those of Ŝ, and would mislead here.
         rows = summary.rows(self._estimate._record)
-        return [("modes", modes), *(row for row in rows if row[0] not in ("model", "rank"))]
+        return [("modes", modes), *(row for row in rows if row[0] not in _ONLY_FOR_COVARIANCES)]
 
     @property
     def _layout(self) -> Layout:
