@@ -1,16 +1,19 @@
 """
-Finance: factors, flagged days and a portfolio
-==============================================
+Finance: from a ragged panel to a monthly risk report
+=====================================================
 
 The data is the daily prices of 20 large US stocks, from the package ``skfolio``.
 """
 
 # %%
-# Returns and their factors
-# -------------------------
-# A DataFrame goes in as it is. The first row of ``pct_change()`` is all NaN and is dropped. Here
-# one day also gets an unadjusted two-for-one split, a common fault in price data.
+# A panel with the usual faults
+# -----------------------------
+# Here the prices get a late listing, a delisting, a two-week halt, and a two-for-one split that
+# nobody adjusted for. The returns go in as they are.
+import warnings
+
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from skfolio.datasets import load_sp500_dataset
 from skfolio.model_selection import WalkForward, cross_val_predict
@@ -18,30 +21,76 @@ from skfolio.moments import LedoitWolf
 from skfolio.optimization import MeanRisk
 from skfolio.prior import EmpiricalPrior
 
-from covrobust import estimate_covariance
+from covrobust import estimate_covariance, rolling_covariance
 from covrobust.skfolio import RobustCovariance
 
 prices = load_sp500_dataset().loc["2014":].rename_axis(index="time", columns="asset")
-unadjusted = prices.copy()
-unadjusted.loc["2017-06-01":, "KO"] /= 2
+ragged = prices.loc["2018":].copy()
+ragged.loc[:"2021-02-28", "AMD"] = np.nan
+ragged.loc["2022-04-01":, "RRC"] = np.nan
+ragged.loc["2021-03-08":"2021-03-19", "PFE"] = np.nan
+ragged.loc["2021-06-01":, "KO"] /= 2
+panel = ragged.pct_change(fill_method=None)
 
-result = estimate_covariance(unadjusted.pct_change())
+result = estimate_covariance(panel)
 result
 
 # %%
-# The first mode is the market: every stock loads with the same sign. The second sets the most
-# volatile stocks, in energy and in chips, against each other.
+# The first mode is the market, on which every stock loads with the same sign.
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 for mode, ax in enumerate(axes):
     result.plot.components(mode, ax=ax)
 
 # %%
-# Flagged days
-# ------------
-# The split stands far above the cut-off. Returns have heavy tails, so the cut-off has widened by
-# itself and nearly all real days stay in.
-result.plot.outliers()
-result.outlier_score.to_series().nlargest(4).round(2)
+# Flagged values
+# --------------
+# The split is found as one wild value, with what the other stocks implied for that day. Returns
+# have heavy tails, so the cut-off has widened by itself and the crash of March 2020 is not listed.
+result.plot.cells()
+result.outlier_cells.to_dataframe()
+
+# %%
+# ``clean`` hands the panel back with the split replaced and the gaps filled. Keep the filled
+# returns only where a stock was listed.
+listed = ragged.ffill().notna() & ragged.bfill().notna()
+cleaned = result.clean(panel).where(listed)
+cleaned.loc["2021-05-27":"2021-06-03", ["KO", "PEP", "PG"]].round(4)
+
+# %%
+# A monthly risk report
+# ---------------------
+# Each month's estimate sees the two years up to its last day, and recent days count for more. A
+# stock needs 60 returns to get an estimate; the warnings about newer ones are expected here.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", ".*too few observed values")
+    monthly = rolling_covariance(panel, window="730D", step="ME", halflife=63, min_periods=60)
+
+# %%
+# The portfolio holds equal parts of the stocks that are listed and have an estimate.
+held = listed.loc[monthly.rank.time.values] & monthly.std.notnull().to_pandas()
+weights = held.div(held.sum(axis=1), axis=0)
+contributions = monthly.risk_contributions(weights).to_pandas() * 252**0.5
+
+cells = monthly.outlier_cells.to_dataframe()
+new = cells[cells.time.dt.to_period("M") == cells.window_end.dt.to_period("M")]
+report = pd.DataFrame(
+    {
+        "stocks": held.sum(axis=1),
+        "volatility": (252 * monthly.variance_of(weights).to_pandas()) ** 0.5,
+        "largest risk": contributions.idxmax(axis=1),
+        "its share": contributions.max(axis=1) / contributions.sum(axis=1),
+        "flagged": new.groupby("window_end").asset.agg(", ".join),
+    }
+).fillna({"flagged": ""})
+report.loc["2021-04":"2022-05"].round(3)
+
+# %%
+# The contributions add up to the volatility. The split leaves no mark on them.
+largest = contributions.mean().nlargest(4).index
+parts = contributions[[*largest, "KO"]]
+parts = parts.assign(others=contributions.sum(axis=1) - parts.sum(axis=1))
+_ = (100 * parts).plot.area(figsize=(8, 3.5), ylabel="volatility [% a year]", xlabel="", lw=0)
+plt.tight_layout()
 
 # %%
 # When to keep crashes in

@@ -86,6 +86,8 @@ def _draw_timeline(ax: "Axes", record: Record) -> "Axes":
             name = layout.label_at(dim, int(features[k]))
             ax.annotate(name, (x[k], features[k]), (5, 2), textcoords="offset points", **AS_TEXT)
     ax.invert_yaxis()
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    marks: Any = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False).legend_handles
+    for mark in marks:
+        mark.set_sizes([_LARGEST_DOT / 2])
     position = "" if count <= _MOST_NAMED_FEATURES else " (position)"
     return titled(ax, _title(score.size), sample_name, dim + position)
