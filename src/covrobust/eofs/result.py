@@ -41,8 +41,8 @@ class EOFs:
 
     @property
     def patterns(self) -> Any:
-        """The orthonormal patterns of the analysed field. Each one's largest entry is positive."""
-        return self._maps(self._fields["patterns"].copy(), "patterns")
+        """The orthonormal patterns of the analysed field. `align` says how their signs are set."""
+        return self._maps(self._fields["patterns"].variable.copy(), "patterns")
 
     @property
     def pcs(self) -> xr.DataArray:
@@ -85,8 +85,8 @@ class EOFs:
     def correlation_maps(self) -> Any:
         """Each feature's correlation with each PC. NaN if it is constant or has weight 0."""
         variance = self._fields["field_variance"].variable
-        signed = variance.where(variance > 0) ** 0.5 * np.sign(self._stored("weights"))
-        return self._maps((self._loadings / signed).clip(-1, 1), "correlation_maps")
+        correlations = self._loadings / variance.where(variance > 0) ** 0.5
+        return self._maps(correlations.clip(-1, 1), "correlation_maps")
 
     @property
     def estimate(self) -> CovarianceEstimate:
@@ -95,7 +95,7 @@ class EOFs:
 
     @property
     def plot(self) -> EOFPlots:
-        """``eofs.plot()`` draws each map beside its PC, and ``eofs.plot.spectrum()`` the rest."""
+        """``eofs.plot()`` draws each map beside its PC; ``eofs.plot.spectrum()``, North's bars."""
         return EOFPlots(self)
 
     def project(self, x: Any) -> xr.DataArray:
@@ -140,6 +140,8 @@ class EOFs:
 
     def align(self, reference: Any) -> "EOFs":
         """These EOFs, with each mode's sign chosen so that it resembles `reference`.
+
+        Until then, each pattern's largest entry is positive.
 
         Parameters
         ----------
@@ -242,7 +244,7 @@ class EOFs:
     def _labelled(self, values: xr.Variable, name: str, power: int = 0) -> xr.DataArray:
         return self._layout.label(values.values, tuple(map(str, values.dims)), name, power)
 
-    def _maps(self, values: Any, name: str, with_units: bool = False) -> Any:
+    def _maps(self, values: xr.Variable, name: str, with_units: bool = False) -> Any:
         array = self._labelled(values, name, int(with_units))
         if self._grids is None:
             return array

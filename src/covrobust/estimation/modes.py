@@ -55,9 +55,7 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
     live = ~idle_features(solved.variance, filled)
     rescale = live.astype(float)
     if settings.standardize:  # the fit divided by robust scales, not by standard deviations
-        rescale[live] = (
-            np.abs(cleaned.weights[cleaned.varying][live]) / solved.variance[live] ** 0.5
-        )
+        rescale[live] = cleaned.weights[cleaned.varying][live] / solved.variance[live] ** 0.5
     pairs = _within_span(space, matrix, diagonal, rescale if settings.standardize else None)
     real = np.count_nonzero(pairs.values > _ROUNDING * len(matrix) * pairs.values[:1].clip(0))
     pairs = pairs.subset(slice(min(settings.n_modes, int(real), filled.data.shape[0] - 1)))
