@@ -54,5 +54,5 @@ def find_cutoffs(
         return float(max(cutoff, ordered[ordered.size // 2])), spread
 
     wary = _TAIL_DISCOUNT + _SMALL_SAMPLE_DISCOUNT * doubt / _MOST_DOUBT
-    inner, (outer, spread) = settle(np.minimum(near, far), wary)[0], settle(far, _TAIL_DISCOUNT)
+    (inner, spread), outer = settle(np.minimum(near, far), wary), settle(far, _TAIL_DISCOUNT)[0]
     return inner, outer, bool(spread > np.log(upper / middle)[_TAILS <= _HEAVY_TAIL][0])
