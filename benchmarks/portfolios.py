@@ -29,7 +29,11 @@ def walk(estimator, returns, history=WINDOW):
         volume = np.linalg.slogdet(covariance)[1] / len(covariance)
         losses.append(np.mean(future.T * solved[:, 1:]) + volume)
     volatility = np.concatenate(realised).std()
-    return volatility * np.sqrt(252), np.sqrt(np.abs(predicted).mean()) / volatility, np.mean(losses)
+    return (
+        volatility * np.sqrt(252),
+        np.sqrt(np.abs(predicted).mean()) / volatility,
+        np.mean(losses),
+    )
 
 
 def panels(folder):

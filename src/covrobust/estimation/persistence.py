@@ -8,7 +8,8 @@ from .prepare.samples import Samples
 
 _MOST_ROWS, _MOST_COLUMNS, _FEWEST_ROWS = 500, 32, 50
 # n · Σ(Δx)² / Σ(x − mean)² is about 10 for a random walk of any length, and 2n for white noise.
-_WANDERING = 25.0
+# In a short record, persistent anomalies come near that too.
+_WANDERING, _WANDERING_PER_ROW = 25.0, 0.15
 # A variance takes two samples, however slowly the series moves.
 _FEWEST_INDEPENDENT = 2.0
 
@@ -22,7 +23,10 @@ def wanders(filled: Filled) -> bool:
     rows = filled.samples.order[:: -(-n // _MOST_ROWS)]
     values = data.select(columns, 1).take(rows) if data.axis else data.take(rows)[:, columns]
     changes, spread = (np.diff(values, axis=0) ** 2).sum(axis=0), values.var(axis=0)
-    return bool(2 * np.count_nonzero(changes < _WANDERING * spread) > spread.size)
+    return bool(
+        2 * np.count_nonzero(changes < min(_WANDERING, _WANDERING_PER_ROW * len(values)) * spread)
+        > spread.size
+    )
 
 
 def independent_counts(series: Array, samples: Samples) -> Array:

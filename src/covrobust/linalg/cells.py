@@ -57,4 +57,9 @@ def fingerprints(data: Blocks) -> Array:
 
 
 def _salted_sum(block: Array, salts: Array) -> Array:
-    return np.einsum("ij,j->i", block.view(np.uint64), salts)
+    # Round numbers differ only in their top bits, which a product alone would push out.
+    mixed = block.view(np.uint64) >> np.uint64(32)
+    mixed ^= block.view(np.uint64)
+    mixed *= salts
+    mixed ^= mixed >> np.uint64(29)
+    return np.einsum("ij,j->i", mixed, salts)

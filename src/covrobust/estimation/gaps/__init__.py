@@ -13,7 +13,7 @@ from ..prepare.samples import Samples, subsample
 from ..tails import end_of_tail
 from .holding import column_sums, hold_variances, mean_and_variance
 from .model import GapModel, fit_histories, fit_samples, without_direction
-from .result import Filled, Unseen
+from .result import Filled, Unseen, held_out_folds
 
 # EM runs on at most this many samples or features, or three times the model's size.
 _MOST_SAMPLES = 25_000
@@ -109,10 +109,11 @@ def _fill_tall(
     most = max(_MOST_SAMPLES, _VECTORS_PER_ENTRY * data.shape[1])
     rows = np.flatnonzero(_vectors_to_fit(data, samples.subsample(seed, most), seed))
     model = fit_samples((data.take(rows) - centre) / scale, roots[rows] ** 2)
+    folds = held_out_folds(data, samples)
     by_fold = data.reduce(
-        functools.partial(_covariance_by_fold, model, int(samples.folds.max()) + 1),
+        functools.partial(_covariance_by_fold, model, int(folds.max()) + 1),
         np.add,
-        (samples.shares, samples.folds),
+        (samples.shares, folds),
     )
     unseen = Unseen(np.einsum("kjj->j", by_fold), by_fold).scaled(scale)
     return functools.partial(_fill_samples, model), unseen, model

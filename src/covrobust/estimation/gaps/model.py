@@ -28,6 +28,8 @@ MOST_CYCLES = 40
 _TOLERANCE = 0.01
 # SQUAREM's longest step, in EM steps. A longer one can collapse a small eigenvalue.
 _LONGEST_STEP = 4.0
+# A leap is not taken if it could divide the variance in some direction by more than this.
+_FURTHEST_LEAP = 30.0
 # Holding the noise scales after these cycles lets EM settle.
 _RESCALING_CYCLES = 3
 # With this many values of every entry for each entry, shrinkage would change nothing.
@@ -154,7 +156,9 @@ def _iterate(
         speed, turn = float(np.linalg.norm(move)), float(np.linalg.norm(bend))
         length = max(speed / max(turn, speed / _LONGEST_STEP), 1.0)
         ahead = _Moments.of_coordinates(first + 2 * length * move + length**2 * bend)
-        moments = update(model(ahead, False))
+        # Where the vectors obey constraints, as anomalies do, a leap can collapse an eigenvalue.
+        safe = ahead.distance(path[-1]) * math.sqrt(start.mean.size) <= _FURTHEST_LEAP
+        moments = update(model(ahead, False)) if safe else path[-1]
     return replace(current, converged=False)
 
 

@@ -11,6 +11,15 @@ from ...linalg.span import FeatureSpace, coordinates_for
 from ..noise_scales import rescaled
 from ..prepare.samples import Samples
 
+# Three folds are as accurate as five on simulated data, better on drifting real data, and faster.
+# A short, wide record keeps five, so that its training rows reach more of its modes.
+_FOLDS, _FOLDS_IF_SHORT, _SHORT_RECORD = 3, 5, 300
+
+
+def held_out_folds(data: Blocks, samples: Samples) -> Array:
+    short = data.axis == 1 and data.shape[0] <= _SHORT_RECORD
+    return samples.folds(_FOLDS_IF_SHORT if short else _FOLDS)
+
 
 @dataclass(frozen=True, eq=False)
 class Unseen:

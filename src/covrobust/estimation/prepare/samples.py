@@ -8,8 +8,6 @@ import numpy as np
 from ..._support import Array
 from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS, effective_count
 
-FOLDS = 5
-
 
 def subsample(n: int, seed: int, size: int) -> Array:
     """Ascending positions: all of them, or a seeded choice of `size`."""
@@ -69,16 +67,15 @@ class Samples:
             self.times[rows], np.fmax(self.weights[rows], priorities[ranked[size]])
         )
 
-    @cached_property
-    def folds(self) -> Array:
+    def folds(self, count: int) -> Array:
         """Each row's fold: stretches of time of equal weight, which keep ties together."""
         n, times = self.times.size, self.times[self.order]
         new_time = np.append(True, times[1:] != times[:-1])
-        if np.count_nonzero(new_time) < FOLDS:
+        if np.count_nonzero(new_time) < count:
             new_time[:] = True
         group = np.cumsum(new_time) - 1
         masses = np.bincount(group, self.shares[self.order]) * n
-        edges = np.cumsum([n // FOLDS + (k < n % FOLDS) for k in range(FOLDS - 1)])
+        edges = np.cumsum([n // count + (k < n % count) for k in range(count - 1)])
         labels = np.searchsorted(edges, np.cumsum(masses) - masses / 2)
         folds = np.empty(n, dtype=np.int8)
         # One heavy sample can span a whole fold, so the labels are counted anew.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.spectral import eigenvectors_for_ranking
-from ..gaps.result import Filled
+from ..gaps.result import Filled, held_out_folds
 from ..noise_scales import noise_of_matrix, rescaled, unexplained_by_twin
 from .spectrum import Fold, held_out_spectrum
 
@@ -15,7 +15,7 @@ _NO_VARIANCE = 1e-10
 
 
 def fold_scatters(filled: Filled, weights: Array, location: Array) -> Array:
-    folds = filled.samples.folds
+    folds = held_out_folds(filled.data, filled.samples)
     scatters = filled.data.reduce(
         functools.partial(_scatter_by_fold, int(folds.max()) + 1),
         np.add,

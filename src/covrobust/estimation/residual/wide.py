@@ -8,7 +8,7 @@ from ..._support import EPS, Array
 from ...linalg.blocks import Blocks
 from ...linalg.spectral import eigenvectors_for_ranking, quadratic_forms, squared_norms
 from ..gaps.model import without_direction
-from ..gaps.result import Unseen
+from ..gaps.result import Unseen, held_out_folds
 from ..noise_scales import factors_of, noise_variances, rescaled, unexplained_by_twin
 from ..prepare.samples import Samples
 from .spectrum import Fold, held_out_spectrum
@@ -56,7 +56,8 @@ class WideScatter:
         values, vectors = np.linalg.eigh(gram)
         void = _count_constraints(values, d)
         constraints = vectors[:, :void] if void > 1 else self._mean_direction[:, None]
-        folds = _held_out(*_independent_rows(gram, constraints, self._samples), values[void:])
+        gram, rows = _independent_rows(gram, constraints, self._samples)
+        folds = _held_out(gram, held_out_folds(self._data, self._samples)[rows], values[void:])
         rank = min(int(np.count_nonzero(values[void:] > _NO_VARIANCE * values[-1])), d)
         floor, gains = held_out_spectrum(folds, rank, d, n)
         if void > 1 and _white_noise_bound(values[void:], d) < _MOSTLY_SMOOTH * floor:
@@ -139,7 +140,7 @@ def _white_noise_bound(values: Array, d: int) -> float:
 
 
 def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tuple[Array, Array]:
-    """The Gram matrix and folds of Theil's BLUS residuals: one row fewer for each constraint.
+    """The Gram matrix and rows of Theil's BLUS residuals: one row fewer for each constraint.
 
     Under a constraint, the other folds would give away a part of the one held out. These are the
     uncorrelated rows that are closest to the given ones, so each keeps its place in time.
@@ -156,7 +157,7 @@ def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tupl
     gram = gram[np.ix_(rows, rows)]
     gram += (gram @ basis * gains) @ basis.T
     gram += basis @ (gains[:, None] * (basis.T @ gram))
-    return gram, samples.folds[rows]
+    return gram, rows
 
 
 def _held_out(gram: Array, folds: Array, spectrum: Array) -> list[Fold]:

@@ -22,6 +22,8 @@ _BEYOND_CHANCE = 5.0
 _WILD_SHARE = 0.05
 # No feature counts for more in a row's distance than this many times the upper quartile of scales.
 _DOMINANT_SCALE = 30.0
+# Nor, once standardised, may what counts as an error in it begin beyond this many robust σ.
+_DOMINANT_ERROR = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ def screen(
     prepared: Prepared, cleaned: Cleaned, settings: Settings, unit: Array | None
 ) -> Screened:
     cells = _judge_cells(prepared, settings)
-    rows, filled = _judge_rows(prepared, cells.wild, cleaned.gaps_per_row, settings)
+    rows, filled = _judge_rows(prepared, cells, cleaned.gaps_per_row, settings)
     kept = (rows.scores <= 1) | (not settings.refit)
     in_data_units = _in_data_units(cells, prepared)
     wild = cells.wild
@@ -94,10 +96,10 @@ def _masked(prepared: Prepared, cells: Cells) -> Prepared:
 
 
 def _judge_rows(
-    prepared: Prepared, wild: Cells, gaps_per_row: Array, settings: Settings
+    prepared: Prepared, cells: CellVerdict, gaps_per_row: Array, settings: Settings
 ) -> tuple[RowVerdict, Filled]:
     """The verdict, and all rows without gaps: with their wild cells filled too, if any cell is."""
-    data, (n, d) = prepared.data, prepared.data.shape
+    data, (n, d), wild = prepared.data, prepared.data.shape, cells.wild
     in_view = _judged_whole(wild, n, d)[wild.rows] & settings.refit
     if in_view.all() and not prepared.has_gaps:
         filled = judged = Filled(data, prepared.samples)
@@ -109,7 +111,7 @@ def _judge_rows(
                 with_cells(filled.data, *places, read_cells(data, *places)), filled.samples
             )
     floor = None if filled.unseen is None else filled.unseen.matrix
-    if settings.refit and (limit := _dominance_limits(prepared.spread)).min() < 1:
+    if settings.refit and (limit := _dominance_limits(prepared, cells, settings)).min() < 1:
         space = coordinates_for(_times(judged.data, limit))
         floor = None if floor is None else floor * np.outer(limit, limit)
     else:
@@ -126,8 +128,11 @@ def _judged_whole(wild: Cells, n: int, d: int) -> Array:
     return bad | (np.count_nonzero(counts[~bad]) <= max(FEW_SAMPLES * n, 1))
 
 
-def _dominance_limits(spread: Array) -> Array:
-    """Factors that keep a feature in other units from hiding the rest."""
+def _dominance_limits(prepared: Prepared, cells: CellVerdict, settings: Settings) -> Array:
+    """Factors that keep a feature in other units, or one of rare events, from hiding the rest."""
+    spread = prepared.spread
+    if settings.standardize:
+        return np.fmin(_DOMINANT_ERROR * spread / cells.least_errors, 1.0)
     return np.minimum(_DOMINANT_SCALE * np.sort(spread)[3 * (spread.size - 1) // 4] / spread, 1.0)
 
 

@@ -9,8 +9,10 @@ from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
 from ...linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
 from ...solvers.proximal import descend
-from ..prepare.samples import FOLDS, Samples
+from ..prepare.refusals import TooLittleData
+from ..prepare.samples import Samples
 
+_FOLDS = 5
 _MOST_ROWS = 2000
 _PATH = np.geomspace(1.0, 1e-3, 22)
 
@@ -24,19 +26,16 @@ def cross_validate(
     no pair counts for more than τ. It leaves out the diagonal, which is restored afterwards.
     """
     n, size = points.rows.shape
-    if n < 2 * FOLDS:
-        raise ValueError(
-            f'lambda1="cv" needs at least {2 * FOLDS} samples, and {n} are left. Give lambda1 a '
+    if n < 2 * _FOLDS:
+        raise TooLittleData(
+            f'lambda1="cv" needs at least {2 * _FOLDS} samples, and {n} are left. Give lambda1 a '
             "number, or leave it at its default."
         )
     chosen, drawn = samples.weighted_subsample(seed, _MOST_ROWS)
     points = points.subset(chosen).weighted(drawn.weights)
-    # A fold needs a pair, which very uneven weights can deny it.
-    folds = (
-        drawn.folds
-        if np.bincount(drawn.folds, minlength=2).min() > 1
-        else Samples(drawn.order.argsort()).folds
-    )
+    folds = drawn.folds(_FOLDS)
+    if np.bincount(folds, minlength=2).min() < 2:  # very uneven weights can deny a fold a pair
+        folds = Samples(drawn.order.argsort()).folds(_FOLDS)
     zero = Eigenpairs.zero(size)
 
     def sums_over(rows: Array) -> PairSums:

@@ -11,8 +11,9 @@ from ...._support import Array
 from ....linalg.blocks import Blocks
 from ....linalg.cells import positions
 from ...prepare.samples import Samples, subsample
-from .cutoffs import Tail, feature_cutoffs, fit_tail, least_errors, one_sided
+from .cutoffs import Tail, feature_cutoffs, fit_tail
 from .scores import Scorer, Scores, Scoring
+from .shapes import least_errors, odd_features
 
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
@@ -116,7 +117,9 @@ def find_cells(data: Blocks, spread: Array, samples: Samples, seed: int) -> Cell
 
 
 def _set_standard(values: Array, axis: int, n: int, d: int) -> tuple[_Standard, Scores]:
-    odd = one_sided(values)
+    scorer = Scorer(values, axis)
+    found = scorer.first()
+    odd = odd_features(values, found.scores)
     least = least_errors(values, odd)
     # Another choice of rows moves a score by about this much.
     margin = 1 - min(1.5 / math.sqrt(len(values)), 0.25)
@@ -126,8 +129,6 @@ def _set_standard(values: Array, axis: int, n: int, d: int) -> tuple[_Standard, 
         tail = fit_tail(ordinary, n * d)
         return _Standard(found.scoring, tail, margin, feature_cutoffs(found.scores, tail), least)
 
-    scorer = Scorer(values, axis)
-    found = scorer.first()
     standard = standard_for(found)
     # Wild cells widen their neighbours' errors, which can pass for a heavy tail at first.
     bar = margin * standard.cutoffs
@@ -193,6 +194,6 @@ def _search_histories(
     own = replace(
         standard,
         cutoffs=feature_cutoffs(found.scores, standard.tail),
-        least_errors=least_errors(values, one_sided(values)),
+        least_errors=least_errors(values, odd_features(values, found.scores)),
     )
     return _collect(found, own, rows, columns[chosen], spread[chosen])

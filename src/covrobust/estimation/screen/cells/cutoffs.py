@@ -1,20 +1,17 @@
 """How far out a cell must be to count as wild, given the tails of all cells and of its feature."""
 
 import functools
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...._support import Array
-from ...prepare.scaling import many_ties
-from .scores import SUSPECT, TRUSTED_WITHIN
+from .scores import SHOULDER, SUSPECT, TRUSTED_WITHIN
 
 # Student's degrees of freedom, from Gaussian down to a variance that barely exists.
 _TAILS = np.concatenate([[1e4], np.geomspace(60, 3, 14)])
 _SCALES = np.linspace(0.7, 1.2, 21)
 _BINS = 8
-_SHOULDER = 2.5
 # A lighter tail is preferred unless its log-likelihood is lower by this much.
 _PREFER_LIGHT = 1.5
 _LIGHT_TAIL = 15.0
@@ -34,17 +31,8 @@ _BEYOND_ONE_SIGMA = 0.3173
 # errors in most features, where a wrong guess would leave many of them in.
 _OWN_TAIL, _OWN_TAIL_AMONG_ERRORS = 2.5, 5.0
 _OWN_FREEDOM = 2.5
-# Rain has a wall this near its median, in robust σ, and a far longer tail on the other side.
-_WALL_WITHIN, _WALL_SHARE, _LONGER_SIDE = 1.1, 0.05, 2.0
-_MOST_WILD = 0.25
-# Far values that fill each of these bands, this many times as often on one side as on the other,
-# run on unbroken, as where sea ice sometimes melts.
-_BANDS, _SHARE_IN_BAND, _ONE_WAY = (TRUSTED_WITHIN, 12.0, 36.0), 0.01, 5
-# In robust σ. A smaller error is not wild, however well the other features predict the value.
-_LEAST_ERROR = 2.0
-# Such a feature's values count as errors only past a step of this ratio, above enough others.
-_STEP_TO_ERRORS = 20.0
-_FEWEST_EVENTS = 10
+# Past the cut-off, a count that falls below this share within a step of this ratio is still tail.
+_STILL_FALLING, _STEP = 0.6, 1.25
 
 
 @dataclass(frozen=True)
@@ -82,7 +70,7 @@ def _binned(scores: Array) -> Array:
 
 
 def _shoulder(counts: Array) -> Array:
-    return counts[..., int(_SHOULDER * _BINS / TRUSTED_WITHIN) : _BINS].sum(axis=-1)
+    return counts[..., int(SHOULDER * _BINS / TRUSTED_WITHIN) : _BINS].sum(axis=-1)
 
 
 def fit_tail(scores: Array, n_cells: int) -> Tail:
@@ -119,9 +107,19 @@ def fit_tail(scores: Array, n_cells: int) -> Tail:
         if (passing := int(np.searchsorted(ordered, cutoff, side="right"))) <= beyond:
             break
         beyond = passing
+    cutoff = _valley(ordered, cutoff)
     shoulder = _shoulder(counts) / max(counts[:_BINS].sum(), 1)
     abound = 2 * np.count_nonzero(by_feature[:, _BINS] > 1) > len(by_feature)
     return Tail(float(cutoff), float(chance), heavy, float(shoulder), bool(abound))
+
+
+def _valley(ordered: Array, cutoff: float) -> float:
+    """Many far errors lower the cut-off into the tail, though they begin only where it ends."""
+    while True:
+        first, second = np.diff(np.searchsorted(ordered, cutoff * _STEP ** np.arange(3)))
+        if second >= _STILL_FALLING * first or first - second <= 2 * np.sqrt(first + second):
+            return cutoff
+        cutoff *= _STEP
 
 
 def feature_cutoffs(scores: Array, tail: Tail) -> Array:
@@ -141,35 +139,3 @@ def feature_cutoffs(scores: Array, tail: Tail) -> Array:
     )
     own = _student_cutoff(distinct, tail.chance) / _student_cutoff(distinct, _BEYOND_ONE_SIGMA)
     return np.maximum(own[which], tail.cutoff)
-
-
-def one_sided(values: Array) -> Array:
-    """The features that no bell curve describes: rain, counts with many ties, trace amounts."""
-    seen = np.count_nonzero(~np.isnan(values), axis=0)
-
-    def common(where: Array, share: float) -> Array:
-        return np.count_nonzero(where, axis=0) > share * seen + 1
-
-    odd = many_ties(values) | common(np.abs(values) > TRUSTED_WITHIN, _MOST_WILD)
-    above, below = (np.count_nonzero(side * values > _BANDS[0], axis=0) for side in (1, -1))
-    if (leaning := np.maximum(above, below) > _ONE_WAY * (np.minimum(above, below) + 1)).any():
-        for low, high in itertools.pairwise(_BANDS):
-            leaning &= common((np.abs(values) > low) & (np.abs(values) <= high), _SHARE_IN_BAND)
-        odd |= leaning
-    for wall, tail in ((values < -_WALL_WITHIN, 1), (values > _WALL_WITHIN, -1)):
-        if (walled := np.count_nonzero(wall, axis=0) < _WALL_SHARE * seen).any():
-            odd |= walled & common(tail * values > _LONGER_SIDE, _WALL_SHARE)
-    return odd
-
-
-def least_errors(values: Array, odd: Array) -> Array:
-    """The least error that counts: a fixed one, or for `odd` features a leap past all events."""
-    least = np.full(odd.size, _LEAST_ERROR)
-    if odd.any():
-        sizes = np.sort(np.nan_to_num(np.abs(values[:, odd])), axis=0)
-        events = np.cumsum(sizes > 0, axis=0)
-        enough = (events >= np.maximum(events[-1] / 2, _FEWEST_EVENTS)) & (sizes >= 1)
-        leaps = enough[:-1] & (sizes[1:] > _STEP_TO_ERRORS * sizes[:-1])
-        last = np.where(leaps.any(axis=0), leaps.argmax(axis=0), -1)
-        least[odd] = _STEP_TO_ERRORS * np.maximum(sizes[last, np.arange(last.size)], 1.0)
-    return least

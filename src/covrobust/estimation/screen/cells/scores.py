@@ -21,6 +21,8 @@ _MOST_FACTORS = 30
 TRUSTED_WITHIN = 4.0
 # A cell that scores above this is left out when the others are predicted again.
 SUSPECT = 3.3
+# From here to the trusted limit, a heavy tail shows and errors do not.
+SHOULDER = 2.5
 _CHECKING_ROUNDS = 2
 _LARGEST = 1e8
 # A sample whose typical value is further out than this is scaled down as a whole.
