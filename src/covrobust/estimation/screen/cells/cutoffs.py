@@ -33,6 +33,8 @@ _OWN_TAIL, _OWN_TAIL_AMONG_ERRORS = 2.5, 5.0
 _OWN_FREEDOM = 2.5
 # Past the cut-off, a count that falls below this share within a step of this ratio is still tail.
 _STILL_FALLING, _STEP = 0.6, 1.25
+# A cut-off beyond this score costs the tail too little to be worth moving.
+_VALLEY_WITHIN = 12.0
 
 
 @dataclass(frozen=True)
@@ -115,11 +117,12 @@ def fit_tail(scores: Array, n_cells: int) -> Tail:
 
 def _valley(ordered: Array, cutoff: float) -> float:
     """Many far errors lower the cut-off into the tail, though they begin only where it ends."""
-    while True:
+    while cutoff < _VALLEY_WITHIN:
         first, second = np.diff(np.searchsorted(ordered, cutoff * _STEP ** np.arange(3)))
         if second >= _STILL_FALLING * first or first - second <= 2 * np.sqrt(first + second):
-            return cutoff
+            break
         cutoff *= _STEP
+    return cutoff
 
 
 def feature_cutoffs(scores: Array, tail: Tail) -> Array:

@@ -15,6 +15,8 @@ _MOST_WILD = 0.25
 # Far values that fill each of these bands, this many times as often on one side as on the other,
 # run on unbroken, as where sea ice sometimes melts.
 _BANDS, _SHARE_IN_BAND, _ONE_WAY = (TRUSTED_WITHIN, 12.0, 36.0), 0.01, 5
+# With this share of the values in them, the other side does not matter.
+_PLENTY = 0.04
 # Rain has under this share beyond a wall near its median, and this share in each band opposite.
 _WALL, _BEYOND_WALL = 1.1, 0.05
 _SKEWED_BANDS, _SHARE_IF_SKEWED = (2.0, 3.0, 6.0), 0.025
@@ -46,6 +48,7 @@ def odd_features(values: Array, scores: Array) -> Array:
     for side in far:
         leaning = far[side] > _ONE_WAY * (far[-side] + 1)
         odd[filling(leaning, side, _BANDS, _SHARE_IN_BAND)] = True
+        odd[filling(far[side] > _PLENTY * seen, side, _BANDS, _PLENTY / 2)] = True
     return odd | (far[1] + far[-1] > _MOST_WILD * seen + 1)
 
 
