@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._support import Array
+from .spectral import triangular_inverse
 
 # A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
 _LONG_RUN = 48
@@ -95,7 +96,7 @@ class Conditioner:
         """L and L⁻¹, where LLᵀ is the precision with the rarest entries first."""
         assert self._order is not None
         lower = np.linalg.cholesky(self.precision[np.ix_(self._order, self._order)])
-        return lower, np.linalg.inv(lower)
+        return lower, triangular_inverse(lower)
 
     def _condition_nested(
         self, rows: Array, runs: Array, gaps: Array, weights: Array, found: Conditioned

@@ -9,6 +9,7 @@ from .._support import EPS, Array
 
 # Subspace iteration: vectors beyond those wanted, its steps, and from where it is the faster way.
 _SPARE_VECTORS, _ITERATIONS, _SIZE_OVER_WIDTH = 10, 4, 7
+_SMALLEST_HALVED = 64
 # From this size on, single precision saves seconds. It leaves two digits at this condition.
 _SINGLE_PRECISION_FROM, _SINGLE_CONDITION = 2000, 1e-5
 
@@ -71,9 +72,27 @@ def squared_norms(rows: Array) -> Array:
     return np.einsum("ij,ij->i", rows, rows)
 
 
+def column_variances(rows: Array, weights: Array) -> Array:
+    """Each column's weighted sum of squares about its weighted mean."""
+    deviations = rows - weights @ rows / weights.sum()
+    return weights @ np.square(deviations, out=deviations)
+
+
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """xᵀ · matrix · x for each row x."""
     return np.einsum("ij,ij->i", rows @ matrix, rows)
+
+
+def triangular_inverse(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix. By halves, it is a quarter of the work of `inv`."""
+    size, half = len(lower), len(lower) // 2
+    if size <= _SMALLEST_HALVED:
+        return np.linalg.inv(lower)
+    inverse = np.zeros((size, size))
+    inverse[:half, :half] = triangular_inverse(lower[:half, :half])
+    inverse[half:, half:] = triangular_inverse(lower[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ (lower[half:, :half] @ inverse[:half, :half])
+    return inverse
 
 
 def leading_eigenpairs(matrix: Array, count: int) -> Eigenpairs:

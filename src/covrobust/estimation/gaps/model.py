@@ -13,7 +13,7 @@ import numpy as np
 from ..._progress import steps
 from ..._support import Array
 from ...linalg.conditional import Conditioner
-from ...linalg.spectral import leading_eigenpairs
+from ...linalg.spectral import leading_eigenpairs, triangular_inverse
 from ..noise_scales import (
     TWIN_OF_VARIANCE,
     VARIANCE_FLOOR,
@@ -77,7 +77,7 @@ class _Moments:
 
     def distance(self, other: "_Moments") -> float:
         """The root mean square of the relative change in variance, in any direction."""
-        relative = np.linalg.solve(self.lower, other.lower)
+        relative = triangular_inverse(self.lower) @ other.lower
         change = relative @ relative.T - np.eye(self.mean.size)
         return float(np.linalg.norm(change)) / math.sqrt(self.mean.size)
 
@@ -175,7 +175,7 @@ class _Shrinker:
 
     def precision(self, moments: _Moments, rescale: bool) -> Array:
         if not self._needed:
-            inverse = np.linalg.inv(moments.lower)
+            inverse = triangular_inverse(moments.lower)
             return inverse.T @ inverse
         covariance = moments.lower @ moments.lower.T
         # Histories need no noise scales: their entries are samples, which share one unit.

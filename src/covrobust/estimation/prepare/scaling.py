@@ -16,20 +16,24 @@ _WINSORISED_FROM = 0.9
 _STEP_TO_ERRORS, _BELOW_THE_STEP = 100.0, 0.1
 
 
+def _quantiles_in_place(series: Array, level: float) -> Array:
+    """Each row's midpoint quantile, ignoring NaN. The rows are reordered."""
+    if not np.isnan(series.sum()):
+        place = level * (series.shape[1] - 1)
+        above = math.ceil(place)
+        series.partition(above)  # with a single pivot, NumPy uses SIMD
+        lower = series[:, above] if above == place else series[:, :above].max(axis=1)
+        return (lower + series[:, above]) / 2
+    series.sort()
+    rows, counts = np.arange(len(series)), series.shape[1] - np.isnan(series).sum(axis=1)
+    places = level * np.maximum(counts - 1, 0)
+    lower, upper = (series[rows, edge(places).astype(int)] for edge in (np.floor, np.ceil))
+    return (lower + upper) / 2
+
+
 def quantiles(block: Array, level: float) -> Array:
     """Each column's midpoint quantile, ignoring NaN. Several times faster than NumPy's own."""
-    ordered = np.array(block.T, order="C")
-    gaps = np.isnan(ordered)
-    if not gaps.any():
-        place = level * (len(block) - 1)
-        above = math.ceil(place)
-        ordered.partition(above)  # with a single pivot, NumPy uses SIMD
-        lower = ordered[:, above] if above == place else ordered[:, :above].max(axis=1)
-        return (lower + ordered[:, above]) / 2
-    ordered.sort()
-    columns, places = np.arange(len(ordered)), level * np.maximum((~gaps).sum(axis=1) - 1, 0)
-    lower, upper = (ordered[columns, edge(places).astype(int)] for edge in (np.floor, np.ceil))
-    return (lower + upper) / 2
+    return _quantiles_in_place(np.array(block.T, order="C"), level)
 
 
 def medians(block: Array) -> Array:
@@ -38,21 +42,30 @@ def medians(block: Array) -> Array:
 
 def mad(deviations: Array) -> Array:
     """Each column's median absolute deviation, scaled to match a Gaussian's σ."""
-    return MAD_TO_SIGMA * medians(np.abs(deviations))
+    return MAD_TO_SIGMA * _quantiles_in_place(np.abs(deviations.T, order="C"), 0.5)
 
 
 def many_ties(deviations: Array) -> Array:
     """The columns with many values on their median, which is 0, or on their least value."""
     on_median, on_floor = deviations == 0, deviations == np.fmin.reduce(deviations)
-    ties = np.maximum(on_median.sum(axis=0), on_floor.sum(axis=0)) - 1
-    return ties >= _MANY_TIES * np.maximum((~np.isnan(deviations)).sum(axis=0), 1)
+    ties = np.maximum(count_in_columns(on_median), count_in_columns(on_floor)) - 1
+    seen = len(deviations) - count_in_columns(np.isnan(deviations))
+    return ties >= _MANY_TIES * np.maximum(seen, 1)
+
+
+def count_in_columns(where: Array) -> Array:
+    """As ``where.sum(axis=0)``, and several times faster."""
+    if not where.any():
+        return np.zeros(where.shape[1], dtype=int)
+    narrow = np.uint16 if len(where) < 2**16 else np.uint64
+    return where.view(np.uint8).sum(axis=0, dtype=narrow).astype(int)
 
 
 def scales(deviations: Array) -> Array:
     """Each column's MAD. Where ties would shrink that to nothing, a winsorised root mean square."""
     scale, tied = mad(deviations), np.flatnonzero(many_ties(deviations))
-    tied = tied[(np.abs(deviations[:, tied]) > 0).any(axis=0)]
     if tied.size:
+        tied = tied[(np.abs(deviations[:, tied]) > 0).any(axis=0)]
         sizes = np.abs(deviations[:, tied])
         caps = quantiles(_below_errors(np.where(sizes > 0, sizes, np.nan)), _WINSORISED_FROM)
         scale[tied] = np.sqrt(np.nanmean(np.minimum(sizes, caps) ** 2, axis=0))
@@ -74,10 +87,12 @@ def centre_and_scale(
     """Each column's median, and its robust scale or 1."""
 
     def describe(block: Array) -> Array:
-        centre = medians(block)
-        return np.column_stack(
-            [centre, scales(block - centre) if with_scale else np.ones_like(centre)]
-        )
+        series = np.array(block.T, order="C")  # neither figure depends on the order of the rows
+        centre = _quantiles_in_place(series, 0.5)
+        if not with_scale:
+            return np.column_stack([centre, np.ones_like(centre)])
+        series -= centre[:, None]
+        return np.column_stack([centre, scales(series.T)])
 
     n = data.shape[0]
     described = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import MemoryBlocks
-from ...linalg.spectral import squared_norms
+from ...linalg.spectral import column_variances, squared_norms
 from ..gaps.result import Filled, Unseen
 from ..noise_scales import VARIANCE_FLOOR
 from ..solve import Solved
@@ -69,7 +69,7 @@ def _from_gram(
 ) -> tuple[Array, Array, Array, int]:
     data, unseen = filled.data, filled.unseen
     data = data if data.axis == 1 else MemoryBlocks(data.load(), axis=1)
-    variances = data.concatenate(_variances, (weights,), (location,))
+    variances = data.concatenate(column_variances, (weights,))
     if unseen is not None:
         variances += unseen.variance
     varies = variances > _NO_VARIANCE * location**2
@@ -81,11 +81,6 @@ def _from_gram(
         data.select(varies, 1), filled.samples, weights, variances[varies], unseen
     )
     return varies, *scatter.shrink(most)
-
-
-def _variances(block: Array, weights: Array, location: Array) -> Array:
-    deviations = block - location
-    return weights @ np.square(deviations, out=deviations)
 
 
 def _uncorrelated(varies: Array) -> tuple[Array, Array, Array, int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.points import Points
-from ...linalg.spectral import leading_eigenpairs, squared_norms
+from ...linalg.spectral import leading_eigenpairs, squared_norms, triangular_inverse
 from ..prepare.samples import Samples
 from ..prepare.scaling import mad
 from ..tails import end_of_tail
@@ -195,7 +195,7 @@ def _fit_metrics(sample: _Sample, kept: Array) -> list[_Metric]:
         metrics.append(_Metric(mean, vectors / np.sqrt(padded), (values / padded).sum()))
     if sample.full:
         factor = np.linalg.cholesky(covariance)
-        metrics.append(_Metric(mean, np.linalg.inv(factor).T, size))
+        metrics.append(_Metric(mean, triangular_inverse(factor).T, size))
     return metrics
 
 

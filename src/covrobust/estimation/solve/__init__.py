@@ -8,7 +8,7 @@ from ..._support import Array
 from ...linalg.blocks import Blocks
 from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
-from ...linalg.spectral import Eigenpairs, squared_norms
+from ...linalg.spectral import Eigenpairs, column_variances, squared_norms
 from ...solvers.protocol import Problem, Solution, huber_threshold
 from ...solvers.registry import solver_for_size
 from ...solvers.running import needs_features, run_solver
@@ -20,6 +20,7 @@ from .pilot import Pilot, estimate_pilot
 
 # However small τ is, rows within this many times the median squared length count in full.
 _ALWAYS_IN_FULL = 4.0
+_UNCLIPPED_WITHIN = 1e-13
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +68,7 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
     assert solution.target is not None
 
     low_rank = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
-    variance = space.diagonal(solution.target)
+    variance = _diagonal(solution.target, space, filled)
     if (unseen := filled.unseen) is not None:
         variance += unseen.variance
         if unseen.matrix is not None:
@@ -103,6 +104,18 @@ def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | Non
         return None
     projected = Eigenpairs.of_product(space.project(start.vectors), start.values).shrunk(0.0)
     return Solution(projected.values, projected.vectors, converged=False, n_iter=0)
+
+
+def _diagonal(target: Array, space: FeatureSpace, filled: Filled) -> Array:
+    """Where no pair is clipped, T(Ŝ) is the covariance, whose diagonal needs no change of basis."""
+    if space.points.rows.shape[1] == filled.data.shape[1]:
+        return space.diagonal(target)
+    shares, correction = filled.samples.shares, 1 - 1 / filled.samples.effective_count
+    rows = space.points.rows.load()
+    lost = np.abs(column_variances(rows, shares) / correction - np.diag(target)).sum()
+    if lost > _UNCLIPPED_WITHIN * np.trace(target):
+        return space.diagonal(target)
+    return filled.data.concatenate(column_variances, (shares,)) / correction
 
 
 def _pulls(points: Points, samples: Samples, tau: float, about_mean: bool) -> Array:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ...._support import Array
-from ...prepare.scaling import many_ties
+from ...prepare.scaling import count_in_columns, many_ties
 from .scores import SHOULDER, TRUSTED_WITHIN
 
 # All sizes are in robust σ. A smaller error is not wild, however well others predict the value.
@@ -28,8 +28,11 @@ _STEPS_COMPARED, _FEWEST_EVENTS = 20, 10
 
 def odd_features(values: Array, scores: Array) -> Array:
     """Which features are like rain, ice or counts."""
-    seen, odd = np.count_nonzero(~np.isnan(values), axis=0), many_ties(values)
-    far = {side: np.count_nonzero(side * values > TRUSTED_WITHIN, axis=0) for side in (1, -1)}
+    seen, odd = count_in_columns(~np.isnan(values)), many_ties(values)
+    far = {
+        1: count_in_columns(values > TRUSTED_WITHIN),
+        -1: count_in_columns(values < -TRUSTED_WITHIN),
+    }
 
     def filling(columns: Array, side: int, bands: tuple[float, ...], share: float) -> Array:
         """Those of the columns that have this share of their values in each band."""
@@ -40,10 +43,10 @@ def odd_features(values: Array, scores: Array) -> Array:
         return columns
 
     # A skew that the common factors bring, as a trend or a season does, leaves bell-shaped errors.
-    shoulder = np.count_nonzero((scores > SHOULDER) & (scores <= TRUSTED_WITHIN), axis=0)
+    shoulder = count_in_columns((scores > SHOULDER) & (scores <= TRUSTED_WITHIN))
     erratic = shoulder > _SHARE_IF_SKEWED * seen
     for side, beyond in ((1, values < -_WALL), (-1, values > _WALL)):
-        walled = np.count_nonzero(beyond, axis=0) < _BEYOND_WALL * seen
+        walled = count_in_columns(beyond) < _BEYOND_WALL * seen
         odd[filling(walled & erratic, side, _SKEWED_BANDS, _SHARE_IF_SKEWED)] = True
     for side in far:
         leaning = far[side] > _ONE_WAY * (far[-side] + 1)
