@@ -1,5 +1,6 @@
 """Running one fit for each batch member and window: in turn, or as dask tasks."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,8 +17,10 @@ from ..estimation.prepare.refusals import TooLittleData
 from ..estimation.report import Fit
 from ..estimation.settings import Settings
 from ..linalg.blocks import MemoryBlocks
+from ..solvers.registry import is_built_in
 from .blank import blank_fit
 from .chunked import DaskBlocks, compute, is_chunked, task
+from .cores import on_all_cores
 from .layout import Layout
 from .memory import check_fit_size, check_results_size
 from .sample_weights import Weighting, member_weightings
@@ -26,6 +29,8 @@ _WINDOWS_PER_TASK = 16
 _TASKS_PER_ROUND = 256
 # A larger member is streamed by itself instead of being handed to one task.
 _MOST_BYTES_PER_TASK = 2**26
+# Fewer windows are done before another process has started, and larger ones use BLAS's threads.
+_FEWEST_WINDOWS_TO_SHARE, _MOST_CELLS_TO_SHARE = 300, 25_000
 # From this many samples and features on, a single factorisation takes about a second.
 _LONG_LAPACK_CALLS = 1500
 
@@ -71,7 +76,9 @@ def fit_members(
         )
     chunked = is_chunked(values)
     spans = windows or [slice(0, shape[0])]
-    run = _WINDOWS_PER_TASK if chunked else len(spans)
+    count = layout.count(layout.batch) * len(spans)
+    shared = bool(windows) and not chunked and _worth_sharing(spans, count, shape[1], settings)
+    run = _WINDOWS_PER_TASK if chunked or shared else len(spans)
     jobs = [
         _Job(member, spans[start : start + run])
         for member in range(layout.count(layout.batch))
@@ -90,7 +97,6 @@ def fit_members(
     largest = _Job(0, [max(reversed(spans), key=_length)])
     n, d = _length(largest.rows), shape[1]
     check_fit_size(n, d, chunked, lambda: arguments(largest)[0])
-    count = layout.count(layout.batch) * len(spans)
     check_results_size(count, n, d, lambda: vars(fitter(largest)(*arguments(largest))[0].estimate))
     size = 8 * d * max(_length(job.rows) for job in jobs)
     if chunked and (layout.batch or windows) and size <= _MOST_BYTES_PER_TASK:
@@ -99,8 +105,18 @@ def fit_members(
         return [
             fit for tasks in steps(rounds, "estimating") for fits in compute(tasks) for fit in fits
         ]
+    if shared:
+        done = on_all_cores([functools.partial(fitter(job), *arguments(job)) for job in jobs])
+        with contextlib.closing(done):
+            return [fit for _ in steps(jobs, "windows") for fit in next(done)]
     shown = steps(jobs, "estimating") if len(jobs) > 1 else jobs
     return [fit for job in shown for fit in fitter(job)(*arguments(job))]
+
+
+def _worth_sharing(windows: Sequence[slice], count: int, d: int, settings: Settings) -> bool:
+    """A solver of the user's own stays in this process, with whatever state it has."""
+    small = d * max(map(_length, windows)) <= _MOST_CELLS_TO_SHARE
+    return small and count >= _FEWEST_WINDOWS_TO_SHARE and is_built_in(settings.solver)
 
 
 def _length(rows: slice) -> int:

@@ -82,8 +82,7 @@ class Record:
             values = [member.get(name) for member in members]
             if (known := next((v for v in values if v is not None), None)) is not None:
                 # A member that needed no solver lacks what only a solver gives.
-                lacking = np.broadcast_to(np.nan, np.shape(known))
-                fields[name] = stack_padded([lacking if v is None else v for v in values])
+                fields[name] = stack_padded([known * np.nan if v is None else v for v in values])
         return cls(layout, fields, skipped)
 
     def labelled(self, name: str) -> xr.DataArray:

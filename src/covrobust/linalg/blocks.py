@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support import Array
 
-_CELLS_PER_BLOCK = 2**19
+_CELLS_PER_BLOCK = 2**17
 # Blocks this much longer than broad make a blockwise QR cost little more than a whole one.
 _LENGTH_OVER_BREADTH = 10
 

@@ -7,6 +7,8 @@ import numpy as np
 from .._support import Array
 from .blocks import Blocks
 
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15
+
 
 def _inside(
     rows: Array, columns: Array, own_rows: Array, own_columns: Array
@@ -51,15 +53,19 @@ def read_cells(data: Blocks, rows: Array, columns: Array) -> Array:
 
 def fingerprints(data: Blocks) -> Array:
     """A number for each row that is the same for the same values, however they are cut up."""
-    salts = np.arange(1, 2 * data.shape[1], 2, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    salts = np.arange(1, data.shape[1] + 1, dtype=np.uint64)
+    for _ in range(3):  # saved results depend on these, so no library's generator makes them
+        salts = _folded(salts * np.uint64(_GOLDEN_RATIO))
+    salts |= np.uint64(1)
     # Sums of integers wrap around exactly, and a float64 holds the top 53 bits.
     return (data.gather(0, _salted_sum, (), (salts,)) >> np.uint64(11)).astype(float)
 
 
+def _folded(bits: Array) -> Array:
+    """Round numbers differ only in their top bits, which a product alone would push out."""
+    folded = bits >> np.uint64(32)
+    return np.bitwise_xor(folded, bits, out=folded)
+
+
 def _salted_sum(block: Array, salts: Array) -> Array:
-    # Round numbers differ only in their top bits, which a product alone would push out.
-    mixed = block.view(np.uint64) >> np.uint64(32)
-    mixed ^= block.view(np.uint64)
-    mixed *= salts
-    mixed ^= mixed >> np.uint64(29)
-    return np.einsum("ij,j->i", mixed, salts)
+    return np.einsum("ij,j->i", _folded(block.view(np.uint64)), salts)

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, median
 from .pair_terms import Pairs, TermSum, sum_terms
 from .points import CLOSE_RATIO, Points
 from .spectral import Eigenpairs, squared_norms
@@ -147,7 +147,7 @@ class PairSums:
 
     @cached_property
     def _typical_radius(self) -> float:
-        return float(np.median(self._points.squared_radii))
+        return median(self._points.squared_radii)
 
     @cached_property
     def _usual_partners(self) -> Array:

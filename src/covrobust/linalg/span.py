@@ -5,13 +5,14 @@ stored: it is a combination of the samples themselves, applied block by block.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._support import EPS, Array
+from .._support import EPS, Array, median
 from .blocks import Blocks
 from .points import CLOSE_RATIO, Points
 from .spectral import quadratic_forms, squared_norms, triangular_inverse
@@ -20,6 +21,8 @@ _WELL_CONDITIONED = 1e3
 # A Gram matrix squares the condition number. While no row is this many times longer than its part
 # off all the others, that costs under four digits, and no two rows are close (see `points`).
 _FIT_FOR_GRAM = 50.0
+# The QR of fewer cells takes a millisecond or so.
+_WORTH_A_GRAM = 50_000
 
 
 class FeatureSpace:
@@ -101,7 +104,7 @@ def coordinates_for(data: Blocks) -> FeatureSpace:
 
 def _sample_span(data: Blocks) -> SampleSpan:
     """Reduce centred data, cut into blocks of columns: by its Gram matrix, or else by a QR."""
-    if (span := _span_from_gram(data)) is not None:
+    if math.prod(data.shape) > _WORTH_A_GRAM and (span := _span_from_gram(data)):
         return span
     rows = _triangle(data).T
     parents = _close_parents(data, squared_norms(rows))
@@ -159,7 +162,7 @@ def _triangle(data: Blocks) -> Array:
 
 def _close_parents(data: Blocks, squared_lengths: Array) -> Array | None:
     """For each huge row, the nearest earlier row if it is close, else −1. None if all are −1."""
-    far = np.flatnonzero(squared_lengths > CLOSE_RATIO * np.median(squared_lengths))
+    far = np.flatnonzero(squared_lengths > CLOSE_RATIO * median(squared_lengths))
     if far.size < 2:
         return None
     distances = data.reduce(_squared_distances, np.add, (far,))

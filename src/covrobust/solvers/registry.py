@@ -57,6 +57,10 @@ def find_solver(solver: object) -> tuple[str, Solver | None]:
         ) from error
 
 
+def is_built_in(solver: Solver | None) -> bool:
+    return solver is None or type(solver) in _BUILT_IN.values()
+
+
 def solver_for_size(points: Points, tau: float | None) -> tuple[str, Solver]:
     """Given `tau`, the rows beyond it are a heavy tail, whose pairs may be too many to visit."""
     n, size = points.rows.shape

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, median
 from ...linalg.blocks import Blocks
 from ...linalg.spectral import squared_norms
 from ..prepare import Prepared
@@ -77,7 +77,7 @@ def _bounded_pulls(energies: Array) -> Array:
     off_centre = energies[energies > 0]
     if off_centre.size == 0:
         return np.ones(energies.size)
-    cap = end_of_tail(off_centre, _ORDINARY_ENERGY * float(np.median(off_centre)))
+    cap = end_of_tail(off_centre, _ORDINARY_ENERGY * median(off_centre))
     return cap / np.maximum(energies, cap)
 
 

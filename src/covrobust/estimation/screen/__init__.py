@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, median
 from ...linalg.blocks import Blocks
 from ...linalg.cells import read_cells, with_cells
 from ...linalg.span import coordinates_for
@@ -122,8 +122,10 @@ def _judge_rows(
 
 def _judged_whole(wild: Cells, n: int, d: int) -> Array:
     """The rows judged with their wild cells in place: the worst, or all if few have any."""
+    if len(wild) == 0:
+        return np.ones(n, dtype=bool)
     counts = np.bincount(wild.rows, minlength=n)
-    usual = np.minimum(counts, np.median(counts) * 2 + 1).mean()
+    usual = np.minimum(counts, median(counts) * 2 + 1).mean()
     bad = counts > max(usual + _BEYOND_CHANCE * np.sqrt(usual), _WILD_SHARE * d, 1)
     return bad | (np.count_nonzero(counts[~bad]) <= max(FEW_SAMPLES * n, 1))
 

@@ -1,5 +1,6 @@
 """How far out a squared distance must be to mark an outlier, given the tails of the rest."""
 
+import functools
 import math
 
 import numpy as np
@@ -22,6 +23,18 @@ _TAIL_DISCOUNT = 1.0
 _SMALL_SAMPLE_DISCOUNT = 2.0
 
 
+@functools.lru_cache(maxsize=256)  # successive windows ask for the same ones
+def _quantiles(freedom: float, count: float, n: int, doubt: float) -> tuple[Array, ...]:
+    """For each tail: the median, the 90th percentile, and the outer and the inner limit."""
+    from scipy.special import fdtri
+
+    tails = 1 / (1 / _TAILS + 1 / max(count - freedom, 2.0))
+    levels = np.array([[0.5], [0.9], [1 - _FALSE_ALARM], [1 - doubt]])
+    middle, upper, far, near = fdtri(freedom, tails, levels)
+    gaussian = fdtri(freedom, tails[0], 1 - _FALSE_ALARMS_PER_FIT / n)
+    return middle, upper, np.maximum(far, gaussian), near
+
+
 def find_cutoffs(
     distances: Array, freedom: float, count: float, n: int
 ) -> tuple[float, float, bool]:
@@ -32,14 +45,9 @@ def find_cutoffs(
     percentile. They differ in small samples, where one doubtful row can stretch the metric towards
     the next, and so on into a cluster.
     """
-    from scipy.special import fdtri
-
-    freedom = max(freedom, 1.0)
-    tails = 1 / (1 / _TAILS + 1 / max(count - freedom, 2.0))
-    doubt = _MOST_DOUBT * min(_MOST_DOUBT_UP_TO / n, 1.0) ** 2
-    levels = np.array([[0.5], [0.9], [1 - _FALSE_ALARM], [1 - doubt]])
-    middle, upper, far, near = fdtri(freedom, tails, levels)
-    far = np.maximum(far, fdtri(freedom, tails[0], 1 - _FALSE_ALARMS_PER_FIT / n))
+    freedom, doubt = max(freedom, 1.0), _MOST_DOUBT * min(_MOST_DOUBT_UP_TO / n, 1.0) ** 2
+    middle, upper, far, near = _quantiles(freedom, count, n, doubt)
+    spreads = np.log(upper / middle)
     # Tied rows can sit right on the mean, where they would shrink the cut-off to nothing.
     ordered = np.maximum(np.sort(distances), freedom * middle[0] / 4)
 
@@ -49,10 +57,10 @@ def find_cutoffs(
             median, high = ordered[(bulk - 1) // 2], ordered[int(0.9 * (bulk - 1))]
             # Discounted, so that chance alone does not widen the cut-off.
             spread = math.log(high / median) - standard_errors * 2 / math.sqrt(bulk * freedom)
-            cutoff = median * np.interp(spread, np.log(upper / middle), quantiles / middle)
+            cutoff = median * np.interp(spread, spreads, quantiles / middle)
             previous, bulk = bulk, int(np.searchsorted(ordered, cutoff, side="right"))
         return float(max(cutoff, ordered[ordered.size // 2])), spread
 
     wary = _TAIL_DISCOUNT + _SMALL_SAMPLE_DISCOUNT * doubt / _MOST_DOUBT
     (inner, spread), outer = settle(np.minimum(near, far), wary), settle(far, _TAIL_DISCOUNT)[0]
-    return inner, outer, bool(spread > np.log(upper / middle)[_TAILS <= _HEAVY_TAIL][0])
+    return inner, outer, bool(spread > spreads[_TAILS <= _HEAVY_TAIL][0])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, median
 from ...linalg.points import Points
 from ...linalg.spectral import leading_eigenpairs, squared_norms, triangular_inverse
 from ..prepare.samples import Samples
@@ -106,7 +106,7 @@ def judge_rows(
         return RowVerdict(np.zeros(n))
     rows = points.rows.take(chosen)
     lengths = points.squared_radii[chosen]
-    typical = float(np.median(lengths))
+    typical = median(lengths)
     # Repeated rows add no information about the metric, and defeat leaving one out.
     distinct = np.unique(np.log(lengths / typical).round(9)).size / chosen.size
     full = distinct * chosen.size > _SAMPLES_PER_FEATURE * n_features

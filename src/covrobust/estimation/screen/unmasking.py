@@ -6,7 +6,7 @@ Each function here looks for a core in a way that such a cluster cannot mislead.
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, median
 from ...linalg.spectral import squared_norms
 from ..prepare.scaling import mad, medians
 
@@ -60,7 +60,7 @@ def principal_core(rows: Array, n_features: int, generous: bool) -> Array:
     """
     n, size = rows.shape
     radii = squared_norms(rows)
-    core = radii <= _PLAINLY_FAR * np.median(radii)
+    core = radii <= _PLAINLY_FAR * median(radii)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
     for _ in range(2):
         centred, mean = rows[core], core @ rows / core.sum()
@@ -70,10 +70,10 @@ def principal_core(rows: Array, n_features: int, generous: bool) -> Array:
         scores = _robust_squares(projections).sum(axis=1)
         lengths = radii - 2 * (rows @ mean) + mean @ mean
         residuals = lengths - squared_norms(projections)
-        if (typical := np.median(residuals)) > 1e-10 * np.median(lengths):
+        if (typical := median(residuals)) > 1e-10 * median(lengths):
             scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
         core = _lowest(scores, _core_size(n))
-    return core | (scores <= 2 * np.median(scores)) if generous else core
+    return core | (scores <= 2 * median(scores)) if generous else core
 
 
 def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:

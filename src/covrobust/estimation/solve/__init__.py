@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, median
 from ...linalg.blocks import Blocks
 from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
@@ -21,6 +21,8 @@ from .pilot import Pilot, estimate_pilot
 # However small τ is, rows within this many times the median squared length count in full.
 _ALWAYS_IN_FULL = 4.0
 _UNCLIPPED_WITHIN = 1e-13
+# With fewer features for each coordinate, the change of basis costs little more than the check.
+_WORTH_CHECKING = 2.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,7 +110,7 @@ def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | Non
 
 def _diagonal(target: Array, space: FeatureSpace, filled: Filled) -> Array:
     """Where no pair is clipped, T(Ŝ) is the covariance, whose diagonal needs no change of basis."""
-    if space.points.rows.shape[1] == filled.data.shape[1]:
+    if filled.data.shape[1] < _WORTH_CHECKING * space.points.rows.shape[1]:
         return space.diagonal(target)
     shares, correction = filled.samples.shares, 1 - 1 / filled.samples.effective_count
     rows = space.points.rows.load()
@@ -127,7 +129,7 @@ def _pulls(points: Points, samples: Samples, tau: float, about_mean: bool) -> Ar
         lengths = points.rows.concatenate(lambda block: squared_norms(block - mean))
     if lengths.max() <= 2 * tau:
         return np.ones(lengths.size)
-    reach = max(2 * tau, _ALWAYS_IN_FULL * np.median(lengths))
+    reach = max(2 * tau, _ALWAYS_IN_FULL * median(lengths))
     return reach / np.maximum(lengths, reach)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import theory
-from ..._support import Array
+from ..._support import Array, median
 from ...linalg.spectral import squared_norms
 
 # In multiples of the median squared distance from the centre.
@@ -37,12 +37,12 @@ def estimate_pilot(rows: Array, shares: Array, expect_outliers: bool, from_mean:
     # Zero-inflated data has many rows on the centre, which say nothing about scale.
     radii = lengths = squared_norms(rows)
     off_centre = radii > 0
-    fallback = Pilot(float(np.median(radii[off_centre])), 1.0)
+    fallback = Pilot(median(radii[off_centre]), 1.0)
     if from_mean:
         lengths = squared_norms(rows - shares @ rows / shares.sum())
     for _ in range(_RECENTRINGS):
         if expect_outliers:
-            typical = float(np.median(lengths[off_centre]))
+            typical = median(lengths[off_centre])
             cap, near = _CAP_AT * typical, lengths <= _DROP_BEYOND * typical
         else:
             cap, near = _adaptive_cap(lengths[off_centre], math.log(len(rows))), lengths >= 0

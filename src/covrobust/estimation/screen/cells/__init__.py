@@ -158,10 +158,9 @@ def _search_samples(
     limits = standard.margin * standard.cutoffs * scoring.feature_noise
     # Errors are linear in the values, so one product finds the rows that need a close look.
     identity = np.eye(spread.size)
-    errors = np.where(np.isnan(block), 0.0, block) if np.isnan(block).any() else block
+    errors = np.nan_to_num(block) if np.isnan(block.sum()) else block
     errors = errors @ ((identity - scoring.model.predict(identity)) / spread[:, None] / limits)
-    chosen = np.unique(np.flatnonzero(np.abs(errors, out=errors) > 1) // spread.size)
-    chosen = chosen[unseen[chosen]]
+    chosen = np.flatnonzero((np.abs(errors, out=errors) > 1).any(axis=1) & unseen)
     if chosen.size == 0:
         return None
     values = block[chosen] / spread
