@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._support import Array
-from ..linalg.spectral import leading_eigenpairs
+from ..linalg.partial import leading_eigenpairs
 
 # The least variance of any direction, as a share of the variance of the features in it.
 VARIANCE_FLOOR = 1e-6
@@ -78,4 +78,6 @@ def noise_of_matrix(covariance: Array, n: float, twins: Array | None) -> Array:
 
 def rescaled(matrix: Array, factors: Array) -> Array:
     """The matrix with its rows and its columns multiplied by `factors`."""
-    return matrix * factors * factors[:, None]
+    scaled = matrix * factors
+    scaled *= factors[:, None]
+    return scaled

@@ -7,11 +7,7 @@ import numpy as np
 
 from .._support import EPS, Array
 
-# Subspace iteration: vectors beyond those wanted, its steps, and from where it is the faster way.
-_SPARE_VECTORS, _ITERATIONS, _SIZE_OVER_WIDTH = 10, 4, 7
 _SMALLEST_HALVED = 64
-# From this size on, single precision saves seconds. It leaves two digits at this condition.
-_SINGLE_PRECISION_FROM, _SINGLE_CONDITION = 2000, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,30 +89,3 @@ def triangular_inverse(lower: Array) -> Array:
     inverse[half:, half:] = triangular_inverse(lower[half:, half:])
     inverse[half:, :half] = -inverse[half:, half:] @ (lower[half:, :half] @ inverse[:half, :half])
     return inverse
-
-
-def leading_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
-    """The largest of a positive semi-definite matrix, descending. Approximate in a large one."""
-    size, width = len(matrix), count + _SPARE_VECTORS
-    if count == 0:
-        return Eigenpairs.zero(size)
-    if size <= _SIZE_OVER_WIDTH * width:
-        found = Eigenpairs.of(matrix)
-    else:
-        basis = np.random.default_rng(0).standard_normal((size, width))
-        for _ in range(_ITERATIONS):
-            basis = np.linalg.qr(matrix @ basis)[0]
-        values, rotation = np.linalg.eigh(basis.T @ (matrix @ basis))
-        found = Eigenpairs(values, basis @ rotation)
-    return found.subset(slice(-1, -1 - count, -1))
-
-
-def eigenvectors_for_ranking(matrix: Array, spectrum: Array) -> tuple[Array, Array]:
-    """`eigh` where a few digits suffice. `spectrum` is that of a similar matrix, ascending."""
-    if len(matrix) < _SINGLE_PRECISION_FROM or spectrum[0] < _SINGLE_CONDITION * spectrum[-1]:
-        return np.linalg.eigh(matrix)
-    from scipy.linalg import eigh
-
-    single = (matrix / spectrum[-1]).astype(np.float32)
-    values, vectors = eigh(single, overwrite_a=True, check_finite=False, driver="evd")
-    return values.astype(float) * spectrum[-1], vectors.astype(float)

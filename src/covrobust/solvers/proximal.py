@@ -9,6 +9,7 @@ import numpy as np
 from .._progress import steps
 from .._support import EPS
 from ..linalg.pair_sums import Evaluation
+from ..linalg.partial import soft_threshold
 from ..linalg.spectral import Eigenpairs
 from .protocol import MOST_SAMPLES_FOR_ALL_PAIRS, Problem, Solution
 
@@ -47,7 +48,7 @@ def take_step(
     """The step from `iterate`. `following` is γ(T(S)), if that is known."""
     target = evaluation.target
     if following is None:
-        following = Eigenpairs.of(target).shrunk(lambda1 / 2)
+        following = soft_threshold(target, lambda1 / 2)
     move = float(np.linalg.norm(following.dense() - iterate.dense()))
     size = float(np.linalg.norm(iterate.values))
     if move <= 64 * EPS * np.linalg.norm(target) and size <= 1e-6 * np.linalg.norm(target):

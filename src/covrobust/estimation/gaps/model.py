@@ -13,7 +13,8 @@ import numpy as np
 from ..._progress import steps
 from ..._support import Array
 from ...linalg.conditional import Conditioner
-from ...linalg.spectral import leading_eigenpairs, triangular_inverse
+from ...linalg.partial import leading_eigenpairs
+from ...linalg.spectral import triangular_inverse
 from ..noise_scales import (
     TWIN_OF_VARIANCE,
     VARIANCE_FLOOR,

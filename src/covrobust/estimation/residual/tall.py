@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ..._support import Array
-from ...linalg.spectral import eigenvectors_for_ranking
+from ...linalg.partial import eigenvectors_for_ranking
 from ..gaps.result import Filled, held_out_folds
 from ..noise_scales import noise_of_matrix, rescaled, unexplained_by_twin
 from .spectrum import Fold, held_out_spectrum

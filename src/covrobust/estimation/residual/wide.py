@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._support import EPS, Array
 from ...linalg.blocks import Blocks
-from ...linalg.spectral import eigenvectors_for_ranking, quadratic_forms, squared_norms
+from ...linalg.partial import eigenvectors_for_ranking
+from ...linalg.spectral import quadratic_forms, squared_norms
 from ..gaps.model import without_direction
 from ..gaps.result import Unseen, held_out_folds
 from ..noise_scales import factors_of, noise_variances, rescaled, unexplained_by_twin

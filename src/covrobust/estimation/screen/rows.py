@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support import Array, median
+from ...linalg.partial import LARGE, leading_eigenpairs
 from ...linalg.points import Points
-from ...linalg.spectral import leading_eigenpairs, squared_norms, triangular_inverse
+from ...linalg.spectral import squared_norms, triangular_inverse
 from ..prepare.samples import Samples
 from ..prepare.scaling import mad
 from ..tails import end_of_tail
@@ -188,15 +189,27 @@ def _fit_metrics(sample: _Sample, kept: Array) -> list[_Metric]:
     count, size = kept.sum(), mean.size
     metrics = []
     if not sample.full or size > _RIDGE_FREEDOM:
-        values, vectors = np.linalg.eigh(covariance)
-        values = np.maximum(values, 0.0)
         affordable = (count - 1) * sample.distinct / _SAMPLES_PER_FEATURE
-        padded = values + _ridge(values, min(_RIDGE_FREEDOM, affordable))
-        metrics.append(_Metric(mean, vectors / np.sqrt(padded), (values / padded).sum()))
+        metrics.append(_ridge_metric(mean, covariance, min(_RIDGE_FREEDOM, affordable)))
     if sample.full:
         factor = np.linalg.cholesky(covariance)
         metrics.append(_Metric(mean, triangular_inverse(factor).T, size))
     return metrics
+
+
+def _ridge_metric(mean: Array, covariance: Array, freedom: float) -> _Metric:
+    size = mean.size
+    if size < LARGE:
+        values, vectors = np.linalg.eigh(covariance)
+        values = np.maximum(values, 0.0)
+        padded = values + _ridge(values, freedom)
+        return _Metric(mean, vectors / np.sqrt(padded), (values / padded).sum())
+    # The leading eigenvalues and the mean of the rest give the ridge nearly enough.
+    leading = np.maximum(leading_eigenpairs(covariance, 2 * _RIDGE_FREEDOM).values[::-1], 0.0)
+    rest = max(np.trace(covariance) - leading.sum(), 0.0) / (size - leading.size)
+    ridge = _ridge(np.append(np.full(size - leading.size, rest), leading), freedom)
+    whitener = triangular_inverse(np.linalg.cholesky(covariance + ridge * np.eye(size))).T
+    return _Metric(mean, whitener, size - ridge * float(np.linalg.norm(whitener)) ** 2)
 
 
 def _ridge(values: Array, freedom: float) -> float:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array, median
+from ..._support import EPS, Array, median
 from ...linalg.blocks import Blocks
+from ...linalg.partial import if_low_rank, soft_threshold
 from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
 from ...linalg.spectral import Eigenpairs, column_variances, squared_norms
@@ -20,7 +21,9 @@ from .pilot import Pilot, estimate_pilot
 
 # However small τ is, rows within this many times the median squared length count in full.
 _ALWAYS_IN_FULL = 4.0
-_UNCLIPPED_WITHIN = 1e-13
+_ROUNDING = 1e-13
+# Taking more than this share from the variances could cancel their digits.
+_LITTLE_CLIPPED = 0.1
 # With fewer features for each coordinate, the change of basis costs little more than the check.
 _WORTH_CHECKING = 2.5
 
@@ -74,7 +77,7 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
     if (unseen := filled.unseen) is not None:
         variance += unseen.variance
         if unseen.matrix is not None:
-            low_rank = Eigenpairs.of(solution.target + unseen.matrix).shrunk(lambda1 / 2)
+            low_rank = soft_threshold(solution.target + unseen.matrix, lambda1 / 2)
     pulls = _pulls(points, samples, problem.tau, settings.refit)
     shares = samples.shares * pulls
     low_rank = low_rank.subset(low_rank.values != 0).descending()
@@ -109,15 +112,23 @@ def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | Non
 
 
 def _diagonal(target: Array, space: FeatureSpace, filled: Filled) -> Array:
-    """Where no pair is clipped, T(Ŝ) is the covariance, whose diagonal needs no change of basis."""
+    """Where few pairs are clipped, T(Ŝ) is the covariance less a matrix of low rank.
+
+    That spares wide data a change of basis for every feature.
+    """
     if filled.data.shape[1] < _WORTH_CHECKING * space.points.rows.shape[1]:
         return space.diagonal(target)
     shares, correction = filled.samples.shares, 1 - 1 / filled.samples.effective_count
     rows = space.points.rows.load()
-    lost = np.abs(column_variances(rows, shares) / correction - np.diag(target)).sum()
-    if lost > _UNCLIPPED_WITHIN * np.trace(target):
+    rows = (rows - shares @ rows) * np.sqrt(shares / correction)[:, None]
+    clipped = if_low_rank(rows.T @ rows - target, _ROUNDING * float(np.linalg.norm(target)))
+    if clipped is None or clipped.values.sum() > _LITTLE_CLIPPED * np.trace(target):
         return space.diagonal(target)
-    return filled.data.concatenate(column_variances, (shares,)) / correction
+    clipped = clipped.subset(np.abs(clipped.values) > EPS * np.trace(target))
+    plain = filled.data.concatenate(column_variances, (shares,)) / correction
+    return (
+        plain - space.lift(clipped.vectors) ** 2 @ clipped.values if clipped.values.size else plain
+    )
 
 
 def _pulls(points: Points, samples: Samples, tau: float, about_mean: bool) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import theory
 from ..._support import Array, median
+from ...linalg.partial import largest_eigenvalue
 from ...linalg.spectral import squared_norms
 
 # In multiples of the median squared distance from the centre.
@@ -55,10 +56,11 @@ def estimate_pilot(rows: Array, shares: Array, expect_outliers: bool, from_mean:
     capped *= np.sqrt(weights)[:, None]
     counted = shares[near].sum()
     unbiased = max(counted - shares[near] @ shares[near] / counted, shares.min())
-    values = np.linalg.eigvalsh(capped.T @ capped / unbiased)
-    if values[-1] <= 1e-12 * fallback.norm:  # most rows are one and the same
+    covariance = capped.T @ capped / unbiased
+    norm = largest_eigenvalue(covariance)
+    if norm <= 1e-12 * fallback.norm:  # most rows are one and the same
         return fallback
-    return Pilot(float(values[-1]), float(values.sum() / values[-1]))
+    return Pilot(norm, float(np.trace(covariance)) / norm)
 
 
 def _adaptive_cap(lengths: Array, level: float) -> float:
