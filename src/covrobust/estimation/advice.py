@@ -73,7 +73,7 @@ def _recurring_cells(stages: Stages, names: Names) -> list[str]:
     values = read_cells(cleaned.data, masked.rows, masked.columns)
     distinct, counts = np.unique(values, return_counts=True)
     value = float(distinct[counts.argmax()])
-    if counts.max() < (2 if is_common_code(value) else _RECURRING):
+    if value == 0 or counts.max() < (2 if is_common_code(value) else _RECURRING):
         return []
     rows = np.unique(np.flatnonzero(cleaned.rows)[masked.rows[values == value]])
     return [_code_message(value, rows, cleaned.rows.size, names, True)]

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, median
 
 # A break is a step of at least this ratio that is this many times the usual one at its rank.
 _LEAST_STEP = 1.5
 _TIMES_USUAL = 5.0
 _STEPS_COMPARED = 20
+_MANY, _WIDE_RANGE = 0.1, 30.0
 
 
 def end_of_tail(scores: Array, start: float) -> float:
@@ -26,6 +27,18 @@ def end_of_tail(scores: Array, start: float) -> float:
     totals, places = np.append(0.0, np.cumsum(scaled)), np.arange(steps.size - beyond, steps.size)
     first = np.maximum(places - _STEPS_COMPARED, 0)
     usual = (totals[places] - totals[first]) / np.maximum(places - first, 1)
-    breaks = (steps[places] > np.log(_LEAST_STEP)) & (scaled[places] > _TIMES_USUAL * usual)
-    last = top[places[breaks.argmax()]] if breaks.any() else top[-1]
-    return start if last <= start else float(last * _LEAST_STEP)
+    wide = steps[places] > np.log(_LEAST_STEP)
+    # The more steps are wide, the wider one of them is by chance.
+    breaks = places[wide & (scaled[places] > (_TIMES_USUAL + np.log(max(wide.sum(), 1))) * usual)]
+    place = next((k for k in breaks if not _is_continuum(steps[k + 1 :], scores.size)), -1)
+    return start if top[place] <= start else float(top[place] * _LEAST_STEP)
+
+
+def spreads_widely(scores: Array, start: float) -> bool:
+    """Whether the scores beyond `start` are many, and run on evenly over a wide range."""
+    return _is_continuum(np.diff(np.log(np.sort(scores[scores > start]))), scores.size)
+
+
+def _is_continuum(steps: Array, n: int) -> bool:
+    """Whether many scores follow in even steps over a wide range, as snowfall does after traces."""
+    return steps.size > _MANY * n and median(steps) * steps.size > np.log(_WIDE_RANGE)

@@ -116,6 +116,9 @@ def _fill_tall(
         (samples.shares, folds),
     )
     unseen = Unseen(np.einsum("kjj->j", by_fold), by_fold).scaled(scale)
+    # What the filled cells give up of their loadings, their covariances with others give up too.
+    trusted = unseen.scaled(1 - model.doubt + np.zeros_like(scale))
+    unseen = trusted.with_noise(unseen.variance - trusted.variance)
     return functools.partial(_fill_samples, model), unseen, model
 
 

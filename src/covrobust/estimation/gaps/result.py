@@ -17,7 +17,7 @@ _FOLDS, _FOLDS_IF_SHORT, _SHORT_RECORD = 3, 5, 300
 
 
 def held_out_folds(data: Blocks, samples: Samples) -> Array:
-    short = data.axis == 1 and data.shape[0] <= _SHORT_RECORD
+    short = data.shape[0] < min(data.shape[1], _SHORT_RECORD)
     return samples.folds(_FOLDS_IF_SHORT if short else _FOLDS)
 
 

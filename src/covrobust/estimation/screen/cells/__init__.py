@@ -21,6 +21,8 @@ _FEATURES_TO_FIT = 2000
 # A feature's history is looked at closely if its worst error, over a quick scale, passes this
 # share of the cut-off, or this score. Wild cells inflate that scale.
 _QUICK_SHARE, _MOST_QUICK_CUTOFF = 0.75, 5.5
+# A short record cannot show each feature's shape. Where this share is plainly odd, all may be.
+_SHORT_RECORD, _MANY_ODD = 60, 0.1
 _MEAN_TO_SIGMA = math.sqrt(math.pi / 2)
 
 
@@ -72,6 +74,7 @@ class _Standard:
     scoring: Scoring
     tail: Tail
     margin: float
+    all_odd: bool
     cutoffs: Array
     least_errors: Array
 
@@ -120,14 +123,17 @@ def _set_standard(values: Array, axis: int, n: int, d: int) -> tuple[_Standard, 
     scorer = Scorer(values, axis)
     found = scorer.first()
     odd = odd_features(values, found.scores)
-    least = least_errors(values, odd)
+    all_odd = n < _SHORT_RECORD and odd.mean() > _MANY_ODD
+    least = least_errors(values, odd | all_odd)
     # Another choice of rows moves a score by about this much.
     margin = 1 - min(1.5 / math.sqrt(len(values)), 0.25)
 
     def standard_for(found: Scores) -> _Standard:
         ordinary = found.scores if odd.all() or not odd.any() else found.scores[:, ~odd]
         tail = fit_tail(ordinary, n * d)
-        return _Standard(found.scoring, tail, margin, feature_cutoffs(found.scores, tail), least)
+        return _Standard(
+            found.scoring, tail, margin, bool(all_odd), feature_cutoffs(found.scores, tail), least
+        )
 
     standard = standard_for(found)
     # Wild cells widen their neighbours' errors, which can pass for a heavy tail at first.
@@ -193,6 +199,6 @@ def _search_histories(
     own = replace(
         standard,
         cutoffs=feature_cutoffs(found.scores, standard.tail),
-        least_errors=least_errors(values, odd_features(values, found.scores)),
+        least_errors=least_errors(values, odd_features(values, found.scores) | standard.all_odd),
     )
     return _collect(found, own, rows, columns[chosen], spread[chosen])

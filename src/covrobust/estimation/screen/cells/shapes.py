@@ -24,6 +24,8 @@ _SKEWED_BANDS, _SHARE_IF_SKEWED = (2.0, 3.0, 6.0), 0.025
 # times the usual one (see `tails`). The usual one is taken to be no less than the last figure.
 _LEAP, _LEAST_STEP, _TIMES_USUAL, _LEAST_USUAL = 20.0, 1.8, 8.0, 0.25
 _STEPS_COMPARED, _FEWEST_EVENTS = 20, 10
+# Errors are at most this share, and of this many or more, the median is near the least.
+_MOST_ERRORS, _FEWEST_SPREAD, _SPREAD_OF_EVENTS = 0.15, 5, 2.0
 
 
 def odd_features(values: Array, scores: Array) -> Array:
@@ -70,7 +72,11 @@ def least_errors(values: Array, odd: Array) -> Array:
     discrete = _mean_of_previous(steps == 0) > 0.5
     needed = np.maximum(_TIMES_USUAL * np.maximum(usual, _LEAST_USUAL) / ranks, np.log(_LEAST_STEP))
     needed = np.where(enough & ~discrete, np.minimum(needed, np.log(_LEAP)), np.log(_LEAP))
-    breaks = enough & (steps > needed)
+    # What lies beyond is a season of its own, not errors, if it is much or is widely spread.
+    places = np.minimum(np.arange(len(sizes)) + 1, len(sizes) - 1)
+    spread = sizes[(places + len(sizes) - 1) // 2] > _SPREAD_OF_EVENTS * sizes[places]
+    seasonal = (ranks > _MOST_ERRORS * len(sizes)) | (spread & (ranks >= _FEWEST_SPREAD))
+    breaks = enough & (steps > needed) & ~seasonal
     last = np.where(breaks.any(axis=0), breaks.argmax(axis=0), -1)
     least[odd] = np.maximum(sizes[last, columns], 1.0) * np.exp(needed[last, columns])
     return np.maximum(least, _LEAST_ERROR)
