@@ -8,11 +8,13 @@ LOWEST_VENV ?= .venv-lowest
 # A folder with the public data sets that docs/accuracy.md lists.
 DATA ?=
 
+WITH_DATA = $(if $(DATA),--data $(DATA))
 BIN = $(VENV)/bin
 BENCH = $(BENCH_VENV)/bin/python
 LOWEST = $(LOWEST_VENV)/bin/python
 
-.PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs bench-paper bench-solvers bench-dask
+.PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
+.PHONY: bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -55,13 +57,23 @@ bench: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/speed.py
 
 bench-accuracy: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/accuracy.py $(if $(DATA),--data $(DATA))
+	$(BENCH) benchmarks/whole_matrix.py $(WITH_DATA)
+	$(BENCH) benchmarks/accuracy.py $(WITH_DATA)
+
+bench-portfolios: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/portfolios.py $(WITH_DATA)
+
+bench-wild: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/wild_values.py $(WITH_DATA)
+
+bench-gaps: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/gaps.py $(WITH_DATA)
 
 bench-calibrate: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/calibrate.py
 
 bench-eofs: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/eofs.py $(if $(DATA),--data $(DATA))
+	$(BENCH) benchmarks/eofs.py $(WITH_DATA)
 
 bench-paper: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/paper.py build/paper.png

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.metadata
+import multiprocessing
 import os
 import platform
 import time
@@ -12,9 +13,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 
-def prepare_process():
+def prepare_process(one_thread=True):
     warnings.simplefilter("ignore")  # the peers are talkative, and many outliers are the point
-    threadpool_limits(1)
+    if one_thread:
+        threadpool_limits(1)
+
+
+def worker_pool():
+    return multiprocessing.get_context("spawn").Pool(initializer=prepare_process)
 
 
 def seconds(function, budget=3.0, most=7):
@@ -59,14 +65,14 @@ def geometric_mean(values, axis=0):
     return np.exp(np.mean(np.log(values), axis=axis))
 
 
-def run_sections(description, sections, *packages):
+def run_sections(description, sections, *packages, one_thread=True):
     """Run the functions that the command line names, or all. Each gets the folder of real data."""
     by_name = {section.__name__: section for section in sections}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
     parser.add_argument("--only", nargs="+", choices=by_name, default=by_name)
     arguments = parser.parse_args()
-    prepare_process()
+    prepare_process(one_thread)
     print_machine("numpy", *packages)
     for name in arguments.only:
         by_name[name](arguments.data)

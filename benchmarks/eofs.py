@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 import xeofs
 from common import best_seconds, duration, prepare_process, print_machine, print_table
+from real_data import anomalies
 
 from covrobust import robust_eofs
 
@@ -20,19 +21,14 @@ BAD_MONTHS, WILD_CELLS, GAPS = 0.05, 0.01, 0.10
 FAULT_SIZE, WILD_SIZE = 10, 10
 
 
-def anomalies(field):
-    by_month = field.astype(float).groupby("time.month")
-    return (by_month - by_month.mean()).drop_vars("month")
-
-
 def real_fields(folder):
     iris = Path(iris_sample_data.path)
     ostia = xr.load_dataset(iris / "ostia_monthly.nc").surface_temperature
     a1b = xr.load_dataset(iris / "A1B_north_america.nc").air_temperature
-    fields = {"OSTIA": ostia, "OSTIA anomalies": anomalies(ostia), "A1B": a1b}
+    fields = {"OSTIA": ostia, "OSTIA anomalies": anomalies(ostia.astype(float)), "A1B": a1b}
     if folder:
         sst = xr.load_dataset(folder / "xmca_sst.nc").sst
-        fields |= {"xmca SST": sst, "xmca SST anomalies": anomalies(sst)}
+        fields |= {"xmca SST": sst, "xmca SST anomalies": anomalies(sst.astype(float))}
     return {name: field.astype(float).reset_coords(drop=True) for name, field in fields.items()}
 
 
@@ -129,18 +125,18 @@ def spoilt_row(name, field, methods, seeds):
     return name, *cells
 
 
-def speed_row(n, d):
+def timed(n, d):
+    """The seconds for ten modes of 20 factors plus noise: ours, and those of xeofs."""
     rng = np.random.default_rng(0)
     signal = rng.normal(size=(n, 20)) / np.arange(1, 21) @ rng.normal(size=(20, d))
     coords = {"time": np.arange(n), "cell": np.arange(d)}
     field = xr.DataArray(signal + 0.3 * rng.normal(size=(n, d)), coords)
     ours = best_seconds(lambda: robust_eofs(field, n_modes=N_MODES), budget=6.0)
-    theirs = best_seconds(lambda: fit_xeofs(field, N_MODES))
-    return f"{n:,} × {d:,}", duration(ours), duration(theirs), f"{ours / theirs:.1f}"
+    return ours, best_seconds(lambda: fit_xeofs(field, N_MODES))
 
 
 def main():
-    tables = ("clean", "spoilt", "speed")
+    tables = ("clean", "spoilt")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder that holds xmca_sst.nc")
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
@@ -161,9 +157,6 @@ def main():
         header += [text for method in arguments.methods for text in (method, "Time")]
         rows = (spoilt_row(*field, arguments.methods, arguments.seeds) for field in fields.items())
         print_table("Spoilt fields: the worst of three patterns, median (least)", header, rows)
-    if "speed" in arguments.tables:
-        header = ["Shape", "covrobust", "xeofs", "Ratio"]
-        print_table("Ten EOFs of clean data", header, [speed_row(500, 20_000)])
 
 
 if __name__ == "__main__":

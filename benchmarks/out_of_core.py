@@ -58,7 +58,7 @@ def rows(client, field):
         ("calm", calm),
         ("one killed", fit(client, field, calm[1] / 2)),
     ):
-        names = ("eigenvalues", "components", "residual_variance")
+        names = ("eigenvalues", "components", "residual_variance", "variance")
         pairs = [(getattr(result, name), getattr(calm[0], name)) for name in names]
         change = max(float(abs(a - b).max() / abs(b).max()) for a, b in pairs)
         flagged = np.flatnonzero(result.is_outlier).tolist()

@@ -1,11 +1,10 @@
 """Walk-forward minimum-variance portfolios, with equal and with exponential weights."""
 
 import functools
-import multiprocessing
 
 import numpy as np
 import real_data
-from common import geometric_mean, prepare_process, print_table, run_sections
+from common import geometric_mean, print_table, run_sections, worker_pool
 from peers import ESTIMATORS, can_run, ours
 from skfolio.moments import EWCovariance
 
@@ -60,7 +59,7 @@ def equal_cell(name, draws):
 
 
 def equal_weights(folder):
-    with multiprocessing.get_context("spawn").Pool(initializer=prepare_process) as pool:
+    with worker_pool() as pool:
         rows = (
             (label, *pool.starmap(equal_cell, [(name, draws) for name in COMPARED], chunksize=1))
             for label, draws in panels(folder).items()

@@ -1,6 +1,5 @@
 """Time and peak memory of the default call, beside its peers in the same run."""
 
-import argparse
 import os
 import signal
 import subprocess
@@ -8,12 +7,16 @@ import sys
 import tempfile
 import time
 import tracemalloc
-import warnings
 
+import eofs
 import numpy as np
-from common import best_seconds, duration, print_machine, print_table, seconds
+import real_data
+import rrcov
+from common import best_seconds, duration, print_table, run_sections, seconds
 
-from covrobust import estimate_covariance
+from covrobust import estimate_covariance, rolling_covariance, simulate
+
+WINDOWS = 2000
 
 
 def make_data(n, d):
@@ -33,36 +36,17 @@ def min_cov_det(data):
     MinCovDet(random_state=0).fit(data)
 
 
-def robpy_estimator(name):
-    def fit(data):
-        import robpy.covariance
+def robpy_fit(name, data):
+    import robpy.covariance
 
-        getattr(robpy.covariance, name)().fit(data)
-
-    return fit
+    getattr(robpy.covariance, name)().fit(data)
 
 
-def thin_svd(data):
-    # LAPACK is faster on the tall orientation.
-    np.linalg.svd(data if len(data) > data.shape[1] else data.T, full_matrices=False)
-
-
-PEERS = {
-    "MinCovDet": min_cov_det,
-    "robpy OGK": robpy_estimator("OGK"),
-    "robpy DetMCD": robpy_estimator("DetMCD"),
-    "robpy FastMCD": robpy_estimator("FastMCD"),
-    "robpy Wrapping": robpy_estimator("WrappingCovariance"),
-    "thin SVD": thin_svd,
-    "np.cov": lambda data: np.cov(data.T),
-}
-CASES = {
-    (1000, 100): ["MinCovDet", "robpy OGK", "robpy DetMCD", "robpy FastMCD", "robpy Wrapping"],
-    (5000, 50): ["MinCovDet"],
-    (2500, 500): ["thin SVD"],
-    (500, 20_000): ["thin SVD"],
-    (1_000_000, 50): ["np.cov"],
-}
+def svd_seconds(data):
+    """The thin SVD of whichever of X and Xᵀ is faster. For a large matrix, that is the tall one."""
+    tall = data if len(data) > data.shape[1] else data.T
+    both = [tall] if data.size > 2e7 else [tall, tall.T]
+    return min(best_seconds(lambda x=x: np.linalg.svd(x, full_matrices=False)) for x in both)
 
 
 def measure(data, bad):
@@ -76,36 +60,78 @@ def measure(data, bad):
     tracemalloc.stop()
     if not result.diagnostics.converged or (result.is_outlier.values != bad).mean() > 1e-3:
         raise SystemExit(f"The fit at {data.shape} is wrong, so its time means nothing.")
-    if elapsed < 5:
-        elapsed = best_seconds(lambda: estimate_covariance(data), most=20)
-    return elapsed, peak / data.nbytes
+    if elapsed < 10:
+        elapsed = best_seconds(lambda: estimate_covariance(data), budget=5, most=20)
+    return elapsed, f"{peak / data.nbytes:.1f}×"
 
 
-def beside_peers(measured):
-    for (n, d), peers in CASES.items():
-        data, bad = make_data(n, d)
-        ours, memory = measured[n, d] = measure(data, bad)
-        for peer in peers:
-            theirs = best_seconds(lambda peer=peer, data=data: PEERS[peer](data), most=20)
-            ratio = (
-                f"{theirs / ours:,.{int(theirs < 10 * ours)}f}× faster"
-                if theirs > ours
-                else f"{ours / theirs:.2g}× as long"
-            )
-            yield f"{n:,} × {d:,}", duration(ours), f"{memory:.1f}×", peer, duration(theirs), ratio
+def beside(own, theirs):
+    if theirs > own:
+        return duration(theirs), f"{theirs / own:,.{int(theirs < 10 * own)}f}× faster"
+    return duration(theirs), f"{own / theirs:.2g}× as long"
 
 
-def growth(measured):
-    for (n, d), (before, _) in measured.items():
-        grown = [measure(*make_data(*shape)) for shape in ((10 * n, d), (n, 10 * d))]
+def window_rows():
+    returns = real_data.twenty_stocks()[-251 - WINDOWS :]
+    ragged = returns.copy()
+    for asset, listing in enumerate(range(300, len(returns), 300)):
+        ragged.iloc[:listing, asset] = np.nan
+    peer = best_seconds(lambda: min_cov_det(returns[-252:].to_numpy()))
+    for label, data in (("", returns), (", ragged", ragged)):
+        each = seconds(lambda data=data: rolling_covariance(data, window=252)) / WINDOWS
         yield (
-            f"{n:,} × {d:,}",
-            *(
-                cell
-                for after, memory in grown
-                for cell in (f"{duration(after)} ({after / before:.1f}×)", f"{memory:.1f}×")
-            ),
+            f"Daily windows of 252 × 20{label}, each",
+            duration(each),
+            "",
+            "MinCovDet",
+            *beside(each, peer),
         )
+
+
+def main_rows():
+    for (n, d), name, peer in (
+        ((1000, 100), "MinCovDet", lambda data: best_seconds(lambda: min_cov_det(data))),
+        ((500, 20_000), "thin SVD", svd_seconds),
+        ((1_000_000, 50), "np.cov", lambda data: best_seconds(lambda: np.cov(data.T))),
+        ((5000, 20_000), "thin SVD", svd_seconds),
+    ):
+        data, bad = make_data(n, d)
+        own, memory = measure(data, bad)
+        yield f"{n:,} × {d:,}", duration(own), memory, name, *beside(own, peer(data))
+    own, theirs = eofs.timed(500, 20_000)
+    yield "Ten EOFs of 500 × 20,000", duration(own), "", "xeofs", *beside(own, theirs)
+    yield from window_rows()
+    data = simulate.paper_experiment()["data"]
+    own = best_seconds(
+        lambda: estimate_covariance(data, lambda1=3, lambda2=1, refit=False), most=50
+    )
+    yield (
+        "The paper's call at 100 × 200",
+        duration(own),
+        "",
+        "thin SVD",
+        *beside(own, svd_seconds(data.values)),
+    )
+
+
+def main_table(_):
+    header = ["work", "covrobust", "peak memory / data", "peer", "peer's time", "covrobust is"]
+    print_table("Beside peers", header, main_rows())
+
+
+def robust_rows():
+    data, bad = make_data(1000, 100)
+    own = measure(data, bad)[0]
+    for name in rrcov.CALLS if rrcov.version() else ():
+        yield f"rrcov {rrcov.version()} {name}", *beside(own, rrcov.best_seconds(name, data))
+    for name in ("FastMCD", "OGK", "WrappingCovariance"):
+        yield f"robpy {name}", *beside(own, best_seconds(lambda name=name: robpy_fit(name, data)))
+
+
+def robust_peers(_):
+    print_table("Robust estimators at 1,000 × 100", ["peer", "time", "covrobust is"], robust_rows())
+    if not rrcov.version():
+        print("\nR's rrcov was not found. On Debian, it is the package r-cran-rrcov.")
 
 
 def solver_crossover():
@@ -173,15 +199,15 @@ def start_up():
     )
 
 
-if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    warnings.simplefilter("ignore")  # the peers are talkative
-    print_machine("numpy", "numba", "scikit-learn", "robpy")
-    measured = {}
-    header = ["n × d", "covrobust", "peak memory / data", "peer", "peer's time", "covrobust is"]
-    print_table("Beside peers", header, beside_peers(measured))
-    header = ["from n × d", "time at 10× n", "memory / data", "time at 10× d", "memory / data"]
-    print_table("Growth", header, growth(measured))
+def crossover(_):
     header = ["n × d", "pgd", "spgd", "spgd's distance from pgd"]
     print_table("Where auto switches, with refit=False", header, solver_crossover())
+
+
+def starting(_):
     print_table("Start-up and interruption", ["what", "time"], start_up())
+
+
+if __name__ == "__main__":
+    sections = [main_table, robust_peers, crossover, starting]
+    run_sections(__doc__, sections, "numba", "scikit-learn", "robpy", "xeofs", one_thread=False)

@@ -1,11 +1,11 @@
 """Whether the small directions are right too: KL, correlations and held-out loss, beside peers."""
 
-import multiprocessing
+from pathlib import Path
 
 import numpy as np
 import real_data
 import structures
-from common import geometric_mean, prepare_process, print_table, run_sections
+from common import geometric_mean, print_table, run_sections, worker_pool
 from peers import ledoit_wolf, ours
 from qis import qis
 from scipy.linalg import cho_factor, solve_triangular
@@ -41,7 +41,7 @@ def grid_cell(cell):
 
 
 def grid(_):
-    with multiprocessing.get_context("spawn").Pool(initializer=prepare_process) as pool:
+    with worker_pool() as pool:
         losses = np.array(pool.map(grid_cell, structures.CELLS, chunksize=1))
     names = [(f"{n} × {d}", name) for (n, d), name in structures.CELLS] + [("", "geometric mean")]
     rows = zip(names, [*losses, geometric_mean(losses)], strict=True)
@@ -50,6 +50,26 @@ def grid(_):
         ["n × d", "Σ", *COLUMNS],
         [(*name, *(f"{value:.4f}" for value in row)) for name, row in rows],
     )
+    draw_figure(losses, Path("build", "accuracy.png"))
+
+
+def draw_figure(losses, path):
+    import matplotlib.pyplot as plt
+
+    names = list(structures.STRUCTURES)
+    figure, axes = plt.subplots(1, 3, figsize=(9, 3.6), sharey=True, layout="constrained")
+    panels = losses.reshape(len(structures.SHAPES), len(names), -1)
+    for ax, (n, d), panel in zip(axes, structures.SHAPES, panels, strict=True):
+        for column, (label, marker) in enumerate(zip(COLUMNS, "osx", strict=False)):
+            size = 7 if column == 0 else 4
+            ax.semilogx(panel[:, column], names, marker, markersize=size, label=label)
+        ax.set(title=f"{n} samples of {d} features", xlabel="KL (lower is better)")
+        ax.grid(axis="y", color="0.9")
+    axes[0].invert_yaxis()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=100)
+    print(f"\nThe figure is in {path}")
 
 
 def quiet_rows(folder):

@@ -1,7 +1,6 @@
 """Single wild values, and real extremes that must be kept."""
 
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -89,8 +88,8 @@ def splits(folder):
         return
     returns = real_data.many_stocks(folder)
     result = estimate_covariance(returns.to_numpy())
-    cells, found = result._record.fields, np.zeros(returns.shape, dtype=bool)
-    found[cells["wild_sample"][0].astype(int), cells["wild_feature"][0].astype(int)] = True
+    found = np.zeros(returns.shape, dtype=bool)
+    found[result.outlier_cells["sample"], result.outlier_cells["feature"]] = True
     halved = (np.abs(returns + 0.5) < 0.05).to_numpy()
     too_high = result.std.values > 1.2 * returns.where(returns.abs() < 0.3).std().to_numpy()
     rows = [
@@ -139,8 +138,7 @@ def extreme_rows(folder):
 def extremes(folder):
     header = ["data", "samples set aside", "wild cells", "median lost to masking"]
     header += ["median variance kept", "least kept", "warns"]
-    with warnings.catch_warnings():
-        print_table("Real extremes under the default", header, extreme_rows(folder))
+    print_table("Real extremes under the default", header, extreme_rows(folder))
 
 
 if __name__ == "__main__":

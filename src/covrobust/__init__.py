@@ -13,7 +13,7 @@ from .linalg.rank_one import rank_one_update
 from .result import CovarianceEstimate, load
 from .solvers import CVXPY, PGD, SPGD
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CVXPY",
