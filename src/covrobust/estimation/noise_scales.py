@@ -11,7 +11,7 @@ from ..linalg.partial import leading_eigenpairs
 # The least variance of any direction, as a share of the variance of the features in it.
 VARIANCE_FLOOR = 1e-6
 _ROUNDS = 2
-# Beyond this size a second round costs seconds, and changes little.
+# With more features a second round costs much, and changes little.
 _MOST_SIZE_FOR_ROUNDS = 400
 _MOST_FACTORS = 100
 # A feature that is a factor by itself would otherwise be divided by nothing.
@@ -30,7 +30,7 @@ Explain = Callable[[Array], tuple[Array, Array]]
 def noise_variances(variances: Array, explain: Explain, n: float, twins: Array | None) -> Array:
     """What the factors leave of each variance. `twins` is from `unexplained_by_twin`."""
     noise = variances
-    for _ in range(_ROUNDS if min(n, variances.size) <= _MOST_SIZE_FOR_ROUNDS else 1):
+    for _ in range(_ROUNDS if variances.size <= _MOST_SIZE_FOR_ROUNDS else 1):
         explained, leverage = explain(noise)
         logs = np.log(left_by_factors(variances, noise * explained, leverage))
         chance, mean = _CHANCE_SCATTER / n, logs.mean()

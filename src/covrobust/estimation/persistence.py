@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._support import Array
+from ..linalg.spectral import squared_norms
 from .gaps.result import Filled
 from .prepare.samples import Samples
 
@@ -16,17 +17,20 @@ _FEWEST_INDEPENDENT = 2.0
 
 def wanders(filled: Filled) -> bool:
     """Whether the typical feature looks like a random walk."""
-    data, (n, d) = filled.data, filled.data.shape
+    n, d = filled.data.shape
     if n < _FEWEST_ROWS:
         return False
-    columns = np.arange(d) % -(-d // _MOST_COLUMNS) == 0
     rows = filled.samples.order[:: -(-n // _MOST_ROWS)]
-    values = data.select(columns, 1).take(rows) if data.axis else data.take(rows)[:, columns]
-    changes, spread = (np.diff(values, axis=0) ** 2).sum(axis=0), values.var(axis=0)
-    return bool(
-        2 * np.count_nonzero(changes < min(_WANDERING, _WANDERING_PER_ROW * len(values)) * spread)
-        > spread.size
-    )
+    if filled.data.axis == 0:
+        values = filled.data.take(rows)[:, :: -(-d // _MOST_COLUMNS)]
+        return _wander(np.diff(values, axis=0) ** 2, values.var(axis=0))
+    values = filled.space().points.rows.take(rows)  # all features at once, without a pass
+    return _wander(squared_norms(np.diff(values, axis=0))[:, None], values.var(axis=0).sum())
+
+
+def _wander(squared_changes: Array, variances: Array) -> bool:
+    limit = min(_WANDERING, _WANDERING_PER_ROW * len(squared_changes))
+    return bool(np.mean(squared_changes.sum(axis=0) < limit * variances) > 0.5)
 
 
 def independent_counts(series: Array, samples: Samples) -> Array:

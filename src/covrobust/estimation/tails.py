@@ -9,6 +9,7 @@ _LEAST_STEP = 1.5
 _TIMES_USUAL = 5.0
 _STEPS_COMPARED = 20
 _MANY, _WIDE_RANGE = 0.1, 30.0
+_TRACE, _SHARE_OF_TRACES = 1e-3, 0.25
 
 
 def end_of_tail(scores: Array, start: float) -> float:
@@ -30,15 +31,14 @@ def end_of_tail(scores: Array, start: float) -> float:
     wide = steps[places] > np.log(_LEAST_STEP)
     # The more steps are wide, the wider one of them is by chance.
     breaks = places[wide & (scaled[places] > (_TIMES_USUAL + np.log(max(wide.sum(), 1))) * usual)]
-    place = next((k for k in breaks if not _is_continuum(steps[k + 1 :], scores.size)), -1)
+    # Snowfall can stand apart from the traces below it. Unlike a bulk of real samples, those range
+    # over many decades, and unlike errors, so does the snowfall.
+    traces = np.mean(scores[scores <= start] < _TRACE * start) > _SHARE_OF_TRACES
+    real = (k for k in breaks if not (traces and _is_continuum(steps[k + 1 :], scores.size)))
+    place = next(real, -1)
     return start if top[place] <= start else float(top[place] * _LEAST_STEP)
 
 
-def spreads_widely(scores: Array, start: float) -> bool:
-    """Whether the scores beyond `start` are many, and run on evenly over a wide range."""
-    return _is_continuum(np.diff(np.log(np.sort(scores[scores > start]))), scores.size)
-
-
 def _is_continuum(steps: Array, n: int) -> bool:
-    """Whether many scores follow in even steps over a wide range, as snowfall does after traces."""
+    """Whether many scores follow in even steps over a wide range."""
     return steps.size > _MANY * n and median(steps) * steps.size > np.log(_WIDE_RANGE)

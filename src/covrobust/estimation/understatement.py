@@ -59,7 +59,7 @@ def _doubtful(verdict: CellVerdict) -> Array:
     wild, d = verdict.wild, verdict.cutoffs.size
     near = wild.scores < _CLEAR_CELL
     counts = np.bincount(wild.columns[near], minlength=d)
-    singled_out = counts >= _SINGLED_OUT * max((counts.sum() - counts.max()) / d, 1)
+    singled_out = counts >= _SINGLED_OUT * ((counts.sum() - counts.max()) / d + 1)
     return (near & verdict.heavy_tailed) | singled_out[wild.columns]
 
 

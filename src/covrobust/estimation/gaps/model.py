@@ -18,11 +18,10 @@ from ...linalg.spectral import triangular_inverse
 from ..noise_scales import (
     TWIN_OF_VARIANCE,
     VARIANCE_FLOOR,
-    noise_of_matrix,
-    rescaled,
     unexplained_by_twin,
 )
 from .holding import is_short
+from .shrinkage import Shrinker
 
 MOST_CYCLES = 40
 # EM has converged when a step moves the model by this share of its sampling error.
@@ -31,10 +30,10 @@ _TOLERANCE = 0.01
 _LONGEST_STEP = 4.0
 # A leap is not taken if it could divide the variance in some direction by more than this.
 _FURTHEST_LEAP = 30.0
+# A standard deviation this many times that of the observed values shows that EM has run away.
+_RUNAWAY = 30.0
 # Holding the noise scales after these cycles lets EM settle.
 _RESCALING_CYCLES = 3
-# With this many values of every entry for each entry, shrinkage would change nothing.
-_PLENTY = 50
 _STARTING_FACTORS = 10
 # For a short history, the typical feature's loadings count as much as this many of its own values.
 _PRIOR_VALUES = 20
@@ -91,10 +90,12 @@ def fit_samples(rows: Array, weights: Array) -> GapModel:
     twins, counts = _twins(bounded, seen), seen.sum(axis=0)
     short = is_short(counts, counts / len(rows)) & (twins > TWIN_OF_VARIANCE)
     doubt = short * _PRIOR_VALUES / (counts + _PRIOR_VALUES) * (not short.all())
-    shrink = _Shrinker(seen, twins, doubt)
+    shrink = Shrinker(seen, twins, doubt)
 
     def model(moments: _Moments, rescale: bool) -> GapModel:
-        return GapModel(moments.mean, Conditioner(shrink.precision(moments, rescale), order), doubt)
+        return GapModel(
+            moments.mean, Conditioner(shrink.precision(moments.lower, rescale), order), doubt
+        )
 
     def update(current: GapModel) -> _Moments:
         found = current.conditioner.condition(rows - current.mean)
@@ -109,10 +110,10 @@ def fit_samples(rows: Array, weights: Array) -> GapModel:
 def fit_histories(histories: Array, level: Array) -> GapModel:
     """The model of features' histories, each of which has its own unknown multiple of `level`."""
     seen, zero = ~np.isnan(histories), np.zeros(level.size)
-    level, shrink = level / np.linalg.norm(level), _Shrinker(seen, None)
+    level, shrink = level / np.linalg.norm(level), Shrinker(seen, None)
 
     def model(moments: _Moments, rescale: bool) -> GapModel:
-        precision = shrink.precision(moments, rescale)
+        precision = shrink.precision(moments.lower, rescale)
         pull = precision @ level
         precision -= np.outer(pull, pull) / (pull @ level + 1 / (_LEVEL_PRIOR * level.size))
         return GapModel(zero, Conditioner(precision))
@@ -150,6 +151,8 @@ def _iterate(
         for _ in range(2):
             current = model(path[-1], cycle < _RESCALING_CYCLES)
             path.append(update(current))
+            if not np.abs(path[-1].lower).max() < _RUNAWAY:
+                return replace(model(start, True), converged=False)
             if path[-2].distance(path[-1]) <= tolerance:
                 return current
         first, second, third = (point.coordinates() for point in path)
@@ -161,49 +164,6 @@ def _iterate(
         safe = ahead.distance(path[-1]) * math.sqrt(start.mean.size) <= _FURTHEST_LEAP
         moments = update(model(ahead, False)) if safe else path[-1]
     return replace(current, converged=False)
-
-
-class _Shrinker:
-    """Nonlinear shrinkage in units of the noise.
-
-    Each EM step shrinks again what the last one filled in, so an entry is shrunk by its own count.
-    """
-
-    def __init__(self, seen: Array, twins: Array | None, doubt: Array | float = 0.0) -> None:
-        self._count, size = seen.shape
-        self._needed = size > 1 and seen.sum(axis=0).min() < _PLENTY * size
-        self._twins, self._doubt, self._noise = twins, doubt, np.ones(size)
-
-    def precision(self, moments: _Moments, rescale: bool) -> Array:
-        if not self._needed:
-            inverse = triangular_inverse(moments.lower)
-            return inverse.T @ inverse
-        covariance = moments.lower @ moments.lower.T
-        # Histories need no noise scales: their entries are samples, which share one unit.
-        if rescale and self._twins is not None:
-            # A short history that the others fit by chance must not become a factor of its own.
-            noise = noise_of_matrix(covariance, self._count, self._twins)
-            self._noise = np.maximum(noise, self._doubt * np.diag(covariance))
-        values, vectors = np.linalg.eigh(rescaled(covariance, self._noise**-0.5))
-        values = _shrunk(np.maximum(values, VARIANCE_FLOOR**2 * values[-1]), self._count)
-        # Scaled so that the variances stay as they are.
-        root = (
-            vectors * np.sqrt(vectors**2 @ values / np.diag(covariance))[:, None] / np.sqrt(values)
-        )
-        return root @ root.T
-
-
-def _shrunk(values: Array, count: int) -> Array:
-    """Ledoit and Wolf's quadratic-inverse shrinkage of ascending eigenvalues, made monotone."""
-    from scipy.optimize import isotonic_regression
-
-    concentration = min(values.size / (count - 1), 1.0)
-    bandwidth = concentration**0.7 / values.size**0.35
-    offsets = 1 - values / values[:, None]
-    density = 1 / (offsets**2 + bandwidth**2)
-    real = 1 - concentration + concentration * (offsets * density).mean(axis=1)
-    imaginary = concentration * bandwidth * density.mean(axis=1)
-    return isotonic_regression(values / (real**2 + imaginary**2)).x
 
 
 def _twins(rows: Array, seen: Array) -> Array:

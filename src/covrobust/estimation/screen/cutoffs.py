@@ -17,6 +17,8 @@ _MOST_DOUBT_UP_TO = 50
 # Student's degrees of freedom, from Gaussian down to where the paper's fourth moments end.
 _TAILS = np.concatenate([[1e4], np.geomspace(100, 4, 14)])
 _HEAVY_TAIL = 13
+# Beyond a few directions, a bell curve leaves nothing like this share of rows near its centre.
+_QUIET_SHARE, _FEW_DIRECTIONS = 0.35, 1.5
 # A tail counts as heavy only by what exceeds chance, in standard errors. The metric's limit asks
 # for more in small samples, where a cluster could pass for a tail.
 _TAIL_DISCOUNT = 1.0
@@ -49,7 +51,10 @@ def find_cutoffs(
     middle, upper, far, near = _quantiles(freedom, count, n, doubt)
     spreads = np.log(upper / middle)
     # Tied rows can sit right on the mean, where they would shrink the cut-off to nothing.
-    ordered = np.maximum(np.sort(distances), freedom * middle[0] / 4)
+    least = freedom * middle[0] / 4
+    ordered = np.maximum(np.sort(distances), least)
+    # Then the variance lies in rare events, as that of rain does.
+    eventful = ordered[int(_QUIET_SHARE * ordered.size)] == least and freedom > _FEW_DIRECTIONS
 
     def settle(quantiles: Array, standard_errors: float) -> tuple[float, float]:
         bulk, previous = ordered.size // 2 + 1, 0
@@ -63,4 +68,4 @@ def find_cutoffs(
 
     wary = _TAIL_DISCOUNT + _SMALL_SAMPLE_DISCOUNT * doubt / _MOST_DOUBT
     (inner, spread), outer = settle(np.minimum(near, far), wary), settle(far, _TAIL_DISCOUNT)[0]
-    return inner, outer, bool(spread > spreads[_TAILS <= _HEAVY_TAIL][0])
+    return inner, outer, bool(eventful or spread > spreads[_TAILS <= _HEAVY_TAIL][0])

@@ -14,7 +14,7 @@ from ...linalg.points import Points
 from ...linalg.spectral import squared_norms, triangular_inverse
 from ..prepare.samples import Samples
 from ..prepare.scaling import mad
-from ..tails import end_of_tail, spreads_widely
+from ..tails import end_of_tail
 from .cutoffs import find_cutoffs
 from .unmasking import principal_core, searched_cores
 
@@ -129,11 +129,10 @@ def judge_rows(
         scores = points.rows.concatenate(screen.score, (missing_share,))
         scores[points.squared_radii == 0] = 0.0
     scores[chosen] = screen.scores
-    heavy_tailed = screen.heavy_tailed or spreads_widely(scores, 1.0)
-    if heavy_tailed:
+    if screen.heavy_tailed:
         scores /= end_of_tail(scores, 1.0)
     scores[chosen[_along_leading_modes(sample, scores[chosen], n_features)]] /= _MODERATE
-    return RowVerdict(scores, heavy_tailed)
+    return RowVerdict(scores, screen.heavy_tailed)
 
 
 def _along_leading_modes(sample: _Sample, scores: Array, n_features: int) -> Array:

@@ -1,0 +1,85 @@
+"""Shrinking the covariance that EM has filled in, before it serves as the next model.
+
+Each step shrinks again what the last one filled in, so an entry is shrunk by its own count.
+"""
+
+import numpy as np
+
+from ..._support import Array
+from ...linalg.spectral import triangular_inverse
+from ..noise_scales import VARIANCE_FLOOR, noise_of_matrix, rescaled
+
+# With this many values of every entry for each entry, shrinkage would change nothing.
+_PLENTY = 50
+# How widely eigenvalues are blended, over the scatter that the gaps add to their logarithms. With
+# a quarter of this, spurious modes grow until they fit every observed value.
+_BLENDING = 1.2
+
+
+class Shrinker:
+    """Nonlinear shrinkage: in units of the noise, if the entries are features and have `twins`."""
+
+    def __init__(self, seen: Array, twins: Array | None, doubt: Array | float = 0.0) -> None:
+        self._count, size = seen.shape
+        self._needed = size > 1 and seen.sum(axis=0).min() < _PLENTY * size
+        self._twins, self._doubt, self._noise = twins, doubt, np.ones(size)
+        # A covariance rests on the vectors that have both of its entries.
+        self._excess = size / self._count * (1 / seen.mean() ** 2 - 1)
+
+    def precision(self, lower: Array, rescale: bool) -> Array:
+        """From the Cholesky factor of the covariance. `rescale` measures the noise anew."""
+        if not self._needed:
+            inverse = triangular_inverse(lower)
+            return inverse.T @ inverse
+        covariance = lower @ lower.T
+        if rescale and self._twins is not None:
+            # A short history that the others fit by chance must not become a factor of its own.
+            noise = noise_of_matrix(covariance, self._count, self._twins)
+            self._noise = np.maximum(noise, self._doubt * np.diag(covariance))
+        values, vectors = np.linalg.eigh(rescaled(covariance, self._noise**-0.5))
+        values = np.maximum(values, VARIANCE_FLOOR**2 * values[-1])
+        values = _inward_only(_quadratic_inverse(values, self._count), values)
+        if self._excess > 0:
+            values = _blended(values, _BLENDING * self._excess)
+        # Scaled so that the variances stay as they are.
+        root = (
+            vectors * np.sqrt(vectors**2 @ values / np.diag(covariance))[:, None] / np.sqrt(values)
+        )
+        return root @ root.T
+
+
+def _monotone(values: Array) -> Array:
+    from scipy.optimize import isotonic_regression
+
+    return isotonic_regression(values).x
+
+
+def _quadratic_inverse(values: Array, count: int) -> Array:
+    """Ledoit and Wolf's shrinkage of ascending eigenvalues, made monotone."""
+    concentration = min(values.size / (count - 1), 1.0)
+    bandwidth = concentration**0.7 / values.size**0.35
+    offsets = 1 - values / values[:, None]
+    density = 1 / (offsets**2 + bandwidth**2)
+    real = 1 - concentration + concentration * (offsets * density).mean(axis=1)
+    imaginary = concentration * bandwidth * density.mean(axis=1)
+    return _monotone(values / (real**2 + imaginary**2))
+
+
+def _inward_only(shrunk: Array, values: Array) -> Array:
+    """No variance may leave the smallest eigenvalues.
+
+    The formula takes some where they lie closer than a sample's would, as filled ones do.
+    """
+    ends = np.flatnonzero(np.append(np.diff(shrunk) > 0, True))
+    totals = np.maximum(np.cumsum(shrunk), np.cumsum(values))[ends]
+    lengths = np.diff(ends, prepend=-1)
+    return _monotone(np.repeat(np.diff(totals, prepend=0.0) / lengths, lengths))
+
+
+def _blended(values: Array, log_variance: float) -> Array:
+    """Neighbouring eigenvalues move towards each other. Their sum stays, and lone ones do too."""
+    logs = np.log(values)
+    nearness = np.exp(-((logs - logs[:, None]) ** 2) / (2 * log_variance))
+    crowds = nearness.sum(axis=1)
+    flows = nearness / np.maximum(crowds, crowds[:, None])
+    return _monotone(values + flows @ values - flows.sum(axis=1) * values)
