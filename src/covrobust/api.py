@@ -66,7 +66,7 @@ def estimate_covariance(
         The sample dims. By default "time", else the one dim that holds dates; for a DataFrame or
         an array, the rows.
     model : {"contamination", "heavy-tailed"}
-        Whether extreme samples are errors or real. It picks the rule for the default λs.
+        Whether the data can hold errors. It picks the default λs, `refit` and `cells`.
     lambda1 : float or "cv", optional
         The penalty on Ŝ's nuclear norm: eigenvalues shrink by λ₁/2. By default from the paper's
         bound; "cv" cross-validates it.
@@ -75,7 +75,8 @@ def estimate_covariance(
         from the paper's bound.
     solver : str or Solver
         "auto", "pgd", "spgd", "cvxpy", a plug-in's name, or an object such as ``PGD(tol=1e-6)``.
-        "auto" is "pgd" up to 10,000 samples and "spgd" beyond.
+        "auto" is "pgd" up to 10,000 samples and "spgd" beyond, or from 2,000 if the refit keeps a
+        long heavy tail.
     refit : bool, optional
         Set outlying samples aside before the final solve, to which given λs apply. By default on
         for "contamination" only.
@@ -123,8 +124,9 @@ def estimate_covariance(
     ConvergenceWarning
         If the solver or the imputation does not converge.
     CovrobustWarning
-        If over 10% of the samples are set aside, λ₁ leaves rank 0, the features' scales differ
-        widely, a fill value seems undecoded, or samples or variables are left out.
+        If over 10% of the samples are set aside, extremes that may be real cost a feature over a
+        quarter of its variance, λ₁ leaves rank 0, the features' scales differ widely, a fill value
+        seems undecoded, or samples, features or variables are left out.
 
     Examples
     --------

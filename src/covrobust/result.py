@@ -80,7 +80,7 @@ class CovarianceEstimate:
 
     @property
     def components(self) -> xr.DataArray:
-        """The eigenvectors of Ŝ: robust EOFs or factors. Each one's largest entry is positive."""
+        """The eigenvectors of Ŝ, each with its largest entry positive. See also `robust_eofs`."""
         return self._record.labelled("components")
 
     @property

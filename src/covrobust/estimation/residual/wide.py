@@ -20,10 +20,11 @@ _MOST_FEATURES_FOR_TWINS = 2000
 _NO_VARIANCE = 1e-13
 # Eigenvalues this far below the rest show constraints, such as those that anomalies obey.
 _CONSTRAINT_GAP = 30.0
-# Anomalies describe their own period. What another period would add to a smooth field is smooth
-# too, and as noise it would blur the correlations of neighbours. So where white noise can be only
-# this share of the floor, the floor is held to this share of the variance.
-_MOSTLY_SMOOTH, _FLOOR_OF_ANOMALIES = 0.35, 0.01
+# A few years' anomalies describe their own period. What another period would add to a smooth field
+# is smooth too, and as noise it would blur the correlations of neighbours. So the floor is held to
+# this share of the variance where constraints take this share of the rows, and white noise can be
+# only this share of the floor.
+_FLOOR_OF_ANOMALIES, _MANY_CONSTRAINTS, _MOSTLY_SMOOTH = 0.01, 0.15, 0.35
 # A fold's neighbours are left out of its training rows while they have the first of these
 # correlations with it, in data whose successive samples have the second, as running means do.
 _RESEMBLANCE, _NEARLY_A_REPEAT = 0.5, 0.75
@@ -61,7 +62,8 @@ class WideScatter:
         folds = _held_out(gram, held_out_folds(self._data, self._samples)[rows], values[void:])
         rank = min(int(np.count_nonzero(values[void:] > _NO_VARIANCE * values[-1])), d)
         floor, gains = held_out_spectrum(folds, rank, d, n)
-        if void > 1 and _white_noise_bound(values[void:], d) < _MOSTLY_SMOOTH * floor:
+        constrained = void > max(_MANY_CONSTRAINTS * values.size, 2)
+        if constrained and _white_noise_bound(values[void:], d) < _MOSTLY_SMOOTH * floor:
             floor = min(floor, _FLOOR_OF_ANOMALIES * values.sum() / d)
 
         leading = slice(-1, -1 - gains.size, -1)
