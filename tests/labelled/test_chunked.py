@@ -93,3 +93,10 @@ def test_no_task_or_result_holds_the_whole_array(shape, chunks):
         estimate_covariance(data.chunk(chunks))
     assert 0 < max(sizes) < data.nbytes / 4
     assert 0 < max(gathered) < data.nbytes / 2
+
+
+def test_a_sample_that_holds_only_constant_features_is_dropped():
+    data = make((100, 6))
+    data[[5, 60], 0] = data[[5, 60], 3:] = np.nan
+    data[9] = np.nan
+    assert_same(estimate_covariance(data.chunk(time=50)), estimate_covariance(data))

@@ -101,6 +101,7 @@ class DaskBlocks(Blocks):
     def select(self, keep: Array, axis: int) -> Blocks:
         if keep.all():
             return self
+        keep = keep.copy()  # the tasks run later, when the caller may have changed it
         masks = ((keep,), ()) if axis == 0 else ((), (keep,))
         pieces = self._tasks(lambda block, mask: block.compress(mask, axis), *masks)
         if axis != self.axis:
