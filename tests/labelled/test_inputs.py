@@ -122,3 +122,15 @@ def test_coordinates_come_along_and_none_is_invented(field):
 def test_bad_data_is_named(field, spoil, error, message):
     with pytest.raises(error, match=message):
         estimate_covariance(spoil(field))
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+@pytest.mark.parametrize("levels", [("lat", "lon"), ("time", "lat")])
+def test_a_dataset_with_a_multiindex_is_taken_quietly(rng, field, levels):
+    noise = field.copy(data=rng.normal(size=field.shape))
+    dataset = xr.Dataset({"a": noise, "b": noise + rng.normal(size=field.shape)}).stack(both=levels)
+    result = estimate_covariance(dataset, "both" if "time" in levels else "time")
+    xr.testing.assert_identical(result.clean(dataset), dataset)
+    xr.testing.assert_allclose(
+        result.mahalanobis(dataset), result.mahalanobis(dataset.to_dataarray())
+    )

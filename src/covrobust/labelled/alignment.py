@@ -29,7 +29,7 @@ def plain_variables(x: xr.Dataset, layout: Layout) -> xr.Dataset:
     dims = {*layout.names_along(layout.feature), *layout.sample, layout.rolled}
     return x.assign(
         {
-            name: dequantified(array, units.get(str(name), layout.units))
+            name: dequantified(array, units.get(str(name), layout.units)).variable
             for name, array in x.data_vars.items()
             if set(array.dims) & dims
         }

@@ -164,7 +164,7 @@ def stack_variables(
             raise ValueError(
                 f"The variable {name!r} lacks the batch dim {absent[0]!r}. Drop it or broadcast it."
             )
-    chosen = dataset[used].assign(arrays)
+    chosen = dataset[used].assign({name: array.variable for name, array in arrays.items()})
     same_grid = len({frozenset(array.dims) for array in arrays.values()}) == 1
     if taken := [
         n
