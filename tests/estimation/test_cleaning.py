@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from generated import sectors
 
 from covrobust import CovrobustWarning, estimate_covariance
 
@@ -73,3 +74,10 @@ def test_fill_values_are_caught_in_few_rows_and_named_in_many(field, value, cell
 def test_unusable_data_is_refused(samples, message):
     with pytest.raises(ValueError, match=message):
         estimate_covariance(samples)
+
+
+@pytest.mark.filterwarnings("ignore:.*may be real")
+def test_zero_is_not_called_a_fill_value(rng):
+    data = 50 + sectors(100, 20, rng)[0]
+    data[rng.random(data.shape) < 0.02] = 0.0
+    assert estimate_covariance(data).diagnostics.n_outlier_cells == (data == 0).sum()

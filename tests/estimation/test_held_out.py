@@ -1,0 +1,126 @@
+"""The parts of the shrunk residual, against dense matrices."""
+
+import numpy as np
+import pytest
+from generated import monthly_anomalies, sectors, smooth_field
+from scipy.linalg import null_space, sqrtm
+
+from covrobust.estimation.noise_scales import noise_of_matrix, unexplained_by_twin
+from covrobust.estimation.prepare.samples import Samples
+from covrobust.estimation.residual import wide
+from covrobust.estimation.residual.spectrum import Fold, held_out_spectrum
+from covrobust.estimation.residual.tall import shrink_tall
+from covrobust.linalg.blocks import MemoryBlocks
+
+
+def monotone(values):
+    """Isotonic regression by its max-min formula."""
+    n = len(values)
+    return np.array(
+        [
+            max(min(np.mean(values[a:b]) for b in range(k + 1, n + 1)) for a in range(k + 1))
+            for k in range(n)
+        ]
+    )
+
+
+def dense_folds(rows, folds):
+    for fold in np.unique(folds):
+        own, others = rows[folds == fold], rows[folds != fold]
+        values, vectors = np.linalg.eigh(others.T @ others)
+        along = ((own @ vectors[:, values > 1e-10 * values[-1]]) ** 2).sum(axis=0)
+        yield Fold(along, (own**2).sum())
+
+
+def dense_spectrum(folds, d, n):
+    """All d held-out eigenvalues, ascending, with those near the least merged."""
+    total = np.zeros(d)
+    for fold in folds:
+        unreached = d - fold.along.size
+        shared = (fold.total - fold.along.sum()) / max(unreached, 1)
+        total += np.r_[np.full(unreached, shared), fold.along]
+    values = monotone(total)
+    merged = values <= values[0] * (1 + np.sqrt(2 / n))
+    return np.where(merged, values[merged].mean(), values)
+
+
+def in_noise_units(rows, n):
+    twins = unexplained_by_twin(np.corrcoef(rows.T), n)
+    return rows / np.sqrt(noise_of_matrix(rows.T @ rows, n, twins))
+
+
+def with_spectrum(rows, floor, gains):
+    vectors = np.linalg.eigh(rows.T @ rows)[1][:, rows.shape[1] - gains.size :]
+    return (vectors * gains) @ vectors.T + floor * np.eye(len(vectors))
+
+
+@pytest.mark.parametrize("shape", [(200, 12), (31, 25), (23, 50)])
+def test_the_spectrum_is_the_monotone_variance_of_held_out_rows(rng, shape):
+    n, d = shape
+    folds = list(dense_folds(sectors(n, d, rng)[0], np.arange(n) * 5 // n))
+    floor, gains = held_out_spectrum(folds, min(n, d), d, n)
+    found = floor + np.r_[np.zeros(d - gains.size), gains]
+    np.testing.assert_allclose(found, dense_spectrum(folds, d, n), rtol=1e-10)
+
+
+def test_a_spectrum_that_is_still_falling_runs_on_to_the_rank():
+    folds = [Fold(np.array([4.0, 8.0, 16.0]), 28 + 97.0)] * 2
+    floor, gains = held_out_spectrum(folds, 5, 100, 50)
+    np.testing.assert_allclose(gains, [2, 4, 6, 14, 30])
+    assert 1.6 <= floor < 2
+
+
+@pytest.mark.parametrize("draw", [sectors, smooth_field])
+def test_the_tall_path_is_the_dense_recipe(rng, draw):
+    rows, folds = draw(150, 20, rng)[0], np.arange(150) // 50
+    rows = (rows - rows.mean(axis=0)) / np.sqrt(150)
+    factors, noise = shrink_tall(np.array([part.T @ part for part in np.split(rows, 3)]), 150)
+    scaled = in_noise_units(rows, 150)
+    expected = with_spectrum(scaled, 0.0, dense_spectrum(dense_folds(scaled, folds), 20, 150))
+    np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected, atol=1e-8)
+
+
+def blus(constraints, rows):
+    """Theil's map: the orthonormal basis off the constraints that is nearest to these rows."""
+    projector = np.eye(len(constraints)) - constraints @ constraints.T
+    return np.linalg.solve(sqrtm(projector[np.ix_(rows, rows)]), projector[rows])
+
+
+@pytest.mark.parametrize("draw", [sectors, smooth_field])
+def test_the_wide_path_is_the_dense_recipe(rng, draw):
+    (n, d), data = (40, 70), draw(40, 70, rng)[0] + 3
+    samples, blocks = Samples(np.arange(n)), MemoryBlocks(data, axis=1)
+    blocks.lengths = [30, 1, 39]
+    scatter = wide.WideScatter(blocks, samples, samples.shares, data.var(axis=0), None)
+    factors, noise, folded = scatter.shrink(n)
+
+    scaled = in_noise_units((data - data.mean(axis=0)) / np.sqrt(n), n)
+    independent = blus(np.full((n, 1), n**-0.5), np.arange(1, n)) @ scaled
+    folds = list(dense_folds(independent, np.arange(1, n) // 8))
+    expected = with_spectrum(scaled, *held_out_spectrum(folds, n - 1, d, n))
+    np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected, atol=1e-6)
+    assert folded == 0
+
+
+@pytest.mark.parametrize("period", [1, 12])
+def test_independent_rows_are_theils_residuals_in_time_order(rng, period):
+    times = rng.permutation(48)
+    constraints = (times[:, None] % period == np.arange(period)) / np.sqrt(48 / period)
+    free = null_space(constraints.T)
+    data = free @ rng.normal(size=(48 - period, 100))
+    gram, rows = wide._independent_rows(data @ data.T, constraints, Samples(times))
+    np.testing.assert_array_equal(times[rows], np.arange(period, 48))
+    expected = blus(constraints, rows) @ data
+    np.testing.assert_allclose(gram, expected @ expected.T, atol=1e-9)
+    white = wide._independent_rows(free @ free.T, constraints, Samples(times))[0]
+    np.testing.assert_allclose(white, np.eye(48 - period), atol=1e-12)
+
+
+def test_constraints_are_counted_and_a_low_rank_is_not_taken_for_them(rng):
+    def count(rows):
+        rows = rows - rows.mean(axis=0)
+        return wide._count_constraints(np.linalg.eigvalsh(rows @ rows.T), rows.shape[1])
+
+    noise = rng.normal(size=(48, 200))
+    assert count(monthly_anomalies(noise)) == 12
+    assert count(noise) == count(noise[:, :40]) == count(noise[:, :5] @ noise[:5]) == 1

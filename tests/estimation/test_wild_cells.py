@@ -1,0 +1,197 @@
+"""Single wild values are found, and real extremes are left alone."""
+
+import numpy as np
+import pytest
+from generated import (
+    kl,
+    listed_cells,
+    sectors,
+    smooth_field,
+    stock_returns,
+    with_gaps,
+    with_wild_cells,
+)
+
+from covrobust import CovrobustWarning, estimate_covariance
+
+SHAPES = [(1000, 25), (250, 60), (100, 200)]
+
+
+@pytest.mark.filterwarnings("ignore:.*may be real")
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("draw", [sectors, smooth_field])
+@pytest.mark.parametrize(("share", "size"), [(0.01, 6), (0.1, 6), (0.02, 1000)])
+def test_wild_cells_cost_little_more_than_gaps_would(rng, shape, draw, share, size):
+    data, truth = draw(*shape, rng)
+    spoilt, wild = with_wild_cells(data, share, size, rng)
+    result, ideal = estimate_covariance(spoilt), estimate_covariance(np.where(wild, np.nan, data))
+    listed = listed_cells(result, shape)
+    assert listed[wild].mean() > 0.8  # the rest lean towards the centre, and end up under 5σ
+    assert listed[~wild].mean() < 0.002
+    assert kl(result.covariance, truth) < 1.3 * kl(ideal.covariance, truth)
+
+
+@pytest.mark.parametrize("shape", [(12_000, 8), (40, 3000)])
+def test_they_are_found_beyond_the_subsample_and_among_gaps(rng, shape):
+    spoilt, wild = with_wild_cells(sectors(*shape, rng)[0], 0.02, 30, rng)
+    spoilt = with_gaps(spoilt, 0.05, rng)
+    listed = listed_cells(estimate_covariance(spoilt), shape)
+    assert listed[wild & ~np.isnan(spoilt)].mean() > 0.97
+    assert listed[~wild].mean() < 0.001
+    assert not listed[np.isnan(spoilt)].any()
+
+
+def test_a_value_can_be_wild_only_beside_its_neighbours(rng):
+    data = smooth_field(300, 40, rng)[0]
+    row = np.abs(data[:, 20] - 1.5).argmin()
+    right, data[row, 20] = data[row, 20], -1.5
+    result = estimate_covariance(data)
+    assert np.argwhere(listed_cells(result, data.shape)).tolist() == [[row, 20]]
+    assert result.outlier_cells["expected"].item() == pytest.approx(right, abs=0.5)
+
+
+def test_unadjusted_splits_in_real_returns_are_found(rng):
+    returns = stock_returns(500).to_numpy().copy()
+    expected, split = returns.std(axis=0), np.zeros(returns.shape, dtype=bool)
+    split[rng.choice(500, 10, replace=False), np.arange(0, 20, 2)] = True
+    result = estimate_covariance(np.where(split, (1 + returns) / 2 - 1, returns))
+    # In the most volatile stocks, a halving is within reach of a real day.
+    assert listed_cells(result, split.shape)[split & (expected < 0.03)].all()
+    np.testing.assert_allclose(result.std, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize("draw", [sectors, smooth_field])
+def test_clean_gaussian_data_loses_hardly_a_cell(rng, draw):
+    samples = [draw(*shape, rng)[0] for shape in SHAPES * 3]
+    lost = sum(estimate_covariance(x).diagnostics.n_outlier_cells for x in samples)
+    assert lost < 1e-4 * sum(x.size for x in samples)
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize(
+    ("options", "masks"),
+    [
+        ({}, True),
+        ({"cells": False}, False),
+        ({"refit": False}, False),
+        ({"refit": False, "cells": True}, True),
+        ({"model": "heavy-tailed"}, False),
+        ({"model": "heavy-tailed", "cells": True}, True),
+        ({"model": "heavy-tailed", "refit": True}, True),
+    ],
+)
+def test_cells_are_masked_wherever_the_refit_is_on(rng, options, masks):
+    spoilt, wild = with_wild_cells(sectors(100, 20, rng)[0], 0.02, 50, rng)
+    listed = listed_cells(estimate_covariance(spoilt, **options), wild.shape)
+    np.testing.assert_array_equal(listed, wild & masks)
+
+
+@pytest.mark.parametrize("shape", [(300, 20), (60, 200)])
+@pytest.mark.parametrize("code", [-999.0, 1e20, -77777.0])
+def test_a_scattered_fill_code_is_as_good_as_gaps_and_is_named(rng, shape, code):
+    gappy = with_gaps(sectors(*shape, rng)[0], 0.05, rng)
+    with pytest.warns(CovrobustWarning, match="treated as missing.*fill value") as caught:
+        result = estimate_covariance(np.nan_to_num(gappy, nan=code))
+    assert [f"{code:g}" in str(warning.message) for warning in caught] == [True]
+    np.testing.assert_array_equal(listed_cells(result, shape), np.isnan(gappy))
+    np.testing.assert_allclose(result.covariance, estimate_covariance(gappy).covariance, atol=1e-9)
+
+
+def test_a_code_within_another_features_range_is_named_too(rng):
+    data = sectors(300, 6, rng)[0] * [1, 1, 1, 1, 1, 1e4]
+    data[::7, 0] = -999
+    with pytest.warns(CovrobustWarning, match="-999.*fill value"):
+        result = estimate_covariance(data, standardize=True)
+    assert result.variance[0] == pytest.approx(data[data[:, 0] > -999, 0].var(), rel=0.1)
+
+
+@pytest.mark.parametrize("shape", [(300, 20), (60, 200)])
+def test_few_touched_samples_go_whole_and_the_culprit_is_listed(rng, shape):
+    data, rows, columns = sectors(*shape, rng)[0], [4, 30, 51], [7, 0, 7]
+    data[rows, columns] += [300, -500, 800]
+    result = estimate_covariance(data)
+    assert np.flatnonzero(result.is_outlier).tolist() == rows
+    assert np.argwhere(listed_cells(result, shape)).T.tolist() == [rows, columns]
+    np.testing.assert_array_equal(result.outlier_cells["value"], data[rows, columns])
+    rest = estimate_covariance(np.delete(data, rows, axis=0))
+    np.testing.assert_allclose(result.covariance, rest.covariance, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("kind", ["noise", "code"])
+def test_bad_rows_and_bad_cells_together(rng, shape, kind):
+    data, truth = sectors(*shape, rng)
+    (spoilt, wild), bad = with_wild_cells(data, 0.03, 20, rng), np.arange(shape[0]) % 20 == 0
+    spoilt[bad] = 1e20 if kind == "code" else data[bad] + 30 * rng.normal(size=data[bad].shape)
+    result = estimate_covariance(spoilt)
+    assert result.is_outlier[bad].all()
+    assert result.is_outlier[~bad].mean() < 0.02
+    assert listed_cells(result, shape)[~bad][wild[~bad]].mean() > 0.98
+    assert kl(result.covariance, truth) < 1.5 * kl(estimate_covariance(data).covariance, truth)
+
+
+def rain(shape, rng):
+    wetness = 0.7 * rng.normal(size=(shape[0], 1)) + 0.7 * rng.normal(size=shape)
+    return np.maximum(wetness - 0.3, 0) ** 2
+
+
+def sea_ice(shape, rng):
+    """Nearly full cover, with a melt now and then."""
+    warmth = rng.normal(size=(shape[0], 1)) + rng.normal(size=shape)
+    return 100 / (1 + np.exp(2.5 * warmth - 5))
+
+
+def own_heavy_tail(shape, rng):
+    data = sectors(*shape, rng)[0]
+    data[:, 0] = 2 * rng.standard_t(4, shape[0])
+    return data
+
+
+REAL = {
+    "rain": rain,
+    "sea ice": sea_ice,
+    "a feature's own heavy tail": own_heavy_tail,
+    "counts": lambda shape, rng: rng.poisson(0.3 * rng.gamma(4, 0.25, (shape[0], 1)), shape),
+    "rounded": lambda shape, rng: np.round(sectors(*shape, rng)[0] / 4),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*may be real")
+@pytest.mark.parametrize("shape", [(2000, 4), (600, 30), (150, 200)])
+@pytest.mark.parametrize("kind", REAL)
+def test_real_extremes_keep_their_variance(rng, shape, kind):
+    data = REAL[kind](shape, rng)
+    result = estimate_covariance(data)
+    kept = result.variance.values / data.var(axis=0, ddof=1)
+    assert result.diagnostics.n_outlier_cells < 5e-4 * data.size
+    assert result.is_outlier.mean() < 0.01
+    assert np.median(kept) > 0.9
+    assert (kept.min() < 0.75) == bool(result.diagnostics.warnings)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_volatile_day_has_no_wild_cells(rng, shape):
+    data = sectors(*shape, rng)[0]
+    data[[10, 40]] *= 3
+    assert listed_cells(estimate_covariance(data, refit=False, cells=True), shape).sum() <= 1
+
+
+@pytest.mark.filterwarnings("ignore:.*may be real")
+def test_an_unbroken_tail_of_samples_is_kept_and_errors_beyond_it_go(rng):
+    data = sectors(3000, 6, rng)[0] / np.sqrt(rng.chisquare(4, (3000, 1)) / 4)
+    assert estimate_covariance(data).is_outlier.sum() <= 2
+    data[:20] += 1000 * rng.normal(size=(20, 6))
+    result = estimate_covariance(data)
+    assert result.is_outlier[:20].all()
+    assert result.is_outlier[20:].sum() <= 2
+    assert (result.variance / data[20:].var(axis=0)).min() > 0.75
+
+
+def test_a_stronger_case_of_the_leading_pattern_is_kept(rng):
+    pattern = rng.normal(size=80)
+    data = np.outer(rng.normal(size=40), pattern) + 0.3 * rng.normal(size=(40, 80))
+    kept = []
+    for strength in (7, 30):
+        data[5] = strength * pattern + 0.3 * rng.normal(size=80)
+        kept.append(not estimate_covariance(data).is_outlier[5])
+    assert kept == [True, False]

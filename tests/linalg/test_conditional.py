@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+
+from covrobust.linalg.conditional import Conditioner, fill_from_factors
+from covrobust.linalg.factored import FactoredCovariance
+from covrobust.linalg.spectral import Eigenpairs
+
+SIZE = 90
+
+
+def textbook(rows, covariance):
+    """Each row's conditional mean and covariance, from the Schur complement."""
+    filled, spreads = rows.copy(), np.zeros((len(rows), *covariance.shape))
+    for row, spread, gap in zip(filled, spreads, np.isnan(rows), strict=True):
+        across = covariance[np.ix_(gap, ~gap)]
+        slopes = across @ np.linalg.inv(covariance[np.ix_(~gap, ~gap)])
+        row[gap] = slopes @ row[~gap]
+        spread[np.ix_(gap, gap)] = covariance[np.ix_(gap, gap)] - slopes @ across.T
+    return filled, spreads
+
+
+def gappy_rows(pattern, order, rng):
+    rows = rng.normal(size=(40, SIZE))
+    if "listings" in pattern:
+        for row, run in zip(rows, np.linspace(SIZE - 1, 0, len(rows)).astype(int), strict=True):
+            row[order[:run]] = np.nan
+    if "scattered" in pattern:
+        rows[rng.random(rows.shape) < 0.15] = np.nan
+        rows[5], rows[6], rows[30:34] = np.nan, 1.0, rows[30] * rng.normal(size=(4, 1))
+    return rows
+
+
+@pytest.fixture
+def covariance(rng):
+    loadings = rng.normal(size=(SIZE, 8))
+    return loadings @ loadings.T + np.diag(rng.uniform(0.1, 2, SIZE))
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("pattern", ["none", "scattered", "listings", "listings and scattered"])
+def test_means_and_covariance_are_the_textbooks(rng, covariance, pattern, ordered):
+    order = rng.permutation(SIZE)
+    rows, weights = gappy_rows(pattern, order, rng), rng.random(40)
+    given, (filled, spreads) = rows.copy(), textbook(rows, covariance)
+    conditioner = Conditioner(np.linalg.inv(covariance), order if ordered else None)
+    found = conditioner.condition(rows, weights)
+    np.testing.assert_allclose(found.filled, filled, atol=1e-9)
+    np.testing.assert_allclose(found.covariance, np.tensordot(weights, spreads, 1), atol=1e-8)
+    np.testing.assert_allclose(conditioner.fill(np.asfortranarray(rows)), filled, atol=1e-9)
+    np.testing.assert_array_equal(found.filled[~np.isnan(rows)], rows[~np.isnan(rows)])
+    np.testing.assert_array_equal(rows, given)
+
+
+@pytest.mark.parametrize("pattern", ["scattered", "listings and scattered"])
+def test_variances_of_cells_and_of_means_are_the_textbooks(rng, covariance, pattern):
+    rows, shares = gappy_rows(pattern, np.arange(SIZE), rng), rng.dirichlet(np.ones(SIZE))
+    spreads = textbook(rows, covariance)[1]
+    found = Conditioner(np.linalg.inv(covariance)).condition(rows, None, shares)
+    np.testing.assert_allclose(found.variances, np.einsum("ijj->ij", spreads), atol=1e-9)
+    np.testing.assert_allclose(found.mean_variances, spreads @ shares @ shares, atol=1e-9)
+    np.testing.assert_allclose(found.covariance, spreads.sum(axis=0), atol=1e-8)
+
+
+@pytest.mark.parametrize("rank", [0, 1, 12])
+def test_filling_from_factors_is_the_textbooks(rng, rank):
+    rows = gappy_rows("listings and scattered", np.arange(SIZE), rng)
+    loadings = rng.normal(size=(SIZE, rank))
+    expected = textbook(rows, np.eye(SIZE) + loadings @ loadings.T)[0]
+    np.testing.assert_allclose(fill_from_factors(rows, loadings), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("rank", [0, 3, 60, SIZE])
+def test_a_factored_covariance_acts_as_its_matrix(rng, rank):
+    units = 10 ** rng.uniform(-4, 4, SIZE)
+    factor, noise = rng.normal(size=(SIZE, rank)), rng.uniform(0.1, 2, SIZE)
+    matrix, low_rank = factor @ factor.T + np.diag(noise), Eigenpairs(noise[:0], factor[:, :0])
+    factored = FactoredCovariance(low_rank, noise * units**2, factor * units[:, None])
+    rows, inverse = rng.normal(size=(4, SIZE)), np.linalg.inv(matrix)
+    gappy = gappy_rows("scattered", None, rng)[6:]
+    for found, expected in [
+        (factored.matrix() / np.outer(units, units), matrix),
+        (factored.precision() * np.outer(units, units), inverse),
+        (factored.precision_diagonal * units**2, np.diag(inverse)),
+        (factored.solve(rows * units) * units, rows @ inverse),
+        (factored.mahalanobis(rows * units), np.diag(rows @ inverse @ rows.T)),
+        (factored.completed(gappy * units) / units, textbook(gappy, matrix)[0]),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=1e-8)
