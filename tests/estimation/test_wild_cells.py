@@ -195,3 +195,13 @@ def test_a_stronger_case_of_the_leading_pattern_is_kept(rng):
         data[5] = strength * pattern + 0.3 * rng.normal(size=80)
         kept.append(not estimate_covariance(data).is_outlier[5])
     assert kept == [True, False]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bad_rows_that_are_alike_cast_no_doubt_on_clear_wild_cells(seed):
+    rng = np.random.default_rng(seed)
+    spoilt = with_wild_cells(sectors(1000, 25, rng)[0], 0.03, 20, rng)[0]
+    spoilt[::20] = sectors(50, 25, rng)[0] + 30 * rng.normal(size=25)
+    result = estimate_covariance(spoilt)
+    assert result.is_outlier[::20].all()
+    assert result.diagnostics.warnings == ()

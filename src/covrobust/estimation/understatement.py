@@ -22,7 +22,7 @@ def kept_shares(stages: Stages, count_clipping: bool) -> Array | None:
     kept, scores, wild = screened.kept, screened.rows.scores, screened.cells.wild
     clear = _CLEAR_ROW_IF_HEAVY if screened.rows.heavy_tailed else _CLEAR_ROW
     rows = ~kept & (scores < clear * scores[kept].max())
-    doubtful_cells = _doubtful(screened.cells)
+    doubtful_cells = _doubtful(screened.cells, kept)
     cells, clipped = (
         wild[kept[wild.rows] & doubtful_cells],
         count_clipping and solved.pulls.min() < 1,
@@ -54,11 +54,12 @@ def kept_shares(stages: Stages, count_clipping: bool) -> Array | None:
     return variance / np.maximum(whole / (1 + shares[rows].sum()), variance)
 
 
-def _doubtful(verdict: CellVerdict) -> Array:
+def _doubtful(verdict: CellVerdict, kept: Array) -> Array:
     """Cells just past a heavy tail, and those of a feature that is alone in having many."""
     wild, d = verdict.wild, verdict.cutoffs.size
     near = wild.scores < _CLEAR_CELL
-    counts = np.bincount(wild.columns[near], minlength=d)
+    # Bad rows that are alike blame the same few features, which says nothing about those.
+    counts = np.bincount(wild.columns[near & kept[wild.rows]], minlength=d)
     singled_out = counts >= _SINGLED_OUT * ((counts.sum() - counts.max()) / d + 1)
     return (near & verdict.heavy_tailed) | singled_out[wild.columns]
 
