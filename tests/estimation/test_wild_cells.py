@@ -13,6 +13,7 @@ from generated import (
 )
 
 from covrobust import CovrobustWarning, estimate_covariance
+from covrobust.estimation.screen.cells.scores import Scorer
 
 SHAPES = [(1000, 25), (250, 60), (100, 200)]
 
@@ -205,3 +206,13 @@ def test_bad_rows_that_are_alike_cast_no_doubt_on_clear_wild_cells(seed):
     result = estimate_covariance(spoilt)
     assert result.is_outlier[::20].all()
     assert result.diagnostics.warnings == ()
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_vectors_scores_do_not_depend_on_its_block(rng, axis):
+    values = with_wild_cells(smooth_field(200, 20, rng)[0], 0.05, 20, rng)[0]
+    values[0, 0] = np.nan
+    values, rest = (values, np.s_[1:]) if axis == 0 else (values.T, np.s_[:, 1:])
+    known = Scorer(values, axis).first().scoring
+    together, apart = (Scorer(block, axis, known).first() for block in (values, values[rest]))
+    np.testing.assert_allclose(together.scores[rest], apart.scores, atol=1e-9)

@@ -127,8 +127,10 @@ class Scorer:
         trusted = np.abs(self._values) <= TRUSTED_WITHIN
         cleaned = np.where(trusted, self._values, 0.0)
         model = self._model(cleaned, None)
-        for _ in range(2 if self._gaps.any() else 0):
-            cleaned = np.where(trusted, self._values, model.predict(cleaned))
+        # Under a given model, a vector's scores must not depend on which others share its block.
+        gappy = self._gaps.any(axis=1 - self._axis if self._known else None, keepdims=True)
+        for _ in range(2 if gappy.any() else 0):
+            cleaned = np.where(trusted | ~gappy, cleaned, model.predict(cleaned))
             model = self._model(cleaned, None)
         return self._scored(model.predict(cleaned), model)
 
