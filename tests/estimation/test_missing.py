@@ -67,3 +67,13 @@ def test_running_out_of_rounds_warns(rng, monkeypatch):
     samples = with_gaps(simulate.scenario(100, 8)["data"].values, "late listings", rng)
     with pytest.warns(ConvergenceWarning, match="imputation"):
         assert not estimate_covariance(samples).diagnostics.converged
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize("shape", [(7, 60), (9, 30), (40, 60), (100, 4)])
+def test_gaps_in_data_that_hardly_ever_varies(rng, shape):
+    for _ in range(5):
+        samples = np.zeros(shape)
+        samples[:2] = rng.normal(size=shape[1])
+        samples[2:][rng.random(samples[2:].shape) < 0.2] = np.nan
+        assert (estimate_covariance(samples).variance > 0).all()

@@ -12,6 +12,7 @@ from ..gaps import fill_gaps
 from ..gaps.result import Filled
 from ..prepare import Prepared, prepare
 from ..prepare.cleaning import FEW_SAMPLES, Cleaned
+from ..prepare.scanning import scan_matrix
 from ..settings import Settings
 from .cells import Cells, CellVerdict, find_cells
 from .rows import RowVerdict, judge_rows
@@ -49,6 +50,9 @@ def screen(
     kept = (rows.scores <= 1) | (not settings.refit)
     in_data_units = _in_data_units(cells, prepared)
     wild = cells.wild
+    if not (kept.all() or filled.unseen is None or _varies(_masked(prepared, wild), kept)):
+        # Filled cells passed for the ordinary scatter, so there is nothing to lie far out from.
+        rows, kept = RowVerdict(np.zeros(kept.size)), np.ones_like(kept)
     if kept.all():
         reusable = filled.unseen is not None or len(wild) == 0
         return Screened(
@@ -70,6 +74,11 @@ def screen(
         aside = in_data_units.wild[~kept[wild.rows]]
         in_data_units = replace(found, wild=Cells.joined([placed, aside]))
     return Screened(rows, in_data_units, kept, _masked(rest, own.wild), None)
+
+
+def _varies(prepared: Prepared, rows: Array) -> bool:
+    scan = scan_matrix(prepared.data.select(rows, 0))
+    return bool((scan.highest > scan.lowest).any())
 
 
 def _judge_cells(prepared: Prepared, settings: Settings) -> CellVerdict:
