@@ -69,6 +69,15 @@ def test_running_out_of_rounds_warns(rng, monkeypatch):
         assert not estimate_covariance(samples).diagnostics.converged
 
 
+@pytest.mark.parametrize("size", [3, 200])
+@pytest.mark.parametrize("least", [0.0, 1e-200])
+def test_a_leap_to_a_collapsed_model_is_not_taken(size, least):
+    last, lower = model._Moments(np.zeros(size), np.eye(size)), np.tril(np.ones((size, size)))
+    np.fill_diagonal(lower, least)
+    assert not model._is_safe(model._Moments(last.mean, lower), last)
+    assert model._is_safe(model._Moments(last.mean, 1.1 * last.lower), last)
+
+
 @pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
 @pytest.mark.parametrize("shape", [(7, 60), (9, 30), (40, 60), (100, 4)])
 def test_gaps_in_data_that_hardly_ever_varies(rng, shape):

@@ -149,8 +149,8 @@ def _fill_wide(
     (roots,), (centre, scale), (n, d) = per_row, per_column, data.shape
     chosen = subsample(d, seed, max(_MOST_FEATURES, _VECTORS_PER_ENTRY * n))
     columns = _vectors_to_fit(data, chosen, seed)
-    block = data.select(columns, 1).load()
-    model = fit_histories(_histories(block, roots, centre[columns], scale[columns]), roots)
+    histories = _histories(data.select(columns, 1).load(), roots, centre[columns], scale[columns])
+    model = fit_histories(histories, roots, samples.order)
     variances, over_samples = data.reduce(
         functools.partial(_unseen_in_histories, model, samples.shares), _join, per_row, per_column
     )

@@ -107,8 +107,12 @@ def fit_samples(rows: Array, weights: Array) -> GapModel:
     return _iterate(_regress_on_factors(bounded, seen), model, update, len(rows))
 
 
-def fit_histories(histories: Array, level: Array) -> GapModel:
-    """The model of features' histories, each of which has its own unknown multiple of `level`."""
+def fit_histories(histories: Array, level: Array, order: Array) -> GapModel:
+    """The model of features' histories, each of which has its own unknown multiple of `level`.
+
+    The path of the leaps depends on the order of the entries, so EM takes them in this `order`.
+    """
+    histories, level, back = histories.take(order, axis=1), level[order], np.argsort(order)
     seen, zero = ~np.isnan(histories), np.zeros(level.size)
     level, shrink = level / np.linalg.norm(level), Shrinker(seen, None)
 
@@ -128,7 +132,9 @@ def fit_histories(histories: Array, level: Array) -> GapModel:
         return moments_of(found.filled, found.covariance)
 
     start = moments_of(np.nan_to_num(histories), np.diag((~seen).sum(axis=0)))
-    return _iterate(start, model, update, len(histories))
+    fitted = _iterate(start, model, update, len(histories))
+    precision = fitted.conditioner.precision[np.ix_(back, back)]
+    return replace(fitted, conditioner=Conditioner(precision))
 
 
 def without_direction(matrix: Array, unit: Array) -> Array:
@@ -161,9 +167,16 @@ def _iterate(
         length = max(speed / max(turn, speed / _LONGEST_STEP), 1.0)
         ahead = _Moments.of_coordinates(first + 2 * length * move + length**2 * bend)
         # Where the vectors obey constraints, as anomalies do, a leap can collapse an eigenvalue.
-        safe = ahead.distance(path[-1]) * math.sqrt(start.mean.size) <= _FURTHEST_LEAP
-        moments = update(model(ahead, False)) if safe else path[-1]
+        moments = update(model(ahead, False)) if _is_safe(ahead, path[-1]) else path[-1]
     return replace(current, converged=False)
+
+
+def _is_safe(ahead: _Moments, last: _Moments) -> bool:
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return ahead.distance(last) * math.sqrt(last.mean.size) <= _FURTHEST_LEAP
+    except np.linalg.LinAlgError:  # collapsed beyond what a float can hold
+        return False
 
 
 def _twins(rows: Array, seen: Array) -> Array:
