@@ -41,7 +41,10 @@ class Unseen:
         by_fold = self.by_fold
         if by_fold is not None and extra.any():
             by_fold = by_fold.copy()
-            np.einsum("kjj->kj", by_fold)[:] *= 1 + extra / np.where(extra > 0, self.variance, 1.0)
+            diagonals = np.einsum("kjj->kj", by_fold)
+            shares = np.full(diagonals.shape, 1 / len(by_fold))
+            np.divide(diagonals, self.variance, out=shares, where=self.variance > 0)
+            diagonals += shares * extra
         return Unseen(self.variance + extra, by_fold, self.over_samples)
 
     def scaled(self, factors: Array) -> "Unseen":
