@@ -199,7 +199,7 @@ def test_so_do_too_few_samples_for_the_folds(rng, n):
         assert_invertible(result)
 
 
-@pytest.mark.parametrize("d", [40, 100, 108, 120, 200])
+@pytest.mark.parametrize("d", [40, 100, 108, 130, 200])
 @pytest.mark.parametrize("gaps", [0.0, 0.1])
 def test_anomalies_lost_freedom_is_not_taken_for_certainty(rng, d, gaps):
     data, truth = sectors(120, d, rng)

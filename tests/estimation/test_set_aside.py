@@ -51,6 +51,8 @@ OPTIONS = st.fixed_dictionaries(
     seed=st.integers(0, 999),
 )
 def test_the_values_of_rows_set_aside_change_nothing(shape, gaps, decades, integers, options, seed):
+    # Unscaled and unpenalised, Ŝ's rounding error would exceed the smallest variances.
+    assume(decades < 6 or "standardize" in options or "lambda1" not in options)
     rng, (n, d) = np.random.default_rng(seed), shape
     data, units = sectors(n, d, rng)[0], 10 ** rng.uniform(-decades, decades, d)
     if integers:

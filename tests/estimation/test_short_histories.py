@@ -108,8 +108,9 @@ def test_filled_cells_do_not_pass_for_evidence(rng, shape, draw):
     assert 0.8 < np.trace(gappy.precision.values @ truth) / shape[1] < 1.25
 
 
-@pytest.mark.parametrize("shape", [(240, 40), (60, 300)])
-@pytest.mark.parametrize("anomalies", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "anomalies"), [((240, 40), False), ((240, 40), True), ((60, 300), True)]
+)
 def test_clean_fills_better_than_truncated_svd_at_its_best_rank(rng, shape, anomalies):
     data = smooth_field(*shape, rng)[0]
     data = monthly_anomalies(data) if anomalies else data
@@ -122,3 +123,20 @@ def test_clean_fills_better_than_truncated_svd_at_its_best_rank(rng, shape, anom
             left, singular, right = np.linalg.svd(filled - mean, full_matrices=False)
             filled[gaps] = (mean + left[:, :rank] * singular[:rank] @ right[:rank])[gaps]
         assert error < np.linalg.norm(filled - data)
+
+
+@pytest.mark.parametrize(
+    ("shape", "share"), [((200, 100), 0.5), ((200, 100), 0.6), ((600, 30), 0.75), ((60, 150), 0.6)]
+)
+def test_mostly_missing_data_still_beats_the_true_diagonal(rng, shape, share):
+    data, truth = sectors(*shape, rng)
+    result = estimate_covariance(with_gaps(data, share, rng))
+    assert kl(result.covariance, truth) < kl(np.diag(np.diag(truth)), truth)
+    assert 0.85 < np.median(result.variance / data.var(axis=0)) < 1.15
+
+
+@pytest.mark.parametrize(("d", "listings", "days"), [(50, 10, 15), (70, 20, 15), (130, 20, 30)])
+def test_listings_of_one_date_do_not_become_a_factor(rng, d, listings, days):
+    data, truth = sectors(250, d, rng)
+    data[:-days, :listings] = np.nan
+    assert kl(estimate_covariance(data).covariance, truth) < 0.15

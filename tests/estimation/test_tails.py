@@ -14,10 +14,11 @@ def step_by_step(scores, start):
     steps, last = np.diff(np.log(ordered)), ordered[-1]
     ranked = [step * (len(steps) - k) for k, step in enumerate(steps)]
     wide = [k for k, step in enumerate(steps) if ordered[k + 1] > start and step > np.log(1.5)]
+    traces = np.mean(scores[scores <= start] < start / 1000) > 0.25
     for k in wide:
         usual, rest = np.mean(ranked[max(k - 20, 0) : k] or 0), steps[k + 1 :]
         runs_on = len(rest) > len(scores) / 10 and np.median(rest) * len(rest) > np.log(30)
-        if ranked[k] > (5 + np.log(len(wide))) * usual and not runs_on:
+        if ranked[k] > (5 + np.log(len(wide))) * usual and not (runs_on and traces):
             last = ordered[k]
             break
     return start if last <= start else 1.5 * last

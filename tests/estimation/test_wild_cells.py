@@ -216,3 +216,16 @@ def test_a_vectors_scores_do_not_depend_on_its_block(rng, axis):
     known = Scorer(values, axis).first().scoring
     together, apart = (Scorer(block, axis, known).first() for block in (values, values[rest]))
     np.testing.assert_allclose(together.scores[rest], apart.scores, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*may be real")
+@pytest.mark.parametrize("shape", [(600, 30), (365, 30), (300, 12)])
+def test_rain_in_a_dry_climate_is_not_set_aside(rng, shape):
+    data = np.maximum(np.sqrt(rain(shape, rng)) - 0.7, 0) ** 2
+    assert estimate_covariance(data).is_outlier.mean() < 0.01
+
+
+def test_a_cell_that_is_frozen_but_in_summer_keeps_its_summers(rng):
+    data, summer = sectors(60, 100, rng)[0], np.arange(60) % 12 >= 8
+    data[:, 0] = 273.15 + np.where(summer, rng.uniform(1, 16, 60), 1e-3 * rng.normal(size=60))
+    assert estimate_covariance(data).variance[0] == pytest.approx(data[:, 0].var(ddof=1), rel=0.1)
