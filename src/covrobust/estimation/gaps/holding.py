@@ -8,7 +8,7 @@ import numpy as np
 from ..._support import Array
 
 # The factors' variance in other periods may change a short history's volatility by these ratios.
-_VOLATILITY_LIMITS = (0.8, 1.35)
+VOLATILITY_LIMITS = (0.8, 1.35)
 # The allowance grows beyond this many values, and where the others leave under this share of the
 # feature's variance unexplained.
 _SHORT_HISTORY = 100
@@ -66,7 +66,7 @@ def hold_variances(
     caution = np.maximum(calm, 1.0) * (1 + _CAUTION / count)
     wanted = whole + is_short(count, share) * unseen * (caution - 1)
     wanted += doubt[judged] * np.maximum(unbiased * caution - wanted, 0.0)
-    lowest, highest = (2 * math.log(limit) * allowance for limit in _VOLATILITY_LIMITS)
+    lowest, highest = (2 * math.log(limit) * allowance for limit in VOLATILITY_LIMITS)
     change = np.log(wanted / unbiased)
     within = (change >= lowest) & (change <= highest)
     held = np.where(within, wanted, unbiased * np.exp(np.clip(change, lowest, highest)))

@@ -24,8 +24,9 @@ from .holding import is_short
 from .shrinkage import Shrinker
 
 MOST_CYCLES = 40
-# EM has converged when a step moves the model by this share of its sampling error.
-_TOLERANCE = 0.01
+# EM has converged when a step moves the model by this share of its sampling error. Pooled
+# eigenvalues can circle at a few times that, so the second share serves after this many cycles.
+_TOLERANCE, _LATE_TOLERANCE, _LATE = 0.01, 0.1, 10
 # SQUAREM's longest step, in EM steps. A longer one can collapse a small eigenvalue.
 _LONGEST_STEP = 4.0
 # A leap is not taken if it could divide the variance in some direction by more than this.
@@ -151,15 +152,15 @@ def _iterate(
     count: int,
 ) -> GapModel:
     """Varadhan and Roland's SQUAREM: two EM steps, an extrapolation, and a step to settle it."""
-    tolerance, moments = _TOLERANCE * math.sqrt(start.mean.size / count), start
+    sampling_error, moments = math.sqrt(start.mean.size / count), start
     for cycle in steps(range(MOST_CYCLES), "imputing", known_length=False):
-        path = [moments]
+        path, tolerance = [moments], _TOLERANCE if cycle < _LATE else _LATE_TOLERANCE
         for _ in range(2):
             current = model(path[-1], cycle < _RESCALING_CYCLES)
             path.append(update(current))
             if not np.abs(path[-1].lower).max() < _RUNAWAY:
                 return replace(model(start, True), converged=False)
-            if path[-2].distance(path[-1]) <= tolerance:
+            if path[-2].distance(path[-1]) <= tolerance * sampling_error:
                 return current
         first, second, third = (point.coordinates() for point in path)
         move, bend = second - first, third - 2 * second + first

@@ -8,12 +8,14 @@ import numpy as np
 from ..._support import Array
 from ...linalg.spectral import triangular_inverse
 from ..noise_scales import VARIANCE_FLOOR, noise_of_matrix, rescaled
+from .holding import VOLATILITY_LIMITS
 
 # With this many values of every entry for each entry, shrinkage would change nothing.
 _PLENTY = 50
 # How widely eigenvalues are blended, over the scatter that the gaps add to their logarithms. With
-# a quarter of this, spurious modes grow until they fit every observed value.
-_BLENDING = 1.2
+# a quarter of this, spurious modes of features grow until they fit every observed value. Those of
+# samples need less, and more would blur a smooth field.
+_BLENDING, _BLENDING_OF_SAMPLES = 1.2, 0.8
 
 
 class Shrinker:
@@ -24,7 +26,8 @@ class Shrinker:
         self._needed = size > 1 and seen.sum(axis=0).min() < _PLENTY * size
         self._twins, self._doubt, self._noise = twins, doubt, np.ones(size)
         # A covariance rests on the vectors that have both of its entries.
-        self._excess = size / self._count * (1 / seen.mean() ** 2 - 1)
+        excess = size / self._count * (1 / seen.mean() ** 2 - 1)
+        self._blending = excess * (_BLENDING_OF_SAMPLES if twins is None else _BLENDING)
 
     def precision(self, lower: Array, rescale: bool) -> Array:
         """From the Cholesky factor of the covariance. `rescale` measures the noise anew."""
@@ -32,6 +35,10 @@ class Shrinker:
             inverse = triangular_inverse(lower)
             return inverse.T @ inverse
         covariance = lower @ lower.T
+        if np.any(self._doubt):
+            # Little else holds a short history's variance, which each step would stretch further.
+            limits = np.minimum(VOLATILITY_LIMITS[1] / np.sqrt(np.diag(covariance)), 1.0)
+            covariance = rescaled(covariance, np.where(self._doubt, limits, 1.0))
         if rescale and self._twins is not None:
             # A short history that the others fit by chance must not become a factor of its own.
             noise = noise_of_matrix(covariance, self._count, self._twins)
@@ -39,8 +46,8 @@ class Shrinker:
         values, vectors = np.linalg.eigh(rescaled(covariance, self._noise**-0.5))
         values = np.maximum(values, VARIANCE_FLOOR**2 * values[-1])
         values = _inward_only(_quadratic_inverse(values, self._count), values)
-        if self._excess > 0:
-            values = _blended(values, _BLENDING * self._excess)
+        if self._blending > 0:
+            values = _blended(values, self._blending)
         # Scaled so that the variances stay as they are.
         root = (
             vectors * np.sqrt(vectors**2 @ values / np.diag(covariance))[:, None] / np.sqrt(values)

@@ -1,5 +1,6 @@
 """The shrunk covariance of wide data, from n × n Gram matrices and passes over the features."""
 
+import functools
 import math
 
 import numpy as np
@@ -20,6 +21,8 @@ _MOST_FEATURES_FOR_TWINS = 2000
 _NO_VARIANCE = 1e-13
 # Eigenvalues this far below the rest show constraints, such as those that anomalies obey.
 _CONSTRAINT_GAP = 30.0
+# The row that a constraint removes has at least this share of the largest part in it.
+_LEAST_PIVOT = 0.3
 # A few years' anomalies describe their own period. What another period would add to a smooth field
 # is smooth too, and as noise it would blur the correlations of neighbours. So the floor is held to
 # this share of the variance where constraints take this share of the rows, and white noise can be
@@ -69,7 +72,7 @@ class WideScatter:
         leading = slice(-1, -1 - gains.size, -1)
         mixing = vectors[:, leading] * np.sqrt(gains[::-1] / values[leading])
         parts = self._data.map(
-            _mix, (self._on_raw_rows(mixing), most_factors * np.ones(1)), (noise,)
+            functools.partial(_mix, most_factors), (self._on_raw_rows(mixing),), (noise,)
         )
         folded = np.concatenate([part[1] for part in parts])
         factors = np.hstack([part[0] for part in parts])
@@ -117,8 +120,8 @@ def _squared_loadings(block: Array, mixing: Array, powers: Array) -> Array:
     return (block.T @ mixing) ** 2 @ powers
 
 
-def _mix(block: Array, mixing: Array, most: Array, noise: Array) -> tuple[Array, Array]:
-    loadings, count = mixing.T @ block, int(most[0])
+def _mix(count: int, block: Array, mixing: Array, noise: Array) -> tuple[Array, Array]:
+    loadings = mixing.T @ block
     loadings /= np.sqrt(noise)
     kept = loadings if count >= len(loadings) else loadings[:count].copy()
     return kept, squared_norms(loadings[count:].T)
@@ -151,7 +154,9 @@ def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tupl
     left, kept = constraints[samples.order], np.ones(len(gram), dtype=bool)
     for _ in range(constraints.shape[1]):
         lengths = squared_norms(left)
-        pivot = int(np.argmax(lengths >= 0.3 * lengths.max()))  # the earliest that is not small
+        pivot = int(
+            np.argmax(lengths >= _LEAST_PIVOT * lengths.max())
+        )  # the earliest that is not small
         left = left - np.outer(left @ left[pivot], left[pivot] / lengths[pivot])
         kept[pivot] = False
     rows = samples.order[kept]

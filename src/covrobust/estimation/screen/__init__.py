@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._support import Array, median
-from ...linalg.blocks import Blocks
 from ...linalg.cells import read_cells, with_cells
 from ...linalg.span import coordinates_for
 from ..gaps import fill_gaps
@@ -48,37 +47,36 @@ def screen(
     cells = _judge_cells(prepared, settings)
     rows, filled = _judge_rows(prepared, cells, cleaned.gaps_per_row, settings)
     kept = (rows.scores <= 1) | (not settings.refit)
-    in_data_units = _in_data_units(cells, prepared)
-    wild = cells.wild
+    wild, verdict = cells.wild, _in_data_units(cells, prepared)
     if not (kept.all() or filled.unseen is None or _varies(_masked(prepared, wild), kept)):
         # Filled cells passed for the ordinary scatter, so there is nothing to lie far out from.
         rows, kept = RowVerdict(np.zeros(kept.size)), np.ones_like(kept)
     if kept.all():
         reusable = filled.unseen is not None or len(wild) == 0
-        return Screened(
-            rows, in_data_units, kept, _masked(prepared, wild), filled if reusable else None
-        )
+        return Screened(rows, verdict, kept, _masked(prepared, wild), filled if reusable else None)
 
     # What is set aside must change nothing, so whatever it has touched is done again without it.
-    doubtful = kept[wild.rows].any() or kept[cells.borderline.rows].any()
-    if not (settings.standardize or doubtful or filled.unseen is not None):
-        rest = replace(
-            prepared, data=prepared.data.select(kept, 0), samples=prepared.samples.select(kept)
-        )
-        return Screened(rows, in_data_units, kept, rest, filled.select(kept))
-    rest = prepare(cleaned, settings, unit, kept)
-    own = _judge_cells(rest, settings) if doubtful else replace(cells, wild=wild[kept[wild.rows]])
-    if doubtful:
-        found = _in_data_units(own, rest)
-        placed = replace(found.wild, rows=np.flatnonzero(kept)[own.wild.rows])
-        aside = in_data_units.wild[~kept[wild.rows]]
-        in_data_units = replace(found, wild=Cells.joined([placed, aside]))
-    return Screened(rows, in_data_units, kept, _masked(rest, own.wild), None)
+    if kept[wild.rows].any() or kept[cells.borderline.rows].any():
+        rest = prepare(cleaned, settings, unit, kept)
+        own = _judge_cells(rest, settings)
+        verdict = _with_kept_rows(verdict, _in_data_units(own, rest), kept)
+        return Screened(rows, verdict, kept, _masked(rest, own.wild), None)
+    if settings.standardize or filled.unseen is not None:
+        return Screened(rows, verdict, kept, prepare(cleaned, settings, unit, kept), None)
+    filled = filled.select(kept)
+    rest = replace(prepared, data=filled.data, samples=filled.samples)
+    return Screened(rows, verdict, kept, rest, filled)
 
 
 def _varies(prepared: Prepared, rows: Array) -> bool:
     scan = scan_matrix(prepared.data.select(rows, 0))
     return bool((scan.highest > scan.lowest).any())
+
+
+def _with_kept_rows(of_all: CellVerdict, of_kept: CellVerdict, kept: Array) -> CellVerdict:
+    """The verdict on the kept rows, together with the wild cells of those set aside."""
+    placed = replace(of_kept.wild, rows=np.flatnonzero(kept)[of_kept.wild.rows])
+    return replace(of_kept, wild=Cells.joined([placed, of_all.wild[~kept[of_all.wild.rows]]]))
 
 
 def _judge_cells(prepared: Prepared, settings: Settings) -> CellVerdict:
@@ -121,7 +119,7 @@ def _judge_rows(
             )
     floor = None if filled.unseen is None else filled.unseen.matrix
     if settings.refit and (limit := _dominance_limits(prepared, cells, settings)).min() < 1:
-        space = coordinates_for(_times(judged.data, limit))
+        space = coordinates_for(judged.data.transform(np.multiply, (), (limit,)))
         floor = None if floor is None else floor * np.outer(limit, limit)
     else:
         space = judged.space()
@@ -145,7 +143,3 @@ def _dominance_limits(prepared: Prepared, cells: CellVerdict, settings: Settings
     if settings.standardize:
         return np.fmin(_DOMINANT_ERROR * spread / cells.least_errors, 1.0)
     return np.minimum(_DOMINANT_SCALE * np.sort(spread)[3 * (spread.size - 1) // 4] / spread, 1.0)
-
-
-def _times(data: Blocks, factors: Array) -> Blocks:
-    return data.transform(np.multiply, (), (factors,))

@@ -23,6 +23,8 @@ _FEATURES_TO_FIT = 2000
 _QUICK_SHARE, _MOST_QUICK_CUTOFF = 0.75, 5.5
 # A short record cannot show each feature's shape. Where this share is plainly odd, all may be.
 _SHORT_RECORD, _MANY_ODD = 60, 0.1
+# Another choice of rows moves a score by about this over √n, so a cell that near is borderline.
+_SCORE_ERROR, _WIDEST_MARGIN = 1.5, 0.25
 _MEAN_TO_SIGMA = math.sqrt(math.pi / 2)
 
 
@@ -125,8 +127,7 @@ def _set_standard(values: Array, axis: int, n: int, d: int) -> tuple[_Standard, 
     odd = odd_features(values, found.scores)
     all_odd = n < _SHORT_RECORD and odd.mean() > _MANY_ODD
     least = least_errors(values, odd | all_odd)
-    # Another choice of rows moves a score by about this much.
-    margin = 1 - min(1.5 / math.sqrt(len(values)), 0.25)
+    margin = 1 - min(_SCORE_ERROR / math.sqrt(len(values)), _WIDEST_MARGIN)
 
     def standard_for(found: Scores) -> _Standard:
         ordinary = found.scores if odd.all() or not odd.any() else found.scores[:, ~odd]

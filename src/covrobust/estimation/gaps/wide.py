@@ -1,0 +1,62 @@
+"""Filling wide data: each feature's history from how the samples resemble each other."""
+
+import functools
+
+import numpy as np
+
+from ..._support import Array
+from ...linalg.blocks import Blocks
+from ..prepare.samples import Samples, subsample
+from .filling import VECTORS_PER_ENTRY, Filling, vectors_to_fit
+from .model import GapModel, fit_histories, without_direction
+from .result import Unseen
+
+_MOST_FEATURES = 4000
+
+
+def fill_wide(
+    data: Blocks, samples: Samples, seed: int, roots: Array, centre: Array, scale: Array
+) -> Filling:
+    n, d = data.shape
+    chosen = subsample(d, seed, max(_MOST_FEATURES, VECTORS_PER_ENTRY * n))
+    columns = vectors_to_fit(data, chosen, seed)
+    histories = _histories(data.select(columns, 1).load(), roots, centre[columns], scale[columns])
+    model = fit_histories(histories, roots, samples.order)
+    variances, over_samples = data.reduce(
+        functools.partial(_unseen_in_histories, model, samples.shares),
+        _join,
+        (roots,),
+        (centre, scale),
+    )
+    shares = np.sqrt(samples.shares)
+    over_samples = without_direction(over_samples * shares * shares[:, None], shares)
+    variance = variances / (1 - 1 / samples.effective_count)
+    unseen = Unseen(variance, over_samples=over_samples / (np.trace(over_samples) or 1.0))
+    return Filling(functools.partial(_fill_histories, model), unseen, model)
+
+
+def _histories(block: Array, roots: Array, centre: Array, scale: Array) -> Array:
+    return (block.T - centre[:, None]) / scale[:, None] * roots
+
+
+def _fill_histories(
+    model: GapModel, block: Array, roots: Array, centre: Array, scale: Array
+) -> Array:
+    filled = model.conditioner.fill(_histories(block, roots, centre, scale))
+    return np.where(np.isnan(block), centre + scale * (filled / roots).T, block)
+
+
+def _unseen_in_histories(
+    model: GapModel, shares: Array, block: Array, roots: Array, centre: Array, scale: Array
+) -> tuple[Array, Array]:
+    """Each feature's conditional variance about its mean, and the sum of the n × n covariances."""
+    found = model.conditioner.condition(_histories(block, roots, centre, scale), None, shares)
+    # Each history has its own noise level, which its observed values show.
+    misfit = np.einsum("ij,ij->i", found.filled @ model.conditioner.precision, found.filled)
+    noise = misfit / np.maximum((~np.isnan(block)).sum(axis=0) - 1, 1)
+    variance = np.maximum((found.variances @ shares - found.mean_variances) * noise, 0.0)
+    return variance * scale**2, found.covariance
+
+
+def _join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    return np.concatenate([first[0], second[0]]), first[1] + second[1]
