@@ -124,7 +124,7 @@ def find_cells(data: Blocks, spread: Array, samples: Samples, seed: int) -> Cell
 def _set_standard(values: Array, axis: int, n: int, d: int) -> tuple[_Standard, Scores]:
     scorer = Scorer(values, axis)
     found = scorer.first()
-    odd = odd_features(values, found.scores)
+    odd = odd_features(values, found)
     all_odd = n < _SHORT_RECORD and odd.mean() > _MANY_ODD
     least = least_errors(values, odd | all_odd)
     margin = 1 - min(_SCORE_ERROR / math.sqrt(len(values)), _WIDEST_MARGIN)
@@ -200,6 +200,6 @@ def _search_histories(
     own = replace(
         standard,
         cutoffs=feature_cutoffs(found.scores, standard.tail),
-        least_errors=least_errors(values, odd_features(values, found.scores) | standard.all_odd),
+        least_errors=least_errors(values, odd_features(values, found) | standard.all_odd),
     )
     return _collect(found, own, rows, columns[chosen], spread[chosen])

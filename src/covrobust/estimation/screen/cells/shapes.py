@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._support import Array
 from ...prepare.scaling import count_in_columns, many_ties
-from .scores import SHOULDER, TRUSTED_WITHIN
+from .scores import SHOULDER, TRUSTED_WITHIN, Scores
 
 # All sizes are in robust σ. A smaller error is not wild, however well others predict the value.
 _LEAST_ERROR = 2.0
@@ -28,9 +28,11 @@ _STEPS_COMPARED, _FEWEST_EVENTS = 20, 10
 _MOST_ERRORS, _FEWEST_SPREAD, _SPREAD_OF_EVENTS = 0.15, 5, 2.0
 
 
-def odd_features(values: Array, scores: Array) -> Array:
+def odd_features(values: Array, found: Scores) -> Array:
     """Which features are like rain, ice or counts."""
     seen, odd = count_in_columns(~np.isnan(values)), many_ties(values)
+    # Samples that are far out as a whole would give every feature a tail.
+    values, scores = values / found.scoring.levels[:, None], found.scores
     far = {
         1: count_in_columns(values > TRUSTED_WITHIN),
         -1: count_in_columns(values < -TRUSTED_WITHIN),
