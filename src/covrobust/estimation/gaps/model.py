@@ -31,8 +31,9 @@ _TOLERANCE, _LATE_TOLERANCE, _LATE = 0.01, 0.1, 10
 _LONGEST_STEP = 4.0
 # A leap is not taken if it could divide the variance in some direction by more than this.
 _FURTHEST_LEAP = 30.0
-# A standard deviation this many times that of the observed values shows that EM has run away.
-_RUNAWAY = 30.0
+# In each attempt, the total variance may be this many times that of the observed values. The last
+# allows for gaps that hide a trend or a season.
+_INFLATION_LIMITS = (1.3, 1.3, 1.3, 30.0)
 # Holding the noise scales after these cycles lets EM settle.
 _RESCALING_CYCLES = 3
 _STARTING_FACTORS = 10
@@ -105,7 +106,7 @@ def fit_samples(rows: Array, weights: Array) -> GapModel:
         covariance = centred.T @ centred / (len(rows) - 1) + found.covariance / len(rows)
         return _Moments.of(current.mean + shift, covariance)
 
-    return _iterate(_regress_on_factors(bounded, seen), model, update, len(rows))
+    return _settle(_regress_on_factors(bounded, seen), model, update, shrink, len(rows))
 
 
 def fit_histories(histories: Array, level: Array, order: Array) -> GapModel:
@@ -133,7 +134,7 @@ def fit_histories(histories: Array, level: Array, order: Array) -> GapModel:
         return moments_of(found.filled, found.covariance)
 
     start = moments_of(np.nan_to_num(histories), np.diag((~seen).sum(axis=0)))
-    fitted = _iterate(start, model, update, len(histories))
+    fitted = _settle(start, model, update, shrink, len(histories))
     precision = fitted.conditioner.precision[np.ix_(back, back)]
     return replace(fitted, conditioner=Conditioner(precision))
 
@@ -145,21 +146,38 @@ def without_direction(matrix: Array, unit: Array) -> Array:
     return matrix - outer - outer.T
 
 
+def _settle(
+    start: _Moments,
+    model: Callable[[_Moments, bool], GapModel],
+    update: Callable[[GapModel], _Moments],
+    shrink: Shrinker,
+    count: int,
+) -> GapModel:
+    """EM, begun again with firmer shrinkage where spurious modes inflate the variances."""
+    for limit in _INFLATION_LIMITS:
+        if fitted := _iterate(start, model, update, count, limit):
+            return fitted
+        shrink.blend_more()
+    return replace(model(start, True), converged=False)
+
+
 def _iterate(
     start: _Moments,
     model: Callable[[_Moments, bool], GapModel],
     update: Callable[[GapModel], _Moments],
     count: int,
-) -> GapModel:
+    most_inflation: float,
+) -> GapModel | None:
     """Varadhan and Roland's SQUAREM: two EM steps, an extrapolation, and a step to settle it."""
+    most_variance = most_inflation * max(np.sum(start.lower**2), start.mean.size)
     sampling_error, moments = math.sqrt(start.mean.size / count), start
     for cycle in steps(range(MOST_CYCLES), "imputing", known_length=False):
         path, tolerance = [moments], _TOLERANCE if cycle < _LATE else _LATE_TOLERANCE
         for _ in range(2):
             current = model(path[-1], cycle < _RESCALING_CYCLES)
             path.append(update(current))
-            if not np.abs(path[-1].lower).max() < _RUNAWAY:
-                return replace(model(start, True), converged=False)
+            if not np.sum(path[-1].lower ** 2) < most_variance:
+                return None
             if path[-2].distance(path[-1]) <= tolerance * sampling_error:
                 return current
         first, second, third = (point.coordinates() for point in path)

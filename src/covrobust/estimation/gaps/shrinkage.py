@@ -16,6 +16,7 @@ _PLENTY = 50
 # a quarter of this, spurious modes of features grow until they fit every observed value. Those of
 # samples need less, and more would blur a smooth field.
 _BLENDING, _BLENDING_OF_SAMPLES = 1.2, 0.8
+_MORE_BLENDING = 1.5
 
 
 class Shrinker:
@@ -28,6 +29,9 @@ class Shrinker:
         # A covariance rests on the vectors that have both of its entries.
         excess = size / self._count * (1 / seen.mean() ** 2 - 1)
         self._blending = excess * (_BLENDING_OF_SAMPLES if twins is None else _BLENDING)
+
+    def blend_more(self) -> None:
+        self._blending *= _MORE_BLENDING
 
     def precision(self, lower: Array, rescale: bool) -> Array:
         """From the Cholesky factor of the covariance. `rescale` measures the noise anew."""
