@@ -10,7 +10,11 @@ from ..linalg.partial import leading_eigenpairs
 
 # The least variance of any direction, as a share of the variance of the features in it.
 VARIANCE_FLOOR = 1e-6
-_ROUNDS = 2
+# From this many samples for each feature, the sample's own small directions are well determined.
+PLENTY_OF_SAMPLES = 20
+# Each round's power of the share that the factors leave. 2 gets near the scales in one round, and
+# errs towards more noise, which is prudent unless samples are plenty. 1 is then exact.
+_CAUTIOUS, _EXACT = 2.0, 1.0
 # With more features a second round costs much, and changes little.
 _MOST_SIZE_FOR_ROUNDS = 400
 _MOST_FACTORS = 100
@@ -18,9 +22,8 @@ _MOST_FACTORS = 100
 _LEAST_OFF_FACTORS = 0.02
 # n times the variance that chance alone gives the logarithm of a noise variance.
 _CHANCE_SCATTER = 3.0
-# A twin leaves under this share of a feature's variance unexplained, and of its noise variance.
-TWIN_OF_VARIANCE = 0.05
-_TWIN_OF_NOISE = 0.1
+# A twin shows a feature's noise to be under this share of its variance, and of what factors leave.
+_TWIN_OF_VARIANCE, _TWIN_OF_NOISE = 0.15, 0.4
 _LEAST_SAMPLES_FOR_TWINS = 20
 
 # For given noise variances: each feature's Σ l·V² and Σ V² over the factors of the scaled data.
@@ -30,9 +33,10 @@ Explain = Callable[[Array], tuple[Array, Array]]
 def noise_variances(variances: Array, explain: Explain, n: float, twins: Array | None) -> Array:
     """What the factors leave of each variance. `twins` is from `unexplained_by_twin`."""
     noise = variances
-    for _ in range(_ROUNDS if variances.size <= _MOST_SIZE_FOR_ROUNDS else 1):
+    powers = [_CAUTIOUS, _EXACT if n >= PLENTY_OF_SAMPLES * variances.size else _CAUTIOUS]
+    for power in powers if variances.size <= _MOST_SIZE_FOR_ROUNDS else powers[:1]:
         explained, leverage = explain(noise)
-        logs = np.log(left_by_factors(variances, noise * explained, leverage))
+        logs = np.log(left_by_factors(variances, noise * explained, leverage, power))
         chance, mean = _CHANCE_SCATTER / n, logs.mean()
         noise = np.exp(mean + (logs - mean) * (1 - chance / max(logs.var(), chance)))
         if not leverage.any():
@@ -41,20 +45,22 @@ def noise_variances(variances: Array, explain: Explain, n: float, twins: Array |
         return noise
     # Two features are too few to pass the edge as a factor, however alike they are.
     own = np.maximum(twins, VARIANCE_FLOOR) * variances
-    return np.where((twins < TWIN_OF_VARIANCE) & (own < _TWIN_OF_NOISE * noise), own, noise)
+    return np.where((twins < _TWIN_OF_VARIANCE) & (own < _TWIN_OF_NOISE * noise), own, noise)
 
 
-def left_by_factors(variances: Array, explained: Array, leverage: Array) -> Array:
+def left_by_factors(
+    variances: Array, explained: Array, leverage: Array, power: float = _CAUTIOUS
+) -> Array:
     """The noise variances, allowing for the part of its own noise that a feature's factors hold."""
     left = np.maximum(variances - explained, VARIANCE_FLOOR * variances)
-    return np.minimum(variances, left / np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** 2)
+    return np.minimum(variances, left / np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** power)
 
 
 def unexplained_by_twin(correlation: Array, counts: Array | float) -> Array:
-    """1 − ρ² with the most similar other feature, among pairs seen together `counts` times."""
+    """Each feature's half of 1 − ρ² with the most similar other. `counts` are their common rows."""
     squares = correlation**2 * (counts >= _LEAST_SAMPLES_FOR_TWINS)
     np.fill_diagonal(squares, 0.0)
-    return 1 - squares.max(axis=1)
+    return (1 - squares.max(axis=1)) / 2
 
 
 def factors_of(matrix: Array, n: float, d: int, most: int = _MOST_FACTORS) -> tuple[Array, Array]:

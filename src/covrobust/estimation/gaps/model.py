@@ -16,7 +16,6 @@ from ...linalg.conditional import Conditioner
 from ...linalg.partial import leading_eigenpairs
 from ...linalg.spectral import triangular_inverse
 from ..noise_scales import (
-    TWIN_OF_VARIANCE,
     VARIANCE_FLOOR,
     unexplained_by_twin,
 )
@@ -39,6 +38,8 @@ _RESCALING_CYCLES = 3
 _STARTING_FACTORS = 10
 # For a short history, the typical feature's loadings count as much as this many of its own values.
 _PRIOR_VALUES = 20
+# Not so where a twin leaves it less noise than this.
+_NEAR_COPY = 0.025
 # The prior variance of a history's own level, over that of its values: as good as flat.
 _LEVEL_PRIOR = 1e4
 
@@ -90,7 +91,7 @@ def fit_samples(rows: Array, weights: Array) -> GapModel:
     order = np.argsort(seen.sum(axis=0), kind="stable")
     bounded = rows * np.sqrt(weights)[:, None]
     twins, counts = _twins(bounded, seen), seen.sum(axis=0)
-    short = is_short(counts, counts / len(rows)) & (twins > TWIN_OF_VARIANCE)
+    short = is_short(counts, counts / len(rows)) & (twins > _NEAR_COPY)
     doubt = short * _PRIOR_VALUES / (counts + _PRIOR_VALUES) * (not short.all())
     shrink = Shrinker(seen, twins, doubt)
 

@@ -8,17 +8,18 @@ import numpy as np
 from ..._support import Array
 from ...linalg.blocks import Blocks, MemoryBlocks
 from ...linalg.span import FeatureSpace, coordinates_for
-from ..noise_scales import rescaled
+from ..noise_scales import PLENTY_OF_SAMPLES, rescaled
 from ..prepare.samples import Samples
 
-# Three folds are as accurate as five on simulated data, better on drifting real data, and faster.
-# A short, wide record keeps five, so that its training rows reach more of its modes.
-_FOLDS, _FOLDS_IF_SHORT, _SHORT_RECORD = 3, 5, 300
+# Where samples are scarce, three folds are as good as five on simulated data, better on drifting
+# real data, and faster. A short, wide record keeps five, so that training reaches more of its modes.
+_FEW_FOLDS, _FOLDS, _SHORT_RECORD = 3, 5, 300
 
 
 def held_out_folds(data: Blocks, samples: Samples) -> Array:
-    short = data.shape[0] < min(data.shape[1], _SHORT_RECORD)
-    return samples.folds(_FOLDS_IF_SHORT if short else _FOLDS)
+    n, d = data.shape
+    five = n < min(d, _SHORT_RECORD) or samples.effective_count >= PLENTY_OF_SAMPLES * d
+    return samples.folds(_FOLDS if five else _FEW_FOLDS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,8 @@ from .rows import RowVerdict, judge_rows
 # and are over this share of it.
 _BEYOND_CHANCE = 5.0
 _WILD_SHARE = 0.05
+# A cell this many times its cut-off is wild whichever rows are set aside.
+_CLEAR_SCORE = 1.5
 # No feature counts for more in a row's distance than this many times the upper quartile of scales.
 _DOMINANT_SCALE = 30.0
 # Nor, once standardised, may what counts as an error in it begin beyond this many robust σ.
@@ -58,7 +60,7 @@ def screen(
     # What is set aside must change nothing, so whatever it has touched is done again without it.
     if kept[wild.rows].any() or kept[cells.borderline.rows].any():
         rest = prepare(cleaned, settings, unit, kept)
-        own = _judge_cells(rest, settings)
+        own = _with_clear_cells(_judge_cells(rest, settings), verdict.wild, kept, rest)
         verdict = _with_kept_rows(verdict, _in_data_units(own, rest), kept)
         return Screened(rows, verdict, kept, _masked(rest, own.wild), None)
     if settings.standardize or filled.unseen is not None:
@@ -71,6 +73,16 @@ def screen(
 def _varies(prepared: Prepared, rows: Array) -> bool:
     scan = scan_matrix(prepared.data.select(rows, 0))
     return bool((scan.highest > scan.lowest).any())
+
+
+def _with_clear_cells(own: CellVerdict, earlier: Cells, kept: Array, rest: Prepared) -> CellVerdict:
+    """Rows were kept because these cells were masked, so a second look must not let one back in."""
+    clear = earlier[kept[earlier.rows] & (earlier.scores > _CLEAR_SCORE)]
+    rows, d = (np.cumsum(kept) - 1)[clear.rows], rest.data.shape[1]
+    expected = (clear.expected - rest.centre[clear.columns]) / rest.unit[clear.columns]
+    missed = ~np.isin(rows * d + clear.columns, own.wild.rows * d + own.wild.columns)
+    clear = replace(clear, rows=rows, expected=expected)[missed]
+    return replace(own, wild=Cells.joined([own.wild, clear]))
 
 
 def _with_kept_rows(of_all: CellVerdict, of_kept: CellVerdict, kept: Array) -> CellVerdict:
