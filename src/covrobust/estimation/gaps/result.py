@@ -12,7 +12,7 @@ from ..noise_scales import PLENTY_OF_SAMPLES, rescaled
 from ..prepare.samples import Samples
 
 # Where samples are scarce, three folds are as good as five on simulated data, better on drifting
-# real data, and faster. A short, wide record keeps five, so that training reaches more of its modes.
+# real data, and faster. A short, wide record keeps five, so that training reaches more modes.
 _FEW_FOLDS, _FOLDS, _SHORT_RECORD = 3, 5, 300
 
 
