@@ -22,6 +22,8 @@ _SLACK = 0.02
 _CELLS_PER_BLOCK = 2**20
 _CELLS_PER_GATHER = 2**22
 _MOST_CACHED_PAIRS = 2**21
+# From this many rows on, a sort that may reorder ties saves tens of milliseconds.
+_WORTH_SIMD = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class PairSums:
         self._n, self._size = points.rows.shape
         radii = points.squared_radii
         self._tame = radii <= 2 * tau
-        self._order = np.argsort(-radii, kind="stable")
+        self._order = np.argsort(-radii, kind="stable" if self._n < _WORTH_SIMD else None)
         self._cached_pairs: list[Pairs] | None = None
 
         weights = np.ones(self._n) if points.weights is None else points.weights

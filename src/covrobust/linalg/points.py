@@ -44,7 +44,10 @@ class Points:
             return self
         paths = None if self.paths is None else self.paths[keep]
         weights = None if self.weights is None else self.weights[keep]
-        return Points(self.rows.select(keep, 0), paths, self.steps, weights)
+        chosen = Points(self.rows.select(keep, 0), paths, self.steps, weights)
+        if "squared_radii" in vars(self):  # spares a pass
+            vars(chosen)["squared_radii"] = self.squared_radii[keep]
+        return chosen
 
     def subset(self, rows: Array) -> "Points":
         """These rows, in memory."""

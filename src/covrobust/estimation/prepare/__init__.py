@@ -54,5 +54,6 @@ def prepare(
 
 def _centred(block: Array, centre: Array, factor: Array) -> Array:
     deviations = block - centre
-    deviations *= factor
+    if (factor != 1).any():
+        deviations *= factor
     return deviations

@@ -71,13 +71,16 @@ class Samples:
         """Each row's fold: stretches of time of equal weight, which keep ties together."""
         n, times = self.times.size, self.times[self.order]
         new_time = np.append(True, times[1:] != times[:-1])
+        sizes = [n // count + (k < n % count) for k in range(count)]
+        folds = np.empty(n, dtype=np.int8)
+        if self.weights is None and new_time.all():
+            folds[self.order] = np.repeat(np.arange(count, dtype=np.int8), sizes)
+            return folds
         if np.count_nonzero(new_time) < count:
             new_time[:] = True
         group = np.cumsum(new_time) - 1
         masses = np.bincount(group, self.shares[self.order]) * n
-        edges = np.cumsum([n // count + (k < n % count) for k in range(count - 1)])
-        labels = np.searchsorted(edges, np.cumsum(masses) - masses / 2)
-        folds = np.empty(n, dtype=np.int8)
+        labels = np.searchsorted(np.cumsum(sizes[:-1]), np.cumsum(masses) - masses / 2)
         # One heavy sample can span a whole fold, so the labels are counted anew.
         folds[self.order] = (np.cumsum(np.diff(labels, prepend=labels[0]) > 0))[group]
         return folds

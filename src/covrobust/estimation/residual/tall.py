@@ -28,13 +28,14 @@ def fold_scatters(filled: Filled, weights: Array, location: Array) -> Array:
 def _scatter_by_fold(
     count: int, block: Array, roots: Array, folds: Array, location: Array
 ) -> Array:
-    rows = block - location
-    rows *= roots[:, None]
+    rows, alike = block - location, roots.min() == roots.max()
+    if not alike:
+        rows *= roots[:, None]
     scatters = np.zeros((count, location.size, location.size))
     for fold in range(folds.min(), folds.max() + 1):
         own = rows if (folds == fold).all() else rows[folds == fold]
         scatters[fold] = own.T @ own
-    return scatters
+    return scatters * roots[0] ** 2 if alike else scatters
 
 
 def shrink_tall(scatters: Array, n: float) -> tuple[Array, Array]:

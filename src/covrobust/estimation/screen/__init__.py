@@ -144,7 +144,8 @@ def _judged_whole(wild: Cells, n: int, d: int) -> Array:
     if len(wild) == 0:
         return np.ones(n, dtype=bool)
     counts = np.bincount(wild.rows, minlength=n)
-    usual = np.minimum(counts, median(counts) * 2 + 1).mean()
+    typical = median(counts) if 2 * len(wild) >= n else 0.0
+    usual = np.minimum(counts, 2 * typical + 1).mean()
     bad = counts > max(usual + _BEYOND_CHANCE * np.sqrt(usual), _WILD_SHARE * d, 1)
     return bad | (np.count_nonzero(counts[~bad]) <= max(FEW_SAMPLES * n, 1))
 

@@ -11,7 +11,7 @@ from ...._support import Array
 from ....linalg.blocks import Blocks
 from ....linalg.cells import positions
 from ...prepare.samples import Samples, subsample
-from .cutoffs import Tail, feature_cutoffs, fit_tail
+from .cutoffs import Tail, binned, feature_cutoffs, fit_tail
 from .scores import Scorer, Scores, Scoring
 from .shapes import least_errors, odd_features
 
@@ -130,11 +130,13 @@ def _set_standard(values: Array, axis: int, n: int, d: int) -> tuple[_Standard, 
     margin = 1 - min(_SCORE_ERROR / math.sqrt(len(values)), _WIDEST_MARGIN)
 
     def standard_for(found: Scores) -> _Standard:
-        ordinary = found.scores if odd.all() or not odd.any() else found.scores[:, ~odd]
-        tail = fit_tail(ordinary, n * d)
-        return _Standard(
-            found.scoring, tail, margin, bool(all_odd), feature_cutoffs(found.scores, tail), least
+        counts, ordinary = (
+            binned(found.scores),
+            ~odd if odd.any() and not odd.all() else slice(None),
         )
+        tail = fit_tail(found.scores[:, ordinary], counts[ordinary], n * d)
+        cutoffs = feature_cutoffs(counts, tail)
+        return _Standard(found.scoring, tail, margin, bool(all_odd), cutoffs, least)
 
     standard = standard_for(found)
     # Wild cells widen their neighbours' errors, which can pass for a heavy tail at first.
@@ -150,7 +152,7 @@ def _collect(
 ) -> _Found:
     """The cells that are wild or nearly so, in the matrix's own positions and units."""
     cutoffs, least = standard.cutoffs, standard.least_errors
-    i, j = np.nonzero(found.scores > standard.margin * cutoffs)
+    i, j = np.divmod(np.flatnonzero(found.scores > standard.margin * cutoffs), cutoffs.size)
     large = found.errors[i, j] > least[j]
     i, j = i[large], j[large]
     expected = found.expected[i, j] * spread[j]
@@ -199,7 +201,7 @@ def _search_histories(
     found = scorer.checked(scorer.first())
     own = replace(
         standard,
-        cutoffs=feature_cutoffs(found.scores, standard.tail),
+        cutoffs=feature_cutoffs(binned(found.scores), standard.tail),
         least_errors=least_errors(values, odd_features(values, found) | standard.all_odd),
     )
     return _collect(found, own, rows, columns[chosen], spread[chosen])

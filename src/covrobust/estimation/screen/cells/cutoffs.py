@@ -64,9 +64,10 @@ def _bin_chances() -> Array:
     return np.log(masses / masses.sum(axis=2, keepdims=True))
 
 
-def _binned(scores: Array) -> Array:
+def binned(scores: Array) -> Array:
     """For each feature, the counts in each bin, then of the far scores, then of the gaps."""
-    bins = np.fmin(np.minimum(scores * (_BINS / TRUSTED_WITHIN), _BINS), _BINS + 1).astype(np.intp)
+    places = scores * (_BINS / TRUSTED_WITHIN)
+    bins = np.fmin(np.minimum(places, _BINS, out=places), _BINS + 1, out=places).astype(np.intp)
     bins += np.arange(scores.shape[1]) * (_BINS + 2)
     return np.bincount(bins.ravel(), minlength=scores.shape[1] * (_BINS + 2)).reshape(-1, _BINS + 2)
 
@@ -75,14 +76,13 @@ def _shoulder(counts: Array) -> Array:
     return counts[..., int(SHOULDER * _BINS / TRUSTED_WITHIN) : _BINS].sum(axis=-1)
 
 
-def fit_tail(scores: Array, n_cells: int) -> Tail:
+def fit_tail(scores: Array, by_feature: Array, n_cells: int) -> Tail:
     """From the shape of the bulk, which errors do not reach. `n_cells` are to be judged in all.
 
     The cut-off follows Benjamini and Hochberg: strict in clean data, and less so among errors.
     """
     from scipy.special import stdtr
 
-    by_feature = _binned(scores)
     counts = by_feature.sum(axis=0)
     likelihood, seen = _bin_chances() @ counts[:_BINS], max(counts[:-1].sum(), 1)
     best = int(np.argmax(likelihood.max(axis=1) >= likelihood.max() - _PREFER_LIGHT))
@@ -125,9 +125,8 @@ def _valley(ordered: Array, cutoff: float) -> float:
     return cutoff
 
 
-def feature_cutoffs(scores: Array, tail: Tail) -> Array:
+def feature_cutoffs(counts: Array, tail: Tail) -> Array:
     """The common cut-off, raised for features with few values or with a heavy tail of their own."""
-    counts = _binned(scores)
     near, far, shoulder = counts[:, :_BINS].sum(axis=1), counts[:, _BINS], _shoulder(counts)
     expected = np.maximum(tail.shoulder * near, 1.0)
     excess = (shoulder - expected) / np.sqrt(expected)
