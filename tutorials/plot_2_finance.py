@@ -95,10 +95,10 @@ plt.tight_layout()
 # %%
 # When to keep crashes in
 # -----------------------
-# The default model treats the most extreme days as errors and limits the pull of the next most
-# extreme. If your data is already clean and the number is for risk limits or stress tests, the
-# crashes *are* the risk: use ``model="heavy-tailed"``, which sets nothing aside. Over 2019 and
-# 2020, the default gives the lower volatility for an equally weighted portfolio.
+# The default model keeps an unbroken tail of extreme days and limits their pull, but a day that
+# stands apart goes. If your data is already clean and the number is for risk limits or stress
+# tests, the crashes *are* the risk: use ``model="heavy-tailed"``, which sets nothing aside. Over
+# 2019 and 2020, the default gives a slightly lower volatility for an equally weighted portfolio.
 returns = prices.pct_change().dropna()
 crash = returns.loc["2019":"2020"]
 covariances = {
@@ -113,8 +113,8 @@ for name, covariance in covariances.items():
 # A walk-forward minimum-variance portfolio
 # -----------------------------------------
 # Each quarter, both estimators see the last year. With 20 clean series and 252 days there is little
-# to repair, and Ledoit-Wolf is slightly ahead. covrobust's gain comes with hundreds of assets or
-# with bad records; see :doc:`/accuracy`.
+# to repair: Ledoit-Wolf is slightly ahead in these years, and behind over the whole record.
+# covrobust's gain comes with hundreds of assets or with bad records; see :doc:`/accuracy`.
 paths = {}
 for name, estimator in {"covrobust": RobustCovariance(), "Ledoit-Wolf": LedoitWolf()}.items():
     model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=estimator), min_weights=-1)

@@ -139,7 +139,8 @@ def _along_leading_modes(sample: _Sample, scores: Array, n_features: int) -> Arr
     """The moderate outliers that the others' leading modes explain better than a typical row."""
     moderate = np.flatnonzero((scores > 1) & (scores <= _MODERATE))
     count = min(_LEADING_MODES, n_features // 3)
-    if count == 0 or not 0 < moderate.size <= max(_LONE_SHARE * scores.size, 1):
+    company = np.count_nonzero((scores > 1) & (scores <= _MODERATE**2))  # as in a cluster
+    if count == 0 or moderate.size == 0 or company > max(_LONE_SHARE * scores.size, 1):
         return moderate[:0]
     mean, covariance = sample.moments(scores <= 1)
     leading, rows = leading_eigenpairs(covariance, count), sample.rows[moderate] - mean
