@@ -120,8 +120,9 @@ def test_online_predict_routes_the_universe(panel):
     active[:80, 1] = False
     panel = panel.where(active)
     estimator = skfolio.RobustCovariance(halflife=40, min_periods=20)
-    prior = EmpiricalPrior(mu_estimator=EWMu(half_life=20), covariance_estimator=estimator)
     with config_context(enable_metadata_routing=True):
+        means = EWMu(half_life=20).set_partial_fit_request(active_mask=True)
+        prior = EmpiricalPrior(mu_estimator=means, covariance_estimator=estimator)
         model = MeanRisk(prior_estimator=prior, min_weights=-1)
         path = online_predict(
             model, panel, warmup_size=60, test_size=30, params={"active_mask": active}

@@ -77,13 +77,17 @@ def test_a_windows_cells_go_by_their_own_dates(data, dates, tmp_path):
     data = data.assign_coords(time=dates)
     runs = xr.concat([data, data.roll(asset=1)], pd.Index(["x", "y"], name="run"))
     result = rolling_covariance(runs, "time", "expanding", 40, batch_dims="run")
-    table = result.outlier_cells.to_dataframe()
-    assert list(table.time) == list(dates[[10, 10, 70, 10, 70] * 2])
-    assert list(table.window_end) == list(dates[[39, 79, 79, 119, 119] * 2])
-    assert "".join(table.run) == "xxxxxyyyyy" and "".join(table.asset) == "bbebeccfcf"
+
+    def labels(estimate, name):  # older xarray's to_dataframe loses time zones
+        return list(estimate.outlier_cells.variables[name].data)
+
+    assert labels(result, "time") == list(dates[[10, 10, 70, 10, 70] * 2])
+    assert labels(result, "window_end") == list(dates[[39, 79, 79, 119, 119] * 2])
+    assert "".join(labels(result, "run")) == "xxxxxyyyyy"
+    assert "".join(labels(result, "asset")) == "bbebeccfcf"
     one = result.sel(run="y").isel(time=1)
-    assert list(one.outlier_cells.to_dataframe().time) == list(dates[[10, 70]])
-    assert one.outlier_cells.to_dataframe().window_end[0] == dates[79]
+    assert labels(one, "time") == list(dates[[10, 70]])
+    assert labels(one, "window_end")[0] == dates[79]
     assert f"time={dates[70]}".removesuffix(" 00:00:00") + ", asset=f" in repr(one)
     for original in (result, one):
         for copy in copies(original, tmp_path):

@@ -86,9 +86,9 @@ def test_pandas_comes_back_as_it_came(frame):
         found = result.clean(frame.astype(dtype))
         assert (found.dtypes == frame.astype(dtype).dtypes).all()
         assert_allclose(found.to_numpy(float, na_value=np.nan), expected, rtol=1e-5)
-    long = frame.stack().sample(frac=1, random_state=0).rename("return")
+    long = frame.stack(future_stack=True).sample(frac=1, random_state=0).rename("return")
     pd.testing.assert_series_equal(
-        result.clean(long), expected.stack()[long.index].rename("return")
+        result.clean(long), expected.stack(future_stack=True)[long.index].rename("return")
     )
     pd.testing.assert_series_equal(result.clean(frame.iloc[10]), expected.iloc[10])
     assert result.clean(frame.iloc[10].to_dict())["b"] == pytest.approx(expected.iloc[10, 1])

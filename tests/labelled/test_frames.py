@@ -34,7 +34,7 @@ def test_other_tables_keep_their_names_and_dates(returns, kind):
     shuffled = TABLES[kind](returns[list("abcd")])
     xr.testing.assert_allclose(expected.mahalanobis(shuffled), expected.mahalanobis(returns))
     rolled = rolling_covariance(shuffled, "time", 50, 10)
-    assert rolled.rank.indexes["Date"].equals(returns.index[[49, 59]])
+    assert list(rolled.rank.indexes["Date"]) == list(returns.index[[49, 59]])
 
 
 def test_other_tables_may_have_zones_text_dates_or_a_stored_index(returns):

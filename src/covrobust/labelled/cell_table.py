@@ -98,7 +98,7 @@ def _labels_at(layout: Layout, positions: Mapping[str, Array]) -> dict[Hashable,
         else:
             # NumPy has no type for time zones and periods.
             is_plain = isinstance(index.dtype, np.dtype) or index.inferred_type == "string"
-            values = variable.values[at] if is_plain else index[at[0]]
+            values = variable.values[at] if is_plain else index[at[0]].array
         found[name] = xr.Variable(_CELL, values, dict(variable.attrs))
     return found
 
