@@ -1,5 +1,6 @@
 """The second stage: finding the wild cells and the outlying rows, and leaving them out."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ _BEYOND_CHANCE = 5.0
 _WILD_SHARE = 0.05
 # A cell this many times its cut-off is wild whichever rows are set aside.
 _CLEAR_SCORE = 1.5
+# Among more cells, some always lie just under their cut-off, and a second look costs much.
+_MOST_CELLS_FOR_BORDERLINE = 5_000_000
 # No feature counts for more in a row's distance than this many times the upper quartile of scales.
 _DOMINANT_SCALE = 30.0
 # Nor, once standardised, may what counts as an error in it begin beyond this many robust σ.
@@ -58,7 +61,8 @@ def screen(
         return Screened(rows, verdict, kept, _masked(prepared, wild), filled if reusable else None)
 
     # What is set aside must change nothing, so whatever it has touched is done again without it.
-    if kept[wild.rows].any() or kept[cells.borderline.rows].any():
+    small = math.prod(prepared.data.shape) <= _MOST_CELLS_FOR_BORDERLINE
+    if kept[wild.rows].any() or (small and kept[cells.borderline.rows].any()):
         rest = prepare(cleaned, settings, unit, kept)
         own = _with_clear_cells(_judge_cells(rest, settings), verdict.wild, kept, rest)
         verdict = _with_kept_rows(verdict, _in_data_units(own, rest), kept)
