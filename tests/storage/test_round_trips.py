@@ -169,6 +169,25 @@ def test_the_version_1_file_still_opens_whole():
     assert (result.diagnostics.solver, result.diagnostics.n_set_aside) == ("pgd", 1)
 
 
+def test_the_version_2_file_still_opens_whole():
+    t = np.arange(80.0)[:, None]
+    values = np.sin(0.7 * t) + 0.5 * np.cos(t * t * [0.3, 0.5, 1.1, 1.3, 1.7, 1.9])
+    values[5, 2] = 999
+    values[:10, 4] = np.nan
+    data = xr.DataArray(values, {"time": pd.date_range("2020", periods=80), "site": list("abcdef")})
+
+    result = load(Path(__file__).parents[1] / "data" / "format_2.nc")
+    expected = [0.548018464, 0.492298806, 0.707125546, 0.574209814, 0.476615196, 0.576912599]
+    np.testing.assert_allclose(result.covariance[2], expected, atol=1e-9)
+    assert result.covariance.units == "K^2"
+    wild = result.outlier_cells
+    assert (wild.site.item(), wild.value.item()) == ("c", 999)
+    assert wild.time.values[0] == np.datetime64("2020-01-06")
+    assert (result.diagnostics.residual_model, result.diagnostics.n_imputed) == ("shrunk", 10)
+    cleaned = result.clean(data).values
+    np.testing.assert_allclose(cleaned[[5, 0], [2, 4]], [-0.353935781, 0.450702576], atol=1e-8)
+
+
 def test_version_1_stores_that_zarr_itself_cannot_read_open_whole(tmp_path):
     expected = load(unpack("single", tmp_path / "new").with_suffix(".nc")).to_dataset()
     store = unpack("single_zarr_3_0", tmp_path).with_suffix(".zarr")
