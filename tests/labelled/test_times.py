@@ -75,12 +75,19 @@ def test_undated_samples_have_no_times(labels, reason):
 
 def test_durations():
     same = ["14D", "2W", "336h", "14 days", datetime.timedelta(14), np.timedelta64(2, "W")]
-    for value in (*same, pd.Timedelta(days=14), pd.offsets.Day(14)):
+    for value in (*same, pd.Timedelta(days=14), pd.offsets.Day(14), pd.offsets.Week(2)):
         assert duration_seconds("window", value) == 14 * 86400
+    assert duration_seconds("step", pd.offsets.Hour()) == 3600
     for value in (
         "90",
         "3M",
         "3MS",
+        "3MS ",
+        "3MS 2D",
+        pd.offsets.MonthBegin(),
+        pd.offsets.MonthBegin(6),
+        pd.offsets.BDay(5),
+        pd.DateOffset(months=3),
         "1Y",
         "-2D",
         "0D",

@@ -181,23 +181,24 @@ def sample_order(layout: Layout) -> Array:
 
 def duration_seconds(name: str, value: Any) -> float:
     """The length of a duration such as "90D" or a timedelta, given as the argument `name`."""
+    given = value
+    if isinstance(value, pd.offsets.BaseOffset):
+        value = value.freqstr if value.n != 1 else f"1{value.freqstr}"
     # pandas would take a number without a unit as nanoseconds.
     has_unit = isinstance(value, str) and bool(re.search(r"[A-Za-z:]", value))
     if isinstance(value, np.timedelta64):
         has_unit = np.datetime_data(value.dtype)[0] != "generic"
     seconds = 0.0
     try:
-        if isinstance(value, pd.offsets.BaseOffset):
-            seconds = pd.Timedelta(f"{value.n}{value.rule_code}").total_seconds()
-        elif isinstance(value, datetime.timedelta):
+        if isinstance(value, datetime.timedelta):
             seconds = value.total_seconds()
-        elif has_unit and not re.search(r"\d\s*(MS|M)$", str(value)):  # months, not minutes
+        elif has_unit and not re.search(r"\d\s*MS?(?![A-Za-z])", str(value)):  # these are months
             seconds = pd.Timedelta(value).total_seconds()
     except (ValueError, OverflowError, NotImplementedError):
         pass
     if not seconds > 0:
         raise ValueError(
             f'{name} must be a number of samples, or a positive duration such as "90D" or a '
-            f"timedelta, not {value!r}. Months and years vary in length, so give them in days."
+            f"timedelta, not {given!r}. Months and years vary in length, so give them in days."
         )
     return seconds
