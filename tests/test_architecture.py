@@ -5,28 +5,37 @@ from pathlib import Path
 import covrobust
 
 SOURCE = Path(covrobust.__file__).parent
-# From the bottom up. A module imports only from its own layer and those before it.
+# From the bottom up. A module imports only from its own layer and those before it. A single module
+# that is named here stands apart from its folder.
 LAYERS = [
-    "_support", "_progress", "_interrupt", "linalg", "solvers", "theory", "simulate", "estimation",
-    "labelled", "storage", "diagnostics", "summary", "drawing", "drawing_cells", "plot", "result",
-    "api", "eofs", "compare", "sklearn", "skfolio", "__init__",
+    "_support", "running.progress", "linalg", "solvers", "theory", "simulate", "estimation",
+    "labelled", "running", "results", "storage", "plotting", "plot", "results.estimate", "result",
+    "diagnostics", "api", "eofs", "compare", "sklearn", "skfolio", "__init__",
 ]  # fmt: skip
 
 
+def layer_of(parts):
+    module = ".".join(parts[:2])
+    return module if module in LAYERS else parts[0]
+
+
 def imports(path):
-    """The layers and the outside packages that a module imports."""
-    depth = len(path.relative_to(SOURCE).parts)
+    """Whether each import is internal, and its layer or its outside package."""
+    package = path.relative_to(SOURCE).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from ((0, alias.name.split(".")[0]) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
-            names = [node.module] if node.module else [alias.name for alias in node.names]
-            yield from ((node.level, name.split(".")[0]) for name in names)
+            yield from ((False, alias.name.split(".")[0]) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield False, node.module.split(".")[0]
+        elif isinstance(node, ast.ImportFrom):
+            module = node.module.split(".") if node.module else []
+            base = [*package[: len(package) - node.level + 1], *module]
+            yield from ((True, layer_of([*base, alias.name])) for alias in node.names)
 
 
 def test_imports_point_one_way_and_the_core_knows_no_labels():
     for path in SOURCE.rglob("*.py"):
-        layer = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        layer = layer_of(path.relative_to(SOURCE).with_suffix("").parts)
         for internal, name in imports(path):
             assert not internal or LAYERS.index(name) <= LAYERS.index(layer), (path, name)
             if layer in ("linalg", "solvers", "estimation"):

@@ -7,10 +7,10 @@ from . import simulate, solvers, theory
 from ._support import ConvergenceWarning, CovrobustWarning
 from .api import estimate_covariance, rolling_covariance
 from .compare import compare_solvers
-from .diagnostics import Diagnostics
 from .eofs import EOFs, robust_eofs
 from .linalg.rank_one import rank_one_update
-from .result import CovarianceEstimate, load
+from .results.diagnostics import Diagnostics
+from .results.estimate import CovarianceEstimate, load
 from .solvers import CVXPY, PGD, SPGD
 
 __version__ = "0.2.0"

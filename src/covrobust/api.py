@@ -9,19 +9,19 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from ._progress import show_progress
 from ._support import CovrobustWarning
 from .estimation.report import Fit
 from .estimation.settings import OPTION_NAMES, Settings, make_settings
-from .labelled.batches import fit_members
-from .labelled.inputs import Dims, as_names, read_input
 from .labelled.layout import Layout
-from .labelled.memory import check_stacked_size
-from .labelled.sample_weights import checked_halflife
-from .labelled.schema import Record
-from .labelled.weights import feature_weights
-from .labelled.windows import find_windows, padded, rolled_layout
-from .result import CovarianceEstimate
+from .labelled.reading.inputs import Dims, as_names, read_input
+from .labelled.reading.sample_weights import checked_halflife
+from .labelled.reading.weights import feature_weights
+from .labelled.time.windows import find_windows, padded, rolled_layout
+from .results.estimate import CovarianceEstimate
+from .results.schema import Record
+from .running.batches import fit_members
+from .running.memory import check_stacked_size
+from .running.progress import show_progress
 from .solvers.protocol import Solver
 
 _MOST_WARNINGS = 5

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ._support import Array, CovrobustWarning, require
 from .estimation.prepare.refusals import TooLittleData
-from .result import CovarianceEstimate
+from .results.estimate import CovarianceEstimate
 
 require("skfolio", "skfolio", "covrobust.skfolio")
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from ._support import Array, require
 from .api import estimate_covariance
 from .estimation.settings import Options
-from .labelled.inputs import read_input
 from .labelled.layout import Layout
-from .labelled.sample_weights import matched_weights
-from .labelled.times import is_dated
-from .result import CovarianceEstimate
+from .labelled.reading.inputs import read_input
+from .labelled.reading.sample_weights import matched_weights
+from .labelled.time.dates import is_dated
+from .results.estimate import CovarianceEstimate
 
 require("sklearn", "sklearn", "covrobust.sklearn")
 

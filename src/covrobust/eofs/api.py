@@ -13,10 +13,10 @@ from .._support import CovrobustWarning, check_integer
 from ..api import fit_data
 from ..estimation.modes import Modes
 from ..estimation.settings import Settings, make_settings
-from ..labelled.grids import find_grids
 from ..labelled.layout import Layout
-from ..labelled.sample_weights import checked_halflife
-from ..labelled.schema import stack_padded
+from ..labelled.matching.grids import find_grids
+from ..labelled.reading.sample_weights import checked_halflife
+from ..results.schema import stack_padded
 from .result import EOFs
 from .scores import completed_pcs
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import summary
 from .._support import CovrobustWarning, check_integer
-from ..labelled.alignment import as_samples, as_vectors
-from ..labelled.grids import on_grids
-from ..labelled.inputs import stack_variables
 from ..labelled.layout import Layout
-from ..labelled.memory import free_memory
-from ..result import CovarianceEstimate
-from .plot import EOFPlots
+from ..labelled.matching.alignment import as_samples, as_vectors
+from ..labelled.matching.grids import on_grids
+from ..labelled.reading.inputs import stack_variables
+from ..plotting.eofs import EOFPlots
+from ..results import summary
+from ..results.estimate import CovarianceEstimate
+from ..running.memory import free_memory
 from .scores import project_rows
 
 _MOST_LISTED = 5

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from .._support import Array
-from ..labelled.alignment import apply_to_rows
-from ..labelled.repair import Repairer
-from ..result import CovarianceEstimate
+from ..labelled.matching.alignment import apply_to_rows
+from ..results.estimate import CovarianceEstimate
+from ..results.repair import Repairer
 
 
 def project_rows(

@@ -24,7 +24,7 @@ def _empty() -> Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """The fields of `labelled.schema`. The defaults describe data in which nothing varies."""
+    """The fields of `results.schema`. The defaults describe data in which nothing varies."""
 
     eigenvalues: Array = field(default_factory=_empty)
     components: Array

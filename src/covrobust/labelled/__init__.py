@@ -1,1 +1,1 @@
-"""Labels off and labels on: xarray and pandas to matrices and back, batches, dask. Internal."""
+"""Labels off and labels on: xarray and pandas to matrices and back. Internal."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelled.schema import stored_batch_dims
+from ..results.schema import stored_batch_dims
 from .plain import stored_name
 
 _ATTRIBUTE = "covrobust_checksums"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._support import Array
-from ..labelled.schema import Record
+from ..results.schema import Record
 
 # Far above the rounding in a unit vector's squared length, even from a solver of the user's own.
 _LENGTH_TOLERANCE = 1e-4

@@ -10,7 +10,7 @@ from types import ModuleType
 
 import xarray as xr
 
-from ..labelled.schema import VERSION_ATTRIBUTE, Record, check_version
+from ..results.schema import VERSION_ATTRIBUTE, Record, check_version
 from . import netcdf, zarr_store
 from .checksums import check_checksums, with_checksums
 from .consistency import check_consistency

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ..labelled.schema import stored_fields
+from ..results.schema import stored_fields
 from .label_codec import decode, encode, in_own_units
 
 # Only the stored descriptions decide how values are read, never attributes that look like CF.

@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from .._support import require
-from ..labelled.schema import VERSION_ATTRIBUTE
+from ..results.schema import VERSION_ATTRIBUTE
 from .plain import AS_STORED, own_variables
 
 # Zarr's own files, and the one that macOS leaves in any folder that it has shown.

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._progress import steps
 from ..._support import Array
 from ...linalg.conditional import Conditioner
 from ...linalg.partial import leading_eigenpairs
 from ...linalg.spectral import triangular_inverse
+from ...running.progress import steps
 from ..noise_scales import (
     VARIANCE_FLOOR,
     unexplained_by_twin,

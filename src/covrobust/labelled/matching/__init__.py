@@ -1,0 +1,1 @@
+"""Matching new data to a fit's features."""

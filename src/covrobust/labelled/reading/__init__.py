@@ -1,0 +1,1 @@
+"""Reading what the user passes: data, tables, units and weights."""

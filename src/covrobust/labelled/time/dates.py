@@ -1,0 +1,204 @@
+"""When each sample was taken, whatever kind of date labels it, and how long a duration is."""
+
+import datetime
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..._support import Array
+from ..layout import Layout
+from .text_dates import looks_like_dates, readings
+
+# Instants are whole microseconds, which compare exactly and span any model run.
+TICKS_PER_SECOND = 10**6
+TICKS_PER_DAY = 86_400 * TICKS_PER_SECOND
+
+
+class UnreadableDates(ValueError):
+    """Labels that are meant as dates, but do not give each sample one time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    """Instants in ticks, and local days, since 1970. `calendar` is None unless they are cftime."""
+
+    ticks: Array
+    days: Array
+    calendar: str | None = None
+
+
+def holds_dates(index: pd.Index) -> bool:
+    """Whether the labels are dates of any kind but text."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.dtype.kind == "M":
+        return True
+    return len(index) > 0 and (isinstance(index[0], datetime.date) or _is_cftime(index[0]))
+
+
+def is_dated(index: pd.Index) -> bool:
+    """Whether the labels, or one of their levels, are dates or text that looks like dates."""
+    if isinstance(index, pd.MultiIndex):
+        return any(map(is_dated, index.levels))
+    return holds_dates(index) or looks_like_dates(index)
+
+
+def _is_cftime(label: Any) -> bool:
+    return type(label).__module__.startswith("cftime")
+
+
+def read_dates(index: pd.Index) -> Dates:
+    """The dates in a flat index that `is_dated`."""
+    name = "The sample labels" if index.name is None else f"The labels of {index.name!r}"
+    if index.hasnans:
+        raise UnreadableDates(
+            f"{name} lack a date at position {index.isna().argmax()}. Drop or date that sample."
+        )
+    if not holds_dates(index):
+        return _from_text(index, name)
+    try:
+        return _from_dates(index)
+    except (TypeError, ValueError) as error:
+        raise UnreadableDates(
+            f"{name} are not all dates of one kind ({error}). Convert or drop the others."
+        ) from error
+
+
+def _from_dates(index: pd.Index) -> Dates:
+    if _is_cftime(index[0]):
+        epoch = index[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0)
+        tick = datetime.timedelta(microseconds=1)
+        ticks = np.array([(date - epoch) // tick for date in index]) + epoch.microsecond
+        return Dates(ticks, ticks // TICKS_PER_DAY, epoch.calendar)
+    if isinstance(index[0], pd.Period):
+        index = pd.PeriodIndex(index).to_timestamp()
+    if index.dtype == object:  # date objects, each of which may have its own time zone
+        local = pd.DatetimeIndex([pd.Timestamp(date).tz_localize(None) for date in index])
+        instants = pd.to_datetime(index, utc=True)
+    else:
+        instants = pd.DatetimeIndex(index)
+        local = instants.tz_localize(None)
+    utc = instants if instants.tz is None else instants.tz_convert(None)
+    return _from_numpy(utc.to_numpy(), local.to_numpy())
+
+
+def _from_numpy(instants: Array, local: Array) -> Dates:
+    return Dates(instants.astype("M8[us]").astype(np.int64), local.astype("M8[D]").astype(np.int64))
+
+
+def _from_text(index: pd.Index, name: str) -> Dates:
+    found = readings(index)
+    if len(found) == 1:
+        return _from_numpy(*found[0])
+    cause = f"such as {index[0]!r} that are not all valid dates in one format"
+    if found:
+        row = int(np.argmax(found[0][1] != found[1][1]))
+        cause = (
+            f"that are ambiguous: {index[row]!r} may be {found[0][1][row]} or {found[1][1][row]}"
+        )
+    raise UnreadableDates(
+        f"{name} are text dates {cause}. Convert them first, with "
+        "pandas.to_datetime(labels, format=...)."
+    )
+
+
+def time_coordinate(layout: Layout) -> Hashable | None:
+    """The coordinate that dates the samples: "time" if it does, else an index before any other."""
+    labels = layout.labels
+    names = [
+        name
+        for name, variable in labels.variables.items()
+        if variable.ndim and variable.size and set(variable.dims) <= set(layout.sample)
+    ]
+    names.sort(key=lambda name: (name != "time", name not in labels.xindexes))
+    for name in names:
+        index = flat_labels(layout, name)
+        if not isinstance(index, pd.MultiIndex) and is_dated(index):
+            return name
+    return None
+
+
+def flat_labels(layout: Layout, name: Hashable) -> pd.Index:
+    """A coordinate's values in C order. Unlike its `values`, this keeps time zones and periods."""
+    index = layout.labels.indexes.get(name)
+    if isinstance(index, pd.MultiIndex) and name in index.names:
+        return index.get_level_values(name)
+    if index is not None:
+        return index
+    variable = layout.labels.variables[name]
+    return pd.Index(
+        variable.to_index() if variable.ndim == 1 else variable.values.ravel(), name=name
+    )
+
+
+def sample_dates(layout: Layout, needed_for: str) -> Dates:
+    """The date of each flat sample. If there is none, the error names what it is `needed_for`."""
+    name = time_coordinate(layout)
+    if name is None:
+        raise UnreadableDates(
+            f"{needed_for} needs dates, and the samples along {', '.join(layout.sample)} have "
+            "none. Label them with dates, or give a number of samples."
+        )
+    dates = read_dates(flat_labels(layout, name))
+    variable = layout.labels.variables[name]
+    positions = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
+    spread = positions.set_dims({dim: layout.sizes[dim] for dim in layout.sample}).values.ravel()
+    return Dates(dates.ticks[spread], dates.days[spread], dates.calendar)
+
+
+def sample_times(layout: Layout, needed_for: str | None = None) -> Array | None:
+    """Each flat sample's time in seconds since 1970, in its own calendar.
+
+    If the samples are not dated beyond doubt: None, or given `needed_for`, an error that says why.
+    """
+    try:
+        return sample_dates(layout, needed_for or "").ticks / TICKS_PER_SECOND
+    except UnreadableDates:
+        if needed_for:
+            raise
+        return None
+
+
+def sample_order(layout: Layout) -> Array:
+    """For each flat sample, a number that grows with time.
+
+    That is its date if it has one. Otherwise it is the number that labels it along the dim "time",
+    or its position along that dim or the first.
+    """
+    if (times := sample_times(layout)) is not None:
+        return times
+    dim = "time" if "time" in layout.sample else layout.sample[0]
+    index, order = layout.labels.indexes.get(dim), np.arange(layout.sizes[dim])
+    if dim in ("time", "year") and index is not None and index.dtype.kind in "iufm":
+        order = order if index.hasnans else index.to_numpy()
+    return (
+        xr.Variable(dim, order).set_dims({d: layout.sizes[d] for d in layout.sample}).values.ravel()
+    )
+
+
+def duration_seconds(name: str, value: Any) -> float:
+    """The length of a duration such as "90D" or a timedelta, given as the argument `name`."""
+    given = value
+    if isinstance(value, pd.offsets.BaseOffset):
+        value = value.freqstr if value.n != 1 else f"1{value.freqstr}"
+    # pandas would take a number without a unit as nanoseconds.
+    has_unit = isinstance(value, str) and bool(re.search(r"[A-Za-z:]", value))
+    if isinstance(value, np.timedelta64):
+        has_unit = np.datetime_data(value.dtype)[0] != "generic"
+    seconds = 0.0
+    try:
+        if isinstance(value, datetime.timedelta):
+            seconds = value.total_seconds()
+        elif has_unit and not re.search(r"\d\s*MS?(?![A-Za-z])", str(value)):  # these are months
+            seconds = pd.Timedelta(value).total_seconds()
+    except (ValueError, OverflowError, NotImplementedError):
+        pass
+    if not seconds > 0:
+        raise ValueError(
+            f'{name} must be a number of samples, or a positive duration such as "90D" or a '
+            f"timedelta, not {given!r}. Months and years vary in length, so give them in days."
+        )
+    return seconds

@@ -1,0 +1,1 @@
+"""The estimate: its fields, and what users do with it. Internal."""

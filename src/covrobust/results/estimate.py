@@ -1,0 +1,357 @@
+"""The labelled, factored result."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._support import Array
+from ..labelled.layout import paired
+from ..labelled.matching.alignment import apply_to_rows, as_samples, as_vectors
+from ..labelled.matching.lookup import locate_feature
+from ..linalg.factored import FactoredCovariance
+from ..plotting.estimate import Plots
+from ..running.memory import check_dense_size
+from ..storage.files import load_record, save_record
+from . import risk, summary
+from .cell_table import cell_table
+from .diagnostics import Diagnostics, read_diagnostics
+from .patching import patched
+from .repair import Repairer
+from .schema import Record
+from .selection import select
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CovarianceEstimate:
+    """A robust covariance, held as factors. Get one from `estimate_covariance` or `load`.
+
+    A matrix has the feature dims, then the same with the suffix ``_2``, and is built each time it
+    is asked for. Masked features are NaN throughout. With batch dims, every member has those
+    first, and numbers such as `rank` are DataArrays over them.
+    """
+
+    _record: Record
+
+    @property
+    def covariance(self) -> xr.DataArray:
+        """The estimate to use: exactly symmetric, and positive definite but for constant features.
+
+        With ``residual="diagonal"`` it is the positive part of `low_rank` plus
+        diag(`residual_variance`). With "shrunk" it has the same diagonal, and correlations that
+        also cover what `low_rank` leaves out.
+        """
+        return self._matrix("covariance", FactoredCovariance.matrix, 2)
+
+    @property
+    def low_rank(self) -> xr.DataArray:
+        """Ŝ, the minimiser of the paper's objective on the samples kept."""
+        return self._matrix("low_rank", FactoredCovariance.low_rank_matrix, 2)
+
+    @property
+    def correlation(self) -> xr.DataArray:
+        """The correlation matrix of `covariance`. NaN for constant features."""
+        return self._matrix("correlation", FactoredCovariance.correlation, 0)
+
+    @property
+    def precision(self) -> xr.DataArray:
+        """The inverse of `covariance` over the features that are not constant; 0 for the rest."""
+        return self._matrix("precision", FactoredCovariance.precision, -2)
+
+    @property
+    def variance(self) -> xr.DataArray:
+        """The diagonal of `covariance`, without forming it."""
+        return self._map("variance", [member.variance for member in self._members], 2)
+
+    @property
+    def std(self) -> xr.DataArray:
+        """Each feature's standard deviation: the square root of `variance`."""
+        return self._map("std", [np.sqrt(member.variance) for member in self._members], 1)
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """The non-zero eigenvalues of Ŝ, descending. A batch pads lower ranks with NaN."""
+        return self._record.labelled("eigenvalues")
+
+    @property
+    def components(self) -> xr.DataArray:
+        """The eigenvectors of Ŝ, each with its largest entry positive. See also `robust_eofs`."""
+        return self._record.labelled("components")
+
+    @property
+    def residual_variance(self) -> xr.DataArray:
+        """Each feature's variance that Ŝ leaves out."""
+        return self._record.labelled("residual_variance")
+
+    @property
+    def location(self) -> xr.DataArray:
+        """A robust mean of each feature."""
+        return self._record.labelled("location")
+
+    @property
+    def outlier_score(self) -> xr.DataArray:
+        """Each sample's squared distance from the rest, over the cut-off. NaN if it was dropped."""
+        return self._record.labelled("outlier_score")
+
+    @property
+    def is_outlier(self) -> xr.DataArray:
+        """Where `outlier_score` exceeds 1. The refit, if it is on, sets these samples aside."""
+        return self._record.labelled("is_outlier")
+
+    @property
+    def outlier_cells(self) -> xr.Dataset:
+        """The single wild values, along the dim ``cell``, with the data's labels as coordinates.
+
+        ``value`` is what the data holds, and ``expected`` what the fit made of the sample's other
+        values, both before any weights. ``score`` is their distance over the cut-off. From windows,
+        a value is listed under its own date, once for each ``window_end`` that found it. A label
+        that has one of these names gets the suffix ``_label``.
+        """
+        return cell_table(self._record)
+
+    @property
+    def lambda1(self) -> Any:
+        """The penalty on Ŝ's nuclear norm."""
+        return self._record.scalar("lambda1")
+
+    @property
+    def lambda2(self) -> Any:
+        """The penalty on the outlier terms Uᵢⱼ."""
+        return self._record.scalar("lambda2")
+
+    @property
+    def rank(self) -> Any:
+        """The rank of Ŝ."""
+        return self._record.scalar("rank")
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """How the estimate was made: convergence, the pilot, and counts of what was left out."""
+        return read_diagnostics(self._record)
+
+    @property
+    def plot(self) -> Plots:
+        """Plots, such as ``result.plot.spectrum()``."""
+        return Plots(self._record)
+
+    def clean(self, x: Any) -> Any:
+        """`x` with its gaps and wild values replaced by what each sample's other values imply.
+
+        In the fitted samples, the wild values are those of `outlier_cells`. Other samples are
+        judged by the fit's cut-offs, unless it had ``cells=False``. Masked features, those of
+        weight 0, and samples with no value at all stay as they are.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame, Series or array
+            Data like the fitted data, before any weights, matched by label. Of a rolling result,
+            each sample takes the last window that ends no later than it, and any before the first
+            window's end stay as they are.
+
+        Returns
+        -------
+        same type as `x`
+            With the same labels, order and units, and lazy if `x` is chunked. Integers become
+            floats if any is replaced, or if they are chunked.
+        """
+        return patched(x, self._record.layout, Repairer(self._record, self._members).patch)
+
+    def transform(self, x: Any) -> xr.DataArray:
+        """The scores of `x` on the components, after subtracting `location`.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame or array
+            Data like the fitted data, before any weights. Features are matched by label and its
+            other dims are kept. Gaps take their conditional means.
+        """
+        modes = self._record.fields["eigenvalues"].shape[1]
+
+        def scores(member: int, rows: Array) -> Array:
+            found = self._deviations(member, rows) @ self._members[member].low_rank.vectors
+            return np.pad(found, ((0, 0), (0, modes - found.shape[1])), constant_values=np.nan)
+
+        layout = self._record.layout
+        return apply_to_rows(as_samples(x, layout), layout, scores, {"mode": modes}, "scores", 1)
+
+    def mahalanobis(self, x: Any) -> xr.DataArray:
+        """The squared Mahalanobis distance of each sample in `x` from `location`.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame or array
+            As for `transform`. A sample with gaps is measured over the features that it has.
+        """
+
+        def distances(member: int, rows: Array) -> Array:
+            if self._members[member].masked.all():
+                return np.full(len(rows), np.nan)
+            return self._members[member].mahalanobis(self._deviations(member, rows))
+
+        layout = self._record.layout
+        return apply_to_rows(as_samples(x, layout), layout, distances, {}, "mahalanobis", 0)
+
+    def solve(self, v: Any) -> xr.DataArray:
+        """Σ⁻¹v, without forming Σ. It is 0 for constant features.
+
+        Parameters
+        ----------
+        v : DataArray, Series or array
+            One value for each feature, matched by label. Further dims give further vectors.
+        """
+        layout = self._record.layout
+
+        def solved(member: int, rows: Array) -> Array:
+            gaps = np.isnan(rows).any(axis=0) & ~self._members[member].masked
+            if gaps.any():
+                place = layout.describe(layout.feature, int(gaps.argmax()))
+                raise ValueError(f"v is NaN at {gaps.sum():,} features, first {place}. Fill them.")
+            return self._members[member].solve(rows)
+
+        sizes = {dim: layout.sizes[dim] for dim in layout.feature}
+        return apply_to_rows(as_vectors(v, layout), layout, solved, sizes, "solution", 0)
+
+    def variance_of(self, w: Any) -> xr.DataArray:
+        """wᵀΣw, the variance of a portfolio or of an area mean, without forming Σ.
+
+        Parameters
+        ----------
+        w : DataArray, Series, DataFrame, dict or array
+            A weight for each feature, matched by label; those left out have none. It may vary
+            along the batch dims or the windows' dates, and further dims give further portfolios.
+            Masked features are ignored where their weight is 0 or NaN. Any other weight on one
+            gives NaN, with a warning.
+        """
+        return risk.variance_of(w, self._record.layout, self._members)
+
+    def risk_contributions(self, w: Any) -> xr.DataArray:
+        """wᵢ(Σw)ᵢ / √(wᵀΣw) for each feature. These sum to the portfolio's volatility.
+
+        Parameters
+        ----------
+        w : DataArray, Series, DataFrame, dict or array
+            As for `variance_of`. A feature without weight contributes 0, even if it is masked.
+        """
+        return risk.risk_contributions(w, self._record.layout, self._members)
+
+    def covariance_with(
+        self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
+    ) -> xr.DataArray:
+        """Every feature's covariance with one feature, without forming Σ: a one-point map.
+
+        Parameters
+        ----------
+        indexers : mapping, optional
+            The labels, for names that cannot be keywords.
+        method : {None, "nearest"}
+            A latitude, a longitude or any floating-point coordinate always picks the nearest cell,
+            also on a curvilinear grid. "nearest" allows a point outside the grid as well.
+        **labels
+            The feature, as in ``lat=0, lon=220`` or ``asset="XOM"``. The cell that was picked
+            comes back as coordinates with the suffix ``_2``.
+        """
+        feature = locate_feature(self._record.layout, {**(indexers or {}), **labels}, method)
+        columns = self._map("covariance", [member.column(feature) for member in self._members], 2)
+        return columns.assign_coords(self._record.layout.paired_point(feature))
+
+    def correlation_with(
+        self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
+    ) -> xr.DataArray:
+        """Every feature's correlation with one feature. NaN for constant features.
+
+        Parameters
+        ----------
+        indexers, method, **labels
+            As for `covariance_with`.
+        """
+        feature = locate_feature(self._record.layout, {**(indexers or {}), **labels}, method)
+        columns = [risk.correlations_with(member, feature) for member in self._members]
+        point = self._record.layout.paired_point(feature)
+        return self._map("correlation", columns, 0).assign_coords(point)
+
+    def sel(
+        self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
+    ) -> "CovarianceEstimate":
+        """The estimates at these labels of the batch dims, as in :meth:`xarray.Dataset.sel`."""
+        chosen = {**(indexers or {}), **labels}
+        return CovarianceEstimate(
+            select(self._record, chosen, lambda d: d.sel(chosen, method=method))
+        )
+
+    def isel(
+        self, indexers: Mapping[str, Any] | None = None, /, **positions: Any
+    ) -> "CovarianceEstimate":
+        """The estimates at these positions of the batch dims, as in :meth:`xarray.Dataset.isel`."""
+        chosen = {**(indexers or {}), **positions}
+        return CovarianceEstimate(select(self._record, chosen, lambda d: d.isel(chosen)))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The factors, scores and diagnostics as a Dataset. It holds no d × d matrix."""
+        return self._record.to_dataset()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Zarr store if `path` ends in ``.zarr``, else a NetCDF file. `load` reads either.
+
+        What is at `path` is replaced only once the new copy is complete.
+        """
+        save_record(self._record, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._record)
+
+    def __reduce__(self) -> tuple:
+        # Pickles go through the versioned Dataset, so they outlive changes to internal classes.
+        return _from_dataset, (self.to_dataset(),)
+
+    @cached_property
+    def _members(self) -> list[FactoredCovariance]:
+        return [self._record.factored(k) for k in range(len(self._record.fields["rank"]))]
+
+    def _map(self, name: str, rows: list[Array], power: int) -> xr.DataArray:
+        layout = self._record.layout
+        dims = layout.batch + layout.feature
+        return layout.label(np.reshape(rows, layout.shape(dims)), dims, name, power)
+
+    def _matrix(
+        self, name: str, build: Callable[[FactoredCovariance], Array], power: int
+    ) -> xr.DataArray:
+        layout = self._record.layout
+        count, size = layout.count(layout.batch), layout.count(layout.feature)
+        check_dense_size(name, count, size)
+        if count == 1:
+            matrices = build(self._members[0])
+        else:
+            matrices = np.empty((count, size, size))
+            for matrix, member in zip(matrices, self._members, strict=True):
+                matrix[:] = build(member)
+        shape = layout.shape(layout.batch + layout.feature * 2)
+        dims = layout.batch + layout.feature + paired(layout.feature)
+        return layout.label(matrices.reshape(shape), dims, name, power)
+
+    def _deviations(self, member: int, rows: Array) -> Array:
+        fields = self._record.fields
+        return self._members[member].completed(
+            rows * fields["weights"][member] - fields["location"][member]
+        )
+
+
+def _from_dataset(dataset: xr.Dataset) -> CovarianceEstimate:
+    return CovarianceEstimate(Record.from_dataset(dataset))
+
+
+def load(path: str | os.PathLike[str]) -> CovarianceEstimate:
+    """Read an estimate that `CovarianceEstimate.save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A NetCDF file or a Zarr store.
+    """
+    return CovarianceEstimate(load_record(path))

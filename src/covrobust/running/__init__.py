@@ -1,0 +1,1 @@
+"""Running fits: batches, dask, processes, memory, progress and Ctrl-C. Internal."""

@@ -1,0 +1,69 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from covrobust import estimate_covariance, rolling_covariance
+from covrobust.running import memory
+
+CAPPED = """
+import resource, dask.array, numpy as np, xarray as xr
+from covrobust import *
+wide = np.random.default_rng(0).normal(size=(1000, 20_000))
+estimate_covariance(wide[:20, :5])
+in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**30,) * 2)
+lazy = xr.DataArray(dask.array.random.normal(size=(30_000, 30_000)), dims=("time", "x"))
+for call in (
+    lambda: estimate_covariance(lazy),
+    lambda: rolling_covariance(wide, window=60, lambda1=0),
+    lambda: rolling_covariance(wide.reshape(-1, 200), window="expanding"),
+    lambda: estimate_covariance(wide[:20, :15_000]).covariance,
+):
+    try:
+        call()
+    except MemoryError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and an enforced ulimit")
+def test_work_beyond_a_ulimit_is_refused_with_a_remedy():
+    run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True, check=True)
+    fit, rolling, expanding, matrix = run.stdout.splitlines()
+    assert "30,000 samples of 30,000 features" in fit and "coarsen" in fit
+    assert "941 fits" in rolling and "larger step" in rolling
+    assert "99,999 fits" in expanding
+    assert "1.8 GB" in matrix and "covariance_with" in matrix
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_a_containers_limit_counts(monkeypatch, tmp_path, line, file):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("5000000\n")
+    (tmp_path / "cgroup").write_text(line)
+    (tmp_path / "status").write_text("RssAnon:\t 1000 kB\n")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_PROCESS", tmp_path)
+    assert memory.free_memory() == 5_000_000 - 1_024_000
+
+
+def test_masked_features_do_not_count_against_a_fit(monkeypatch, rng):
+    monkeypatch.setattr(memory, "free_memory", lambda: 50e6)
+    samples = rng.normal(size=(1200, 1200))
+    with pytest.raises(MemoryError, match="1,200 × 1,200 matrices"):
+        estimate_covariance(samples)
+    samples[:, 10:] = np.nan
+    assert estimate_covariance(samples).diagnostics.n_features == 10
+
+
+def test_results_are_refused_only_if_their_rank_makes_them_too_large(monkeypatch, rng):
+    monkeypatch.setattr(memory, "free_memory", lambda: 40e6)
+    samples = rng.normal(size=(70, 1)) * rng.normal(size=4000)
+    assert rolling_covariance(samples, window=40, refit=False).rank.size == 31
+    with pytest.raises(MemoryError, match="31 fits"):
+        rolling_covariance(rng.normal(size=samples.shape), window=40, lambda1=0)
