@@ -44,10 +44,10 @@ def read_members(result):
     if batch:
         found["isel"] = result.isel({batch[-1]: -1}).covariance
         found["sel"] = result.sel({batch[0]: result.rank[batch[0]].values[:1]}).precision
-    return {name: _as_data(value) for name, value in found.items()}
+    return {name: as_data(value) for name, value in found.items()}
 
 
-def _as_data(value):
+def as_data(value):
     if not isinstance(value, xr.DataArray):
         return {"type": type(value).__name__, "values": np.asarray(value).tolist()}
     return {
