@@ -40,10 +40,16 @@ def test_work_beyond_a_ulimit_is_refused_with_a_remedy():
 
 @pytest.mark.parametrize(
     ("line", "file"),
-    [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+    [
+        ("0::/job/step", "job/memory.max"),
+        ("4:memory:/job", "memory/job/memory.limit_in_bytes"),
+        ("4:cpu,memory:/job", "memory/job/memory.limit_in_bytes"),
+        ("5:pids:/\n4:cpu,memory:/job", "cpu,memory/job/memory.limit_in_bytes"),
+        ("", "memory.max"),
+    ],
 )
 def test_a_containers_limit_counts(monkeypatch, tmp_path, line, file):
-    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / file).write_text("5000000\n")
     (tmp_path / "cgroup").write_text(line)
     (tmp_path / "status").write_text("RssAnon:\t 1000 kB\n")

@@ -1,5 +1,6 @@
 """Refusing work that would not fit in memory, before anything is allocated."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -34,11 +35,16 @@ def _read(path: Path) -> str:
 
 def _container_limits() -> Iterator[int]:
     """The limits of this process's control group and of those above it, in cgroup v1 or v2."""
-    own = [line.split(":", 2) for line in _read(_OWN_PROCESS / "cgroup").splitlines()]
-    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        group = Path(next((path for _, name, path in own if name == controller), "").lstrip("/"))
-        for folder in (group, *group.parents):
-            if (text := _read(_CONTROL_GROUPS / controller / folder / file).strip()).isdigit():
+    # The roots always count, since a container may not show which groups are its own.
+    for line in ("0::/", "0:memory:/", *_read(_OWN_PROCESS / "cgroup").splitlines()):
+        _, controllers, path = line.split(":", 2)
+        # Version 2 names no controller. Version 1 may mount several together, as "cpu,memory".
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        file = "memory.limit_in_bytes" if controllers else "memory.max"
+        mounts, group = {controllers, "memory" if controllers else ""}, Path(path.lstrip("/"))
+        for mount, folder in itertools.product(mounts, (group, *group.parents)):
+            if (text := _read(_CONTROL_GROUPS / mount / folder / file).strip()).isdigit():
                 yield int(text)
 
 
