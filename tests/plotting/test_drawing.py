@@ -65,3 +65,37 @@ def test_a_cartopy_ax_gets_the_field_at_its_place(ax, field):
     ax.figure.canvas.draw()
     drawn = (mesh.get_transform() - ax.transData).transform(centres(mesh)[1, 2])
     assert_allclose(drawn, ax.projection.transform_point(20, 0, crs.PlateCarree()), atol=2e4)
+
+
+@pytest.mark.parametrize("projected", [False, True])
+@pytest.mark.parametrize(
+    "lons", [[-180.0, -170, -160, 160, 170], [0, 10, 20, 340, 350], [170, 160, -160, -170, -180]]
+)
+def test_a_sorted_region_across_the_seam_is_drawn_in_one_piece(ax, field, lons, projected):
+    if projected:
+        ax = plt.figure().add_subplot(projection=pytest.importorskip("cartopy.crs").Robinson(180))
+    result = estimate_covariance(field.assign_coords(lon=lons))
+    mesh = result.plot.components(ax=ax).collections[0]
+    assert_allclose(np.diff(mesh.get_coordinates()[2, :, 0]), 10, atol=0.2)
+    pattern = result.components[0].assign_coords(lon=np.array(lons) % 360)
+    drawn = pattern.sel(lon=centres(mesh)[1, :, 0].round() % 360)
+    assert_allclose(mesh.get_array().filled(np.nan), drawn)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "inverted"),
+    [
+        ("level", {"units": "hPa"}, True),
+        ("plev", {}, True),
+        ("z", {"positive": "down", "units": "m"}, True),
+        ("z", {"standard_name": "air_pressure"}, True),
+        ("z", {"positive": "up", "units": "m"}, False),
+    ],
+)
+@pytest.mark.parametrize("levels", [[1000.0, 850, 500, 200], [200.0, 500, 850, 1000]])
+def test_pressure_and_depth_grow_downwards(ax, field, name, attrs, inverted, levels):
+    section = field.rename(lat=name, lon="lat").assign_coords({name: (name, levels, attrs)})
+    estimate_covariance(section.transpose(..., name) if inverted else section).plot.components(
+        ax=ax
+    )
+    assert ax.get_ylabel().startswith(name) and ax.yaxis_inverted() == inverted

@@ -1,4 +1,4 @@
-"""Telling which coordinates are latitudes and longitudes."""
+"""Telling which coordinates are latitudes, longitudes and vertical axes."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -11,6 +11,8 @@ _AXES = {"latitude": ("lat", "n(orth)?"), "longitude": ("lon", "e(ast)?")}
 # The kinds of evidence, from the strongest. A rotated grid's own axes come first, since its cells
 # are regular in those.
 _ROTATED, _BY_CF, _USUAL_NAME, _LIKELY_NAME = range(4)
+_PRESSURE_UNITS = r"[hk]?pa|(hecto|kilo)?pascals?|[dm]b|(d|m|deci|milli)?bars?"
+_DOWNWARD_NAMES = r"plev\d*|pres|(\w+_)?pressure(_level)?|isobaric\w*|depth\w?"
 
 
 def _evidence(axis: str, name: Hashable, attrs: Mapping[Any, Any]) -> int | None:
@@ -45,6 +47,16 @@ def in_radians(attrs: Mapping[Any, Any]) -> bool:
 def wraps(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
     """Whether values that differ by `FULL_CIRCLE` are the same place."""
     return is_longitude(name, attrs) and not in_radians(attrs)
+
+
+def grows_downwards(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a coordinate is a pressure or a depth: by CF's attributes, or else by its name."""
+    if "positive" in attrs:
+        return str(attrs["positive"]).lower() == "down"
+    if re.fullmatch(_PRESSURE_UNITS, str(attrs.get("units")).lower()):
+        return True
+    texts = (name, attrs.get("standard_name"))
+    return any(re.fullmatch(_DOWNWARD_NAMES, str(text).lower()) for text in texts)
 
 
 def likeliest_latitudes(coordinates: Mapping[Hashable, Any]) -> list[Hashable]:

@@ -7,7 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from .._support import Array, require
-from ..labelled.geography import FULL_CIRCLE, in_radians, is_longitude, place_coordinates
+from ..labelled.geography import (
+    FULL_CIRCLE,
+    grows_downwards,
+    in_radians,
+    is_longitude,
+    place_coordinates,
+    wraps,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,6 +81,7 @@ def drawable(pattern: xr.DataArray, method: str) -> xr.DataArray:
 
 def draw_pattern(ax: "Axes", pattern: xr.DataArray, label: str, limit: float | None = None) -> None:
     """A map over two dims; along one, bars, or dots where there are many places or a projection."""
+    pattern = _in_one_piece(pattern)
     place, projected = _degrees(pattern), hasattr(ax, "projection")
     if pattern.ndim < 2 and not (place and (projected or pattern.size > _MOST_TICKS)):
         _draw_bars(ax, pattern, label)
@@ -94,6 +102,19 @@ def draw_pattern(ax: "Axes", pattern: xr.DataArray, label: str, limit: float | N
     # A projection fixes the map's shape, and a bar that is inset keeps to its height.
     bar = ax.inset_axes((1.03, 0.0, 0.025, 1.0)) if projected else None
     ax.figure.colorbar(drawn, cax=bar, ax=ax).set_label(label, **AS_TEXT)
+
+
+def _in_one_piece(pattern: xr.DataArray) -> xr.DataArray:
+    """Join a region whose sorted longitudes put its two halves at the ends of their range."""
+    for dim, index in pattern.indexes.items():
+        attrs = pattern[dim].attrs
+        if dim in pattern.dims and index.dtype.kind in "iuf" and wraps(dim, attrs):
+            lons = index.to_numpy(float)
+            if np.isfinite(lons).all() and np.diff(np.sort(lons)).max(initial=0) > _REGIONAL_GAP:
+                east = _east_of(lons, _western_edge(lons))
+                if np.ptp(east) < np.ptp(lons) and np.unique(east).size == east.size:
+                    pattern = pattern.assign_coords({dim: (dim, east, attrs)}).sortby(dim)
+    return pattern
 
 
 def _degrees(pattern: xr.DataArray) -> tuple[xr.Variable, xr.Variable] | None:
@@ -135,11 +156,15 @@ def _draw_bars(ax: "Axes", pattern: xr.DataArray, label: str) -> None:
 
 
 def _draw_grid(ax: "Axes", pattern: xr.DataArray, style: dict[str, Any]) -> Any:
-    first = pattern.dims[0]
-    if is_longitude(first, pattern[first].attrs) or str(first).lower() in ("x", "i"):
+    first, last = pattern.dims
+    is_across = is_longitude(first, pattern[first].attrs) or str(first).lower() in ("x", "i")
+    if is_across or grows_downwards(last, pattern[last].attrs):
         pattern = pattern.T
     y, x = _place(ax.yaxis, pattern, pattern.dims[0]), _place(ax.xaxis, pattern, pattern.dims[1])
-    return ax.pcolormesh(x, y, pattern.values, shading="nearest", **style)
+    mesh = ax.pcolormesh(x, y, pattern.values, shading="nearest", **style)
+    if grows_downwards(vertical := pattern.dims[0], pattern[vertical].attrs):
+        ax.yaxis.set_inverted(True)
+    return mesh
 
 
 def _draw_dots(
