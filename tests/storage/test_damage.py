@@ -6,7 +6,9 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
+import release_members_0_2
 import xarray as xr
+from numpy.testing import assert_array_equal
 from release_members import unpack
 
 from covrobust import estimate_covariance, load, rolling_covariance
@@ -135,3 +137,30 @@ def test_members_can_be_picked_from_a_file(field, path, chosen):
     result.save(path)
     copy = save_again(path, path.with_stem("copy"), lambda dataset: dataset.isel(time=chosen))
     xr.testing.assert_identical(copy, result.isel(time=chosen).to_dataset())
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_members_can_be_reordered_in_a_file_and_are_still_checked(field, path, labelled):
+    data = field * xr.DataArray([[2.0, 1, 3], [6, 5, 4]], dims=("source", "run"))
+    data = data.assign_coords(source=["b", "a"], run=[3, 1, 2]) if labelled else data
+    result, order = (
+        estimate_covariance(data, batch_dims=("source", "run")),
+        {"source": [1, 0], "run": [2, 0, 1]},
+    )
+    result.save(path)
+    copy = save_again(path, path.with_stem("copy"), lambda dataset: dataset.isel(order))
+    xr.testing.assert_identical(copy, result.isel(order).to_dataset())
+
+    def mixed_up(dataset):
+        return dataset.assign(location=dataset.location.variable.isel(order))
+
+    with pytest.raises(ValueError, match=r"damaged.*'location' does not match"):
+        save_again(path, path.with_stem("mixed"), mixed_up)
+
+
+@pytest.mark.parametrize(("name", "dim"), [("members", "member"), ("returns", "Date")])
+def test_sorted_members_of_a_version_2_file_can_be_reordered(tmp_path, name, dim):
+    backwards = {dim: slice(None, None, -1)}
+    result = release_members_0_2.unpack(name, tmp_path)[0]["result"]
+    copy = save_again(tmp_path / "result.nc", tmp_path / "copy.nc", lambda d: d.isel(backwards))
+    assert_array_equal(copy.location, result.isel(backwards).location)
