@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support import Array, ConvergenceWarning, CovrobustWarning
+from .._support import EPS, Array, ConvergenceWarning, CovrobustWarning
 from ..linalg.cells import read_cells
 from .prepare.cleaning import FEW_SAMPLES
 from .prepare.fill_values import is_common_code
@@ -13,6 +13,8 @@ from .understatement import kept_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
+# Below this share, the rounding in a clipped pair of samples can outweigh a feature's variance.
+_LOST_VARIANCE = EPS**3
 _ENOUGH_VARIANCE = 0.75
 # A wild value that recurs exactly this often is a code, as is a well-known one that recurs at all.
 _RECURRING = 5
@@ -112,6 +114,12 @@ def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
 
 def _unequal_scales(stages: Stages, settings: Settings, names: Names) -> list[str]:
     variance = stages.solved.variance
+    if (lost := (variance > 0) & (variance < _LOST_VARIANCE * variance.max())).any():
+        first = names.feature(int(np.flatnonzero(stages.cleaned.varying)[lost.argmax()]))
+        return [
+            f"The features' scales differ so widely that rounding may spoil {lost.sum():,} of "
+            f"them, first {first}. Use standardize=True, or bring them to similar units."
+        ]
     unseen = variance < _UNSEEN_VARIANCE * variance.max()
     if settings.standardize or isinstance(settings.lambda1, float) or unseen.mean() < 0.5:
         return []

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support import Array
+from ..linalg.graded import in_units
 from ..linalg.spectral import Eigenpairs
 from .gaps.result import Filled
 from .noise_scales import VARIANCE_FLOOR
@@ -39,7 +40,7 @@ def in_data_units(
     unit, idle = prepared.unit, idle_features(solved.variance, filled)
     low_rank = solved.low_rank
     if (unit != 1).any():
-        low_rank = _in_units(low_rank, np.where(idle, 0.0, unit))
+        low_rank = in_units(low_rank, np.where(idle, 0.0, unit))
     low_rank = Eigenpairs(low_rank.values, with_fixed_signs(low_rank.vectors))
     fitted = np.where(idle, 0.0, solved.variance * unit**2)
     # An idle feature has no scale of its own in the fit, so it borrows the smallest.
@@ -61,18 +62,6 @@ def idle_features(variance: Array, filled: Filled) -> Array:
         scan = scan_matrix(filled.data.select(idle, 1))
         idle[idle] = scan.lowest == scan.highest
     return idle | (variance <= 0)
-
-
-def _in_units(low_rank: Eigenpairs, unit: Array) -> Eigenpairs:
-    """The eigenpairs of diag(unit) · low_rank · diag(unit)."""
-    if low_rank.values.size == 0 or low_rank.values.min() < 0:
-        return Eigenpairs.of_product(low_rank.vectors * unit[:, None], low_rank.values).descending()
-    from scipy.linalg.lapack import dgejsv
-
-    # A Jacobi SVD with row pivoting keeps each feature accurate in its own units.
-    factor = low_rank.positive_factor() * unit[:, None]
-    singular, vectors, _, work, *_ = dgejsv(factor, joba=2, jobv=3, jobr=0)
-    return Eigenpairs((singular * work[0] / work[1]) ** 2, vectors)
 
 
 def with_fixed_signs(vectors: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._support import EPS, Array, median
 from ...linalg.blocks import Blocks
+from ...linalg.graded import soft_threshold_graded
 from ...linalg.partial import if_low_rank, soft_threshold
 from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
@@ -22,6 +23,8 @@ from .pilot import Pilot, estimate_pilot
 # However small τ is, rows within this many times the median squared length count in full.
 _ALWAYS_IN_FULL = 4.0
 _ROUNDING = 1e-13
+# An eigendecomposition leaves four digits of a variance that is this share of the largest.
+_RESOLVED = 1e4 * EPS
 # Taking more than this share from the variances could cancel their digits.
 _LITTLE_CLIPPED = 0.1
 # With fewer features for each coordinate, the change of basis costs little more than the check.
@@ -74,10 +77,14 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
 
     low_rank = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
     variance = _diagonal(solution.target, space, filled)
+    target = solution.target
     if (unseen := filled.unseen) is not None:
         variance += unseen.variance
         if unseen.matrix is not None:
-            low_rank = soft_threshold(solution.target + unseen.matrix, lambda1 / 2)
+            target = target + unseen.matrix
+            low_rank = soft_threshold(target, lambda1 / 2)
+    if _is_lost_in_rounding(low_rank, np.diag(target), lambda1):
+        low_rank = soft_threshold_graded(target, lambda1 / 2)
     pulls = _pulls(points, samples, problem.tau, settings.refit)
     shares = samples.shares * pulls
     low_rank = low_rank.subset(low_rank.values != 0).descending()
@@ -93,6 +100,15 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
         solution=solution,
         cv_path=cv_path,
     )
+
+
+def _is_lost_in_rounding(low_rank: Eigenpairs, diagonal: Array, lambda1: float) -> bool:
+    """Whether Ŝ lacks the smallest features' modes, or gives them more than their variance."""
+    least = _RESOLVED * diagonal.max()
+    if not (tiny := (diagonal > 0) & (diagonal < least)).any():
+        return False
+    explained = low_rank.vectors[tiny] ** 2 @ low_rank.values
+    return lambda1 / 2 < least or bool((explained > diagonal[tiny]).any())
 
 
 def _pilot(points: Points, samples: Samples, settings: Settings) -> Pilot:
