@@ -19,7 +19,6 @@ def expanded(requirements: Iterable[str]) -> Iterator[str]:
 
 pins: dict[str, str] = {}
 for requirement in expanded([*PROJECT["dependencies"], "covrobust[test]"]):
-    # The first mention wins: the core's bound is lower than an extra's.
     name, version = re.fullmatch(r"([^>=]+)(?:[>=]=(.+))?", requirement).groups()
     pins.setdefault(name, f"=={version}" if version else "")
 pins["cvxpy-base"] = pins["cvxpy"]  # they install the same files

@@ -130,3 +130,17 @@ def test_online_predict_routes_the_universe(panel):
     assert [portfolio.weights[1] != 0 for portfolio in path] == [False, False, True]
     expected = estimate_covariance(panel[:120], halflife=40).solve(np.ones(5)).values
     np.testing.assert_allclose(path[2].weights, expected / expected.sum(), atol=1e-3)
+
+
+def test_an_asset_that_starts_flat_waits_until_it_moves(rng):
+    returns = pd.DataFrame(0.01 * rng.normal(size=(12, 3)), columns=list("abc"))
+    returns.iloc[:4, 0] = 0.0
+    online, waiting = skfolio.RobustCovariance(model="heavy-tailed"), []
+    with pytest.warns(CovrobustWarning) as caught:
+        for row in range(12):
+            online.partial_fit(returns[row : row + 1])
+            waiting.append(np.isnan(np.diag(online.covariance_)).tolist())
+    assert waiting == [[True] * 3] + [[True, False, False]] * 3 + [[False] * 3] * 8
+    assert "not moved yet, so they are NaN, first a" in str(caught[1].message)
+    expected = estimate_covariance(returns, model="heavy-tailed").covariance
+    np.testing.assert_allclose(online.covariance_, expected)

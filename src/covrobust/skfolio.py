@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from ._support import Array, CovrobustWarning, require
 from .estimation.prepare.refusals import TooLittleData
 from .results.estimate import CovarianceEstimate
+from .solvers.cvxpy import warn_of_mixed_cvxpy
 
+warn_of_mixed_cvxpy()  # first, since skfolio imports cvxpy
 require("skfolio", "skfolio", "covrobust.skfolio")
 
 from skfolio.moments import BaseCovariance  # noqa: E402
@@ -61,7 +63,7 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
     Attributes
     ----------
     covariance_ : ndarray of shape (n_assets, n_assets)
-        The estimate. NaN for assets that are inactive, or have too few returns.
+        The estimate. NaN for assets that are inactive, or have too few returns or only equal ones.
     location_ : ndarray of shape (n_assets,)
         The robust mean.
     estimate_ : CovarianceEstimate or None
@@ -130,10 +132,16 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
                 raise
             message = f"There is too little data, so the covariance is NaN. {error}"
             warnings.warn(message, CovrobustWarning, stacklevel=3)
-        self._set_covariance(
-            estimate.covariance.values if estimate else np.full((size, size), np.nan)
-        )
-        self.location_ = estimate.location.values if estimate else np.full(size, np.nan)
+        covariance = estimate.covariance.values if estimate else np.full((size, size), np.nan)
+        location = estimate.location.values if estimate else np.full(size, np.nan)
+        # skfolio refuses a variance of 0, so an asset's warm-up lasts until it has moved.
+        if may_wait and (flat := np.diag(covariance) == 0).any():
+            covariance[flat] = covariance[:, flat] = location[flat] = np.nan
+            first = getattr(self, "feature_names_in_", np.arange(size))[flat][0]
+            message = f"{flat.sum():,} assets have not moved yet, so they are NaN, first {first}."
+            warnings.warn(message, CovrobustWarning, stacklevel=3)
+        self._set_covariance(covariance)
+        self.location_ = location
         self.estimate_, self._history = estimate, history
         return self
 

@@ -1,4 +1,8 @@
+import importlib.metadata
 import itertools
+import tomllib
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,3 +36,25 @@ def test_a_failed_solve_is_not_passed_off_as_an_answer(rng):
     samples[0] = 1e12, -3e12
     with pytest.raises((RuntimeError, UserWarning), match=r"(?i)pgd"):
         estimate_covariance(samples, lambda1=0.1, lambda2=1.0, refit=False, solver="cvxpy")
+
+
+def test_no_extra_holds_cvxpy_to_a_release():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    listed = itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
+    assert [entry for entry in listed if entry.startswith("cvxpy")] == ["cvxpy>=1.6"]
+
+
+@pytest.mark.parametrize(("base", "is_mixed"), [("1.7.5", False), ("1.9.3", True), (None, False)])
+def test_a_cvxpy_base_of_another_series_is_reported_with_its_remedy(monkeypatch, base, is_mixed):
+    real = importlib.metadata.version
+
+    def version(name):
+        if name == "cvxpy-base" and base is None:
+            raise importlib.metadata.PackageNotFoundError(name)
+        return {"cvxpy": "1.7.2", "cvxpy-base": base}.get(name) or real(name)
+
+    monkeypatch.setattr(importlib.metadata, "version", version)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimate_covariance(np.arange(8.0).reshape(4, 2) ** 2, solver="cvxpy", refit=False)
+    assert any('"cvxpy-base==1.7.*"' in str(w.message) for w in caught) == is_mixed

@@ -3,6 +3,7 @@
 It shares no numerics with the fast solvers, since it is what they are checked against.
 """
 
+import importlib.metadata
 import itertools
 import math
 import warnings
@@ -60,6 +61,7 @@ class CVXPY:
         """Solve `problem`. An interior-point method has no use for `start`."""
         n, d = problem.shape
         self.check_size(n, d)
+        warn_of_mixed_cvxpy()
         import cvxpy as cp
 
         samples, pairs = problem.samples, list(itertools.combinations(range(n), 2))
@@ -126,6 +128,26 @@ class CVXPY:
                 'orders of magnitude larger than the rest. Use solver="pgd".'
             )
         return program
+
+
+def warn_of_mixed_cvxpy() -> None:
+    """skfolio needs cvxpy-base, which overwrites cvxpy's files, and pip does not notice.
+
+    Patch releases of one series can stand in for each other, and do not always come in pairs.
+    """
+    try:
+        whole, base = (importlib.metadata.version(name) for name in ("cvxpy", "cvxpy-base"))
+    except importlib.metadata.PackageNotFoundError:
+        return
+    if (series := whole.split(".")[:2]) != base.split(".")[:2]:
+        wanted = ".".join([*series, "*"])
+        warnings.warn(
+            f"cvxpy {whole} and cvxpy-base {base} are installed in the same folder, so one has "
+            f"overwritten the other. To keep cvxpy {whole}, run: "
+            f'pip install "cvxpy-base=={wanted}" && '
+            f"pip install --force-reinstall --no-deps cvxpy=={whole}",
+            stacklevel=2,
+        )
 
 
 def fits(n_samples: int, n_features: int) -> bool:
