@@ -77,7 +77,7 @@ def test_the_smallest_cases(rng):
     assert_allclose(np.diag(estimate_covariance([[0.0, 1.0], [2.0, 5.0]]).covariance), [2, 8], 0.1)
 
 
-@pytest.mark.filterwarnings("ignore:.*(set aside|rank 0|far out)")
+@pytest.mark.filterwarnings("ignore:.*(set aside|rank 0|far out|No feature varies but)")
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("refit", [False, True])
 def test_few_distinct_values_give_a_positive_definite_result(rng, standardize, refit):

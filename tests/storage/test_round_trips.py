@@ -143,8 +143,8 @@ def test_newer_foreign_and_broken_files_are_refused(field, tmp_path):
     path = tmp_path / "result.nc"
     estimate_covariance(field).save(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.covrobust_format_version = 3
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+        file.covrobust_format_version = 99
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         load(path)
     field.to_netcdf(path)
     with pytest.raises(ValueError, match="not saved by covrobust"):

@@ -1,12 +1,15 @@
 """The whole estimate for one matrix, stage by stage."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._support import Array
+from .._support import Array, CovrobustWarning
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
 from .gaps import fill_gaps
+from .lone_samples import find_lone_samples, report_without
 from .prepare import prepare
 from .prepare.cleaning import Cleaned, clean
 from .prepare.refusals import Names, check_effective_count
@@ -17,6 +20,7 @@ from .screen import screen
 from .settings import Settings
 from .solve import solve
 from .stages import Stages
+from .staleness import find_stale
 from .units import in_data_units
 
 # A standardised variance above this shows a robust scale that saw only trace values, as of sea ice
@@ -36,12 +40,18 @@ def fit_matrix(
     cleaned = clean(data, samples, weights, settings, names)
     if not cleaned.varying.any():
         return report_constant(cleaned, settings)
+    if settings.refit and (lone := find_lone_samples(cleaned, settings.seed, names)):
+        cleaned = replace(cleaned, notes=[*cleaned.notes, lone.note])
+        if lone.are_codes:
+            return report_without(lone, cleaned, settings)
     if start is not None:
         start = Eigenpairs(start.values, start.vectors[cleaned.varying])
     stages = _run_stages(cleaned, settings, start)
     if settings.standardize and (unit := _mended_unit(stages)) is not None:
         stages = _run_stages(cleaned, settings, start, unit)
-    return report(data, stages, advise(stages, settings, names), settings)
+    stale = find_stale(cleaned, names)
+    advice = [*map(CovrobustWarning, stale.warnings), *advise(stages, settings, names)]
+    return report(data, stages, advice, stale.hints, settings)
 
 
 def _run_stages(

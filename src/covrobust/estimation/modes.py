@@ -62,19 +62,13 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
     patterns = with_fixed_signs(space.lift(pairs.vectors) * rescale[:, None])
     filters = patterns * rescale[:, None]
     scores = filled.data.gather(0, np.matmul, (), (filters,)) - solved.location @ filters
-
-    def placed(values: Array) -> Array:
-        full = np.tile(np.where(cleaned.present, 0.0, np.nan), (*values.shape[:-1], 1))
-        full[..., cleaned.varying] = values
-        return full
-
     return Modes(
         variance=pairs.values,
-        patterns=placed(patterns.T),
+        patterns=cleaned.over_features(patterns.T),
         pcs=_of_intact_rows(scores, stages).T,
         n_independent=independent_counts(scores, filled.samples),
-        scale=placed(rescale / stages.screened.prepared.unit),
-        field_variance=placed(solved.variance * rescale**2),
+        scale=cleaned.over_features(rescale / stages.screened.prepared.unit),
+        field_variance=cleaned.over_features(solved.variance * rescale**2),
     )
 
 

@@ -69,6 +69,7 @@ class Estimate:
     n_outlier_cells: int = 0
     n_folded_modes: int = 0
     random_walk: bool = False
+    hints: str = ""
     cv_lambda1: Array = field(default_factory=_empty)
     cv_loss: Array = field(default_factory=_empty)
     pair_corrections: Array | None = None
@@ -115,22 +116,16 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
     return Fit(estimate, [CovrobustWarning(note) for note in cleaned.notes])
 
 
-def report(raw: Blocks, stages: Stages, advice: list[Warning], settings: Settings) -> Fit:
+def report(
+    raw: Blocks, stages: Stages, advice: list[Warning], hints: list[str], settings: Settings
+) -> Fit:
     cleaned, screened, filled = stages.cleaned, stages.screened, stages.filled
     solved, factors = stages.solved, stages.factors
     base = report_constant(cleaned, settings)
     solution, warnings, cells = solved.solution, base.warnings + advice, list_cells(raw, stages)
     used = int(screened.kept.sum())
     subsampled = (("pilot",) if used > MOST_SAMPLES_FOR_ALL_PAIRS else ()) + solution.subsampled
-
-    def over_features(values: Array) -> Array:
-        """With 0 for constant features and NaN for masked ones. Features are the last axis."""
-        if cleaned.varying.all():
-            return values
-        full = np.tile(base.estimate.residual_variance, (*values.shape[:-1], 1))
-        full[..., cleaned.varying] = values
-        return full
-
+    over_features = cleaned.over_features
     location, scores = base.estimate.location.copy(), base.estimate.outlier_score.copy()
     location[cleaned.varying], scores[cleaned.rows] = factors.location, screened.rows.scores
     estimate = replace(
@@ -171,6 +166,7 @@ def report(raw: Blocks, stages: Stages, advice: list[Warning], settings: Setting
         n_outlier_cells=len(cells),
         n_folded_modes=factors.n_folded,
         random_walk=wanders(filled),
+        hints="\n".join(hints),
         cv_lambda1=solved.cv_path[0],
         cv_loss=solved.cv_path[1],
         pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, screened.kept),

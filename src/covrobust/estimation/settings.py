@@ -45,6 +45,7 @@ class Settings(Options):
 def make_settings(**options: Any) -> Settings:
     _check_names(options)
     given = Options(**{name: _unwrapped(value) for name, value in options.items()})
+    given.halflife = options.get("halflife")  # unwrapping would take a duration's unit off
     check_choice("model", given.model, ("contamination", "heavy-tailed"))
     check_choice("missing", given.missing, ("impute", "drop", "raise"))
     check_integer("seed", given.seed, 0)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .._support import Array
+from .reading.quantities import DIFFERENCE_UNITS
 
 # Dims that results add, with no coordinates.
 OWN_DIMS = ("mode", "solver_step", "cv_step", "factor_index", "wild_index")
@@ -24,7 +25,11 @@ def paired(names: Iterable[Hashable]) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The data's dims by role, their sizes, and its coordinates as a Dataset without variables."""
+    """The data's dims by role, their sizes, and its coordinates as a Dataset without variables.
+
+    `name` is that of the one fitted variable, if known. `difference_units` are given only where
+    they are not `units`.
+    """
 
     batch: tuple[str, ...]
     sample: tuple[str, ...]
@@ -32,6 +37,8 @@ class Layout:
     sizes: dict[str, int]
     labels: xr.Dataset
     units: str | None
+    name: str | None = None
+    difference_units: str | None = None
 
     @classmethod
     def of(cls, array: xr.DataArray, sample: tuple[str, ...], batch: tuple[str, ...]) -> "Layout":
@@ -49,11 +56,12 @@ class Layout:
         if not feature:
             name = "feature" if "feature" not in {*sizes, *labels.variables} else "feature_"
             feature, sizes = (name,), {**sizes, name: 1}
-        units = array.attrs.get("units")
         labels = labels.copy(deep=True)
         for variable in labels.variables.values():
             variable.load()
-        layout = cls(batch, sample, feature, sizes, labels, None if units is None else str(units))
+        described = (array.attrs.get("units"), array.name, array.attrs.get(DIFFERENCE_UNITS))
+        texts = (None if text is None else str(text) for text in described)
+        layout = cls(batch, sample, feature, sizes, labels, *texts)
         layout._check_names()
         return layout
 
@@ -128,8 +136,10 @@ class Layout:
             if name in point
         }
 
-    def units_attribute(self, power: int) -> dict[str, str]:
-        return {"units": _raise_units(self.units, power)} if self.units and power else {}
+    def units_attribute(self, power: int, absolute: bool = False) -> dict[str, str]:
+        """For a power of differences in the data, or with `absolute` for values like its own."""
+        units = self.units if absolute else self.difference_units or self.units
+        return {"units": _raise_units(units, power)} if units and power else {}
 
     def describe(self, dims: tuple[str, ...], flat_index: int) -> str:
         """A position among these dims, as "lat=10.0, lon=5.0"."""

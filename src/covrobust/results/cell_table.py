@@ -39,7 +39,11 @@ def cell_table(record: Record) -> xr.Dataset:
     for name in (_CELL, *_COLUMNS):
         labels = _set_apart(labels, name)
     columns = {
-        name: (_CELL, record.fields[f"wild_{name}"][members, slots], layout.units_attribute(power))
+        name: (
+            _CELL,
+            record.fields[f"wild_{name}"][members, slots],
+            layout.units_attribute(power, absolute=True),
+        )
         for name, power in _COLUMNS.items()
     }
     return xr.Dataset(columns, labels)

@@ -14,7 +14,7 @@ from ..labelled.layout import OF_SAMPLE, OWN_DIMS, Layout, paired
 from ..linalg.factored import FactoredCovariance
 from ..linalg.spectral import Eigenpairs
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_ATTRIBUTE = "covrobust_format_version"
 _LAYOUT_ATTRIBUTE = "covrobust_layout"
 
@@ -23,6 +23,7 @@ _SCALARS = (
     "subsampled", "warnings", "pilot_norm", "pilot_effective_rank", "n_samples", "n_set_aside",
     "n_dropped_samples", "n_features", "n_masked_features", "n_constant_features", "n_imputed",
     "residual_model", "n_effective", "n_outlier_cells", "n_folded_modes", "random_walk",
+    "hints",
 )  # fmt: skip
 _WILD = ("wild_sample", "wild_feature", "wild_value", "wild_expected", "wild_score")
 # Each field's axes after the batch axis, and the power of the data's units that it has.
@@ -63,6 +64,10 @@ _ADDED_IN_VERSION_2: dict[str, Callable[[dict[str, Array]], Array]] = {
     "n_folded_modes": lambda old: np.zeros_like(old["rank"]),
     "random_walk": lambda old: np.zeros_like(old["converged"]),
 }
+_ADDED_IN_VERSION_3: dict[str, Callable[[dict[str, Array]], Array]] = {
+    "hints": lambda old: np.full(old["rank"].shape, ""),
+}
+_ADDED_IN = {2: _ADDED_IN_VERSION_2, 3: _ADDED_IN_VERSION_3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +92,11 @@ class Record:
 
     def labelled(self, name: str) -> xr.DataArray:
         """A copy of the field, with its dims and coordinates."""
-        values, dims, power = self._unflattened(name)
-        return self.layout.label(values, dims, name, power)
+        values, dims, attrs = self._unflattened(name)
+        return xr.DataArray(values, self.layout.coordinates(dims), dims, name, attrs)
 
-    def _unflattened(self, name: str) -> tuple[Array, tuple[str, ...], int]:
-        """A copy of the field, its dims, and the power of the data's units that it has."""
+    def _unflattened(self, name: str) -> tuple[Array, tuple[str, ...], dict[str, str]]:
+        """A copy of the field, its dims, and its attributes."""
         layout, values = self.layout, self.fields[name]
         roles, power = _FIELDS[name]
         dims, shape = layout.batch, layout.shape(layout.batch)
@@ -99,7 +104,7 @@ class Record:
             dims += _dims_of(role, layout)
             data_dims = _data_dims(role, layout)
             shape += (length,) if data_dims is None else layout.shape(data_dims)
-        return values.reshape(shape).copy(), dims, power
+        return values.reshape(shape).copy(), dims, layout.units_attribute(power, name == "location")
 
     def scalar(self, name: str) -> Any:
         """A plain number or string, or a DataArray over the batch dims if there are any."""
@@ -132,13 +137,15 @@ class Record:
             "sample": layout.sample,
             "feature": layout.feature,
             "units": layout.units,
+            "name": layout.name,
+            "difference_units": layout.difference_units,
             "prefix": prefix,
             "skipped_variables": self.skipped_variables,
         }
         variables = {}
         for name in self.fields:
-            values, dims, power = self._unflattened(name)
-            variables[prefix + name] = xr.Variable(dims, values, layout.units_attribute(power))
+            values, dims, attrs = self._unflattened(name)
+            variables[prefix + name] = xr.Variable(dims, values, attrs)
         return xr.Dataset(
             variables,
             layout.labels.copy(deep=True).coords,
@@ -156,9 +163,8 @@ class Record:
         batch = tuple(dim for dim in description["batch"] if dim in dataset.dims)
         sample, feature = tuple(description["sample"]), tuple(description["feature"])
         sizes = {dim: dataset.sizes[dim] for dim in batch + sample + feature}
-        layout = Layout(
-            batch, sample, feature, sizes, dataset.coords.to_dataset(), description["units"]
-        )
+        texts = (description.get(key) for key in ("units", "name", "difference_units"))
+        layout = Layout(batch, sample, feature, sizes, dataset.coords.to_dataset(), *texts)
         fields = {
             name: _flattened(dataset.variables[variable], _FIELDS[name][0], layout)
             for name, variable in stored_fields(dataset.attrs).items()
@@ -168,10 +174,14 @@ class Record:
             spanned = {layout.rolled + OF_SAMPLE: slice(fields["window_end"].max(initial=0) + 1)}
             layout = replace(layout, labels=layout.labels.isel(spanned))
         record = cls(layout, fields, tuple(description["skipped_variables"]))
-        if dataset.attrs[VERSION_ATTRIBUTE] == 1:
-            for name, default in _ADDED_IN_VERSION_2.items():
-                fields[name] = default(fields)
+        for name, default in _added_after(dataset.attrs[VERSION_ATTRIBUTE]).items():
+            fields[name] = default(fields)
         return record
+
+
+def _added_after(version: int) -> dict[str, Callable[[dict[str, Array]], Array]]:
+    later = (added for since, added in _ADDED_IN.items() if since > version)
+    return {name: default for added in later for name, default in added.items()}
 
 
 def check_version(version: Any, subject: str) -> None:
@@ -185,7 +195,8 @@ def check_version(version: Any, subject: str) -> None:
 def stored_fields(attrs: Mapping[Any, Any]) -> dict[str, str]:
     """The fields that a Dataset with these attributes can hold, and their variables' names."""
     prefix = json.loads(attrs[_LAYOUT_ATTRIBUTE])["prefix"]
-    later = (*_ADDED_IN_VERSION_2, "window_end") if attrs[VERSION_ATTRIBUTE] == 1 else ()
+    version = attrs[VERSION_ATTRIBUTE]
+    later = {*_added_after(version), *(["window_end"] if version == 1 else [])}
     return {name: prefix + name for name in _FIELDS if name not in later}
 
 

@@ -75,9 +75,22 @@ def rows(record: Record) -> list[tuple[str, str]]:
         found.append(("folded", folded))
     if 2 * fields["random_walk"].sum() > fitted.sum():
         found.append(("hint", _RANDOM_WALK))
+    found += [("hint", hint) for hint in _hints(record)]
     if record.skipped_variables:
         found.append(("skipped", ", ".join(record.skipped_variables)))
     return found
+
+
+def _hints(record: Record) -> list[str]:
+    """Of a batch, those of the last member that has any, which is the latest of windows."""
+    layout, hinted = record.layout, np.flatnonzero(record.fields["hints"] != "")
+    if not hinted.size:
+        return []
+    place = f"for {layout.describe(layout.batch, int(hinted[-1]))}" if layout.batch else ""
+    if hinted.size > 1:
+        place += f" (and {hinted.size - 1:,} more fits have hints)"
+    lines = str(record.fields["hints"][hinted[-1]]).splitlines()
+    return [f"{place}: {line}" if place else line for line in lines]
 
 
 def _leading_shares(record: Record) -> str:

@@ -42,6 +42,14 @@ class Cleaned:
     fill_values: list[FillValue]
     notes: list[str]
 
+    def over_features(self, values: Array) -> Array:
+        """From the varying columns to all, along the last axis: 0 if constant, NaN if masked."""
+        if self.varying.all():
+            return values
+        full = np.tile(np.where(self.present, 0.0, np.nan), (*values.shape[:-1], 1))
+        full[..., self.varying] = values
+        return full
+
 
 def clean(
     data: Blocks, samples: Samples, weights: Array, settings: Settings, names: Names

@@ -7,6 +7,8 @@ import xarray as xr
 
 # On the coordinate "variable": the units of each of a Dataset's quantified variables, as JSON.
 VARIABLE_UNITS = "variable_units"
+# Beside "units", if a difference has other units than a value, as a difference of two °C has.
+DIFFERENCE_UNITS = "difference_units"
 
 
 def is_quantity(array: Any) -> bool:
@@ -18,6 +20,7 @@ def dequantified(array: xr.DataArray, units: str | None = None) -> xr.DataArray:
     for name, coordinate in array.coords.items():
         if name not in array.xindexes and _holds_quantity(coordinate):
             plain = dequantified(xr.DataArray(coordinate.variable))
+            plain.attrs.pop(DIFFERENCE_UNITS, None)
             array = array.assign_coords({name: plain.variable})
     if not _holds_quantity(array):
         return array
@@ -30,7 +33,17 @@ def dequantified(array: xr.DataArray, units: str | None = None) -> xr.DataArray:
                 f"The new data is in {quantity.units}, which cannot be converted to the fitted "
                 f"data's {units}. Convert it, or pass its magnitudes."
             ) from error
-    return array.copy(deep=False, data=quantity.magnitude).assign_attrs(units=f"{quantity.units:D}")
+    attrs, one = {"units": f"{quantity.units:D}"}, type(quantity)(1.0, quantity.units)
+    difference = f"{(one - one).units:D}"
+    if difference == f"delta_{attrs['units']}":
+        attrs[DIFFERENCE_UNITS] = difference
+    return array.copy(deep=False, data=quantity.magnitude).assign_attrs(attrs)
+
+
+def units_of(array: xr.DataArray) -> dict[str, str]:
+    """Those attributes of a dequantified array that give its units."""
+    keys = ("units", DIFFERENCE_UNITS)
+    return {key: str(array.attrs[key]) for key in keys if array.attrs.get(key) not in (None, "")}
 
 
 def _holds_quantity(array: xr.DataArray) -> bool:

@@ -1,0 +1,88 @@
+"""Data that would be constant but for a few samples.
+
+The screening measures each sample against the scatter of the rest, and here the rest has none.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._support import Array
+from .prepare.cleaning import FEW_SAMPLES, Cleaned
+from .prepare.fill_values import is_common_code
+from .prepare.refusals import Names
+from .prepare.scaling import centre_and_scale
+from .report import Fit, report_constant
+from .settings import Settings
+
+# More samples than this have a scatter of their own, as rare rain does.
+_MOST_LONE = 2
+# The values of one feature that are looked at first, which spares most data the rest.
+_PROBES = 21
+
+
+@dataclass(frozen=True, eq=False)
+class LoneSamples:
+    """The used `rows` that are off the `centre` of all others, and a note on what becomes of them.
+
+    With no scatter to compare them with, only a known fill code tells an error from an event.
+    """
+
+    rows: Array
+    centre: Array
+    are_codes: bool
+    note: str
+
+
+def find_lone_samples(cleaned: Cleaned, seed: int, names: Names) -> LoneSamples | None:
+    if not _first_feature_is_mostly_tied(cleaned):
+        return None
+    bounds = cleaned.lowest[cleaned.varying], cleaned.highest[cleaned.varying]
+    centre = centre_and_scale(cleaned.data, *bounds, False, cleaned.samples, seed)[0]
+    lone = cleaned.data.gather(0, _count_off_centre, (), (centre,)) > 0
+    extremes = np.unique(np.concatenate([bound[bound != centre] for bound in bounds]))
+    are_codes = lone.mean() < 0.5 and all(map(is_common_code, extremes))
+    if not are_codes and lone.sum() > min(_MOST_LONE, FEW_SAMPLES * lone.size):
+        return None
+    first = names.sample(int(np.flatnonzero(cleaned.rows)[lone.argmax()]))
+    note = (
+        f"No feature varies but in {lone.sum():,} of {lone.size:,} samples, the first at {first}. "
+    )
+    if are_codes:
+        note += (
+            f"They hold the fill value {extremes[0]:g} and were set aside, so the covariance is 0. "
+            "If they are real, use refit=False to keep them."
+        )
+    else:
+        note += "The whole covariance comes from those. If they are errors, drop them."
+    return LoneSamples(lone, centre, bool(are_codes), note)
+
+
+def report_without(lone: LoneSamples, cleaned: Cleaned, settings: Settings) -> Fit:
+    """The fit of the constant data that is left when these samples are set aside."""
+    rows, values = np.flatnonzero(cleaned.rows)[lone.rows], cleaned.lowest.copy()
+    values[cleaned.varying] = lone.centre
+    samples, none = cleaned.samples.select(~lone.rows), np.zeros_like(cleaned.varying)
+    fit = report_constant(replace(cleaned, samples=samples, varying=none, lowest=values), settings)
+    scores = fit.estimate.outlier_score.copy()
+    scores[rows] = np.inf
+    estimate = replace(
+        fit.estimate,
+        outlier_score=scores,
+        is_outlier=scores > 1,
+        n_samples=samples.times.size,
+        n_set_aside=rows.size,
+    )
+    return replace(fit, estimate=estimate)
+
+
+def _first_feature_is_mostly_tied(cleaned: Cleaned) -> bool:
+    data, (n, d) = cleaned.data, cleaned.data.shape
+    data = data.select(np.arange(d) == 0, 1) if data.axis == 1 else data
+    values = data.take(np.arange(0, n, max(n // _PROBES, 1)))[:, 0]
+    values = values[~np.isnan(values)]
+    return bool(np.unique(values).size <= values.size / 2 + 1)
+
+
+def _count_off_centre(block: Array, centre: Array) -> Array:
+    return ((block < centre) | (block > centre)).sum(axis=1)

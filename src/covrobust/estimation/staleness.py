@@ -1,0 +1,107 @@
+"""Features that take new values less often than the others, or have stopped taking them.
+
+A feature may rest on its lowest or highest value for any time, as rain and sea ice do. A return
+that is 0 because a price was carried forward lies between the two.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._support import Array
+from .prepare.cleaning import Cleaned
+from .prepare.refusals import Names
+
+# The latest samples that are looked at: a year of trading days.
+_RECENT_ROWS = 250
+# A feature has stopped if it repeats its value this often, which outlasts any market's holidays,
+_FEWEST_REPEATS = 10
+# and this many times as often as in any earlier pause, as between a monthly series' updates.
+_BEYOND_EARLIER_PAUSES = 2
+# A weekly return among daily ones changes at 2 steps in 5, and a daily one at nearly all.
+_STALE_RATE = 0.5
+# A rate from fewer steps says little.
+_FEWEST_STEPS = 8
+# The most values that are read to follow stopped features back through time: 32 MB.
+_MOST_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Staleness:
+    warnings: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
+
+
+def find_stale(cleaned: Cleaned, names: Names) -> Staleness:
+    data, recent = cleaned.data, cleaned.samples.order[-_RECENT_ROWS:]
+    bounds = cleaned.lowest[cleaned.varying], cleaned.highest[cleaned.varying]
+    if data.axis == 0:
+        found = _recent_moves(data.take(recent), *bounds)
+    else:
+        order = np.argsort(np.argsort(recent))
+        found = data.select(np.isin(np.arange(data.shape[0]), recent), 0).concatenate(
+            lambda block, *own: _recent_moves(block[order], *own), (), bounds
+        )
+    rates, resting, moving = found.T
+    warnings = _stopped(cleaned, np.flatnonzero(resting), names) if moving.any() else []
+    return Staleness(warnings, _slow(cleaned, rates, names))
+
+
+def _recent_moves(rows: Array, lowest: Array, highest: Array) -> Array:
+    """For each column, three figures about rows in order of time.
+
+    They are the share of its values that a new one follows, and whether in the last few rows it
+    rests between its bounds, and whether it moves.
+    """
+    before, after = rows[:-1], rows[1:]
+    counted = (before > lowest) & (before < highest)
+    steps, moves = (
+        counted.sum(axis=0),
+        (counted & ((after < before) | (after > before))).sum(axis=0),
+    )
+    rates = np.where(steps >= _FEWEST_STEPS, moves / np.maximum(steps, 1), np.nan)
+    last = rows[-_FEWEST_REPEATS - 1 :]
+    low, high = np.fmin.reduce(last), np.fmax.reduce(last)
+    repeats = (last == low).sum(axis=0) > 1
+    resting = (low == high) & repeats & (low > lowest) & (high < highest)
+    return np.column_stack([rates, resting, low < high])
+
+
+def _stopped(cleaned: Cleaned, resting: Array, names: Names) -> list[str]:
+    if not resting.size:
+        return []
+    (n, d), order = cleaned.data.shape, cleaned.samples.order
+    resting = resting[: max(_MOST_CELLS // n, 1)]
+    columns = cleaned.data.select(np.isin(np.arange(d), resting), 1).load()[order].T
+    stops = []
+    for column, values in zip(resting, columns, strict=True):
+        seen = np.flatnonzero(~np.isnan(values))
+        changes = np.flatnonzero(np.diff(values[seen], prepend=np.nan) != 0)
+        *earlier, last = np.diff(changes, append=seen.size)
+        if last > max(_FEWEST_REPEATS, _BEYOND_EARLIER_PAUSES * max(earlier, default=0)):
+            stops.append((last, column, order[seen[-last]], values[seen[-1]]))
+    if not stops:
+        return []
+    count, column, row, value = max(stops)
+    feature = names.feature(int(np.flatnonzero(cleaned.varying)[column]))
+    since = names.sample(int(np.flatnonzero(cleaned.rows)[row]))
+    others = f" {len(stops) - 1:,} more features have stopped too." if len(stops) > 1 else ""
+    return [
+        f"{feature} has stopped moving while other features go on: it is {value:g} in all "
+        f"{count:,} samples from {since} on.{others} A price that is carried forward after a "
+        "delisting does that, and then passes for a safe asset. Drop the feature, or make those "
+        "values NaN."
+    ]
+
+
+def _slow(cleaned: Cleaned, rates: Array, names: Names) -> list[str]:
+    if not (slow := rates < _STALE_RATE * np.fmax.reduce(rates)).any():
+        return []
+    worst = int(np.nanargmin(rates))
+    feature = names.feature(int(np.flatnonzero(cleaned.varying)[worst]))
+    others = f", and {slow.sum() - 1:,} more features are slow too" if slow.sum() > 1 else ""
+    return [
+        f"of late, only {rates[worst]:.0%} of the values of {feature} are followed by a new one"
+        f"{others}. Stale prices and series of a lower frequency distort correlations. Resample "
+        "all features to the lowest frequency, or leave those out."
+    ]
