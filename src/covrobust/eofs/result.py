@@ -10,9 +10,10 @@ import xarray as xr
 
 from .._support import CovrobustWarning, check_integer
 from ..labelled.layout import Layout
-from ..labelled.matching.alignment import as_samples, as_vectors
+from ..labelled.matching.alignment import as_samples, as_weights
 from ..labelled.matching.grids import on_grids
-from ..labelled.reading.inputs import stack_variables
+from ..labelled.matching.lookup import merged_indexers
+from ..labelled.matching.variables import VARIABLE
 from ..plotting.eofs import EOFPlots
 from ..results import summary
 from ..results.estimate import CovarianceEstimate
@@ -79,7 +80,7 @@ class EOFs:
 
         Weights and standardising are undone. A feature with weight 0 is NaN.
         """
-        return self._maps(self._unscaled(self._loadings), "regression_maps", with_units=True)
+        return self._maps(self._unscaled(self._loadings), "regression_maps", power=1)
 
     @property
     def correlation_maps(self) -> Any:
@@ -136,7 +137,7 @@ class EOFs:
         pcs = self._fields["pcs"].variable.where(found, 0.0)[leading]
         field = xr.dot(pcs, maps, dim="mode", optimize=True).transpose(*dims)
         field += self._stored("location") / self._nonzero_weights
-        return self._maps(field, "reconstruction", with_units=True)
+        return self._maps(field, "reconstruction", power=1, absolute=True)
 
     def align(self, reference: Any) -> "EOFs":
         """These EOFs, with each mode's sign chosen so that it resembles `reference`.
@@ -152,11 +153,10 @@ class EOFs:
         """
         layout, patterns = self._layout, self._fields["patterns"].variable
         if isinstance(reference, EOFs):
-            reference = reference.patterns
-        if isinstance(reference, xr.Dataset):
-            shared = tuple(dim for dim in (*layout.batch, "mode") if dim in reference.dims)
-            reference = stack_variables(reference, shared, ())[0]
-        target = as_vectors(reference, layout, fill=0.0).variable.compute()
+            # One variable may follow another, such as a model's "tos" the observed "sst".
+            is_single = VARIABLE not in {*layout.labels.coords, *reference._layout.labels.coords}
+            reference = reference._fields["patterns"] if is_single else reference.patterns
+        target = as_weights(reference, layout).variable.compute()
         if other := [dim for dim in target.dims if dim not in patterns.dims]:
             raise ValueError(
                 f"The reference has the dim {other[0]!r}, which the patterns {patterns.dims} lack. "
@@ -180,12 +180,12 @@ class EOFs:
         self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
     ) -> "EOFs":
         """The EOFs at these labels of the batch dims, as in :meth:`xarray.Dataset.sel`."""
-        chosen = {**(indexers or {}), **labels}
+        chosen = merged_indexers(indexers, labels)
         return self._select(lambda source: source.sel(chosen, method=method))
 
     def isel(self, indexers: Mapping[str, Any] | None = None, /, **positions: Any) -> "EOFs":
         """The EOFs at these positions of the batch dims, as in :meth:`xarray.Dataset.isel`."""
-        chosen = {**(indexers or {}), **positions}
+        chosen = merged_indexers(indexers, positions)
         return self._select(lambda source: source.isel(chosen))
 
     def to_dataset(self) -> xr.Dataset:
@@ -244,11 +244,12 @@ class EOFs:
     def _labelled(self, values: xr.Variable, name: str, power: int = 0) -> xr.DataArray:
         return self._layout.label(values.values, tuple(map(str, values.dims)), name, power)
 
-    def _maps(self, values: xr.Variable, name: str, with_units: bool = False) -> Any:
-        array = self._labelled(values, name, int(with_units))
+    def _maps(self, values: xr.Variable, name: str, power: int = 0, absolute: bool = False) -> Any:
+        """`power`, which is 0 or 1, and `absolute` are as for `Layout.units_attribute`."""
+        array = self._labelled(values, name)
         if self._grids is None:
-            return array
-        return on_grids(array, self._layout, self._grids, with_units)
+            return array.assign_attrs(self._layout.units_attribute(power, absolute))
+        return on_grids(array, self._layout, self._grids, power, absolute)
 
     def _select(self, pick: Callable[[Any], Any]) -> "EOFs":
         estimate = pick(self._estimate)

@@ -12,7 +12,7 @@ import xarray as xr
 from .._support import Array
 from ..labelled.layout import paired
 from ..labelled.matching.alignment import apply_to_rows, as_samples, as_vectors
-from ..labelled.matching.lookup import locate_feature
+from ..labelled.matching.lookup import locate_feature, merged_indexers
 from ..linalg.factored import FactoredCovariance
 from ..plotting.estimate import Plots
 from ..running.memory import check_dense_size
@@ -148,9 +148,9 @@ class CovarianceEstimate:
         Parameters
         ----------
         x : DataArray, Dataset, DataFrame, Series or array
-            Data like the fitted data, before any weights, matched by label. Of a rolling result,
-            each sample takes the last window that ends no later than it, and any before the first
-            window's end stay as they are.
+            Data like the fitted data, before any weights, matched by label. A Dataset's variables
+            that were not fitted stay as they are. Of a rolling result, each sample takes the last
+            window that ends no later than it, and any before the first window's end stay too.
 
         Returns
         -------
@@ -220,7 +220,7 @@ class CovarianceEstimate:
 
         Parameters
         ----------
-        w : DataArray, Series, DataFrame, dict or array
+        w : DataArray, Dataset, Series, DataFrame, dict or array
             A weight for each feature, matched by label; those left out have none. It may vary
             along the batch dims or the windows' dates, and further dims give further portfolios.
             Masked features are ignored where their weight is 0 or NaN. Any other weight on one
@@ -233,7 +233,7 @@ class CovarianceEstimate:
 
         Parameters
         ----------
-        w : DataArray, Series, DataFrame, dict or array
+        w : DataArray, Dataset, Series, DataFrame, dict or array
             As for `variance_of`. A feature without weight contributes 0, even if it is masked.
         """
         return risk.risk_contributions(w, self._record.layout, self._members)
@@ -254,7 +254,7 @@ class CovarianceEstimate:
             The feature, as in ``lat=0, lon=220`` or ``asset="XOM"``. The cell that was picked
             comes back as coordinates with the suffix ``_2``.
         """
-        feature = locate_feature(self._record.layout, {**(indexers or {}), **labels}, method)
+        feature = locate_feature(self._record.layout, merged_indexers(indexers, labels), method)
         columns = self._map("covariance", [member.column(feature) for member in self._members], 2)
         return columns.assign_coords(self._record.layout.paired_point(feature))
 
@@ -268,7 +268,7 @@ class CovarianceEstimate:
         indexers, method, **labels
             As for `covariance_with`.
         """
-        feature = locate_feature(self._record.layout, {**(indexers or {}), **labels}, method)
+        feature = locate_feature(self._record.layout, merged_indexers(indexers, labels), method)
         columns = [risk.correlations_with(member, feature) for member in self._members]
         point = self._record.layout.paired_point(feature)
         return self._map("correlation", columns, 0).assign_coords(point)
@@ -277,7 +277,7 @@ class CovarianceEstimate:
         self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
     ) -> "CovarianceEstimate":
         """The estimates at these labels of the batch dims, as in :meth:`xarray.Dataset.sel`."""
-        chosen = {**(indexers or {}), **labels}
+        chosen = merged_indexers(indexers, labels)
         return CovarianceEstimate(
             select(self._record, chosen, lambda d: d.sel(chosen, method=method))
         )
@@ -286,7 +286,7 @@ class CovarianceEstimate:
         self, indexers: Mapping[str, Any] | None = None, /, **positions: Any
     ) -> "CovarianceEstimate":
         """The estimates at these positions of the batch dims, as in :meth:`xarray.Dataset.isel`."""
-        chosen = {**(indexers or {}), **positions}
+        chosen = merged_indexers(indexers, positions)
         return CovarianceEstimate(select(self._record, chosen, lambda d: d.isel(chosen)))
 
     def to_dataset(self) -> xr.Dataset:

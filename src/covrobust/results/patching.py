@@ -10,9 +10,11 @@ import xarray as xr
 
 from .._support import Array
 from ..labelled.layout import Layout
-from ..labelled.matching.alignment import plain_variables, shared_dims, with_labels
-from ..labelled.reading.frames import as_pandas
-from ..labelled.reading.inputs import numeric, stack_variables, unstacked_array
+from ..labelled.matching.alignment import with_labels
+from ..labelled.matching.variables import VARIABLE, fitted_names
+from ..labelled.reading.frames import as_pandas, batch_as_table
+from ..labelled.reading.inputs import numeric, unstacked_array
+from ..labelled.reading.lists import as_array
 from ..labelled.reading.quantities import dequantified, is_quantity, variable_units
 from ..running.chunked import is_chunked
 
@@ -36,12 +38,12 @@ def patched(x: Any, layout: Layout, find: FindPatch) -> Any:
         return _pandas(series, _table_patch(series, layout, find)).to_dict()
     if (table := as_pandas(x, layout.rolled or layout.sample[0])) is not x:
         return _other_table(x, table, layout, find)
-    array = x if is_chunked(x) or is_quantity(x) else np.asanyarray(x)
+    array = x if is_chunked(x) or is_quantity(x) else as_array(x)
     if is_chunked(array):  # only its shape is needed to tell its dims
         shell = with_labels(np.broadcast_to(0.0, array.shape), layout)
         labelled = shell.copy(data=array.reshape(shell.shape))
     else:
-        labelled = with_labels(array, layout)
+        labelled = with_labels(x, layout, dequantified)
     return _merged(array, _array_patch(labelled, layout, find).reshape(array.shape), layout.units)
 
 
@@ -55,6 +57,8 @@ def _merged(values: Any, patch: Any, units: str | None) -> Any:
         if units is not None:
             patch = type(values)(patch, units).to(values.units).magnitude
         return type(values)(_merged(values.magnitude, patch, None), values.units)
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return _pandas_column(pd.Series(values), np.asarray(patch)).values
     dtype = values.dtype if values.dtype.kind in "fO" else np.dtype(float)
     if is_chunked(values):
         patch = patch.rechunk(values.chunks) if is_chunked(patch) else patch
@@ -68,33 +72,31 @@ def _merged(values: Any, patch: Any, units: str | None) -> Any:
 
 
 def _dataset(x: xr.Dataset, layout: Layout, find: FindPatch) -> xr.Dataset:
-    plain = plain_variables(x, layout)
-    shared = shared_dims(plain, layout)
-    stacked, skipped = stack_variables(plain, shared, ())
-    patch, names = find(stacked), [name for name in plain.data_vars if name not in skipped]
+    patch, names = find(with_labels(x, layout, dequantified)), fitted_names(x, layout)
     result, units = x.copy(), variable_units(layout.labels)
     for name in names:
         variable = x.variables[name]
-        if len(names) == 1:
-            own = patch.variable
-        elif "variable" in patch.dims:
+        if VARIABLE in patch.dims:
             own = patch.sel(variable=name).variable
+        elif patch.dims == variable.dims:
+            own = patch.variable
         else:
-            own = _on_its_grid(patch, x[name], shared)
+            own = _on_its_grid(patch, x[name])
         own_units = units.get(str(name), layout.units)
         values = _merged(variable.data, own.transpose(*variable.dims).data, own_units)
         result[name] = variable.copy(data=values)
     return result
 
 
-def _on_its_grid(patch: xr.DataArray, array: xr.DataArray, shared: tuple[str, ...]) -> xr.Variable:
-    """One variable's part of a patch in which several grids are flattened."""
-    dims = [dim for dim in array.dims if dim not in shared]
-    own = np.flatnonzero(patch["variable"].values == array.name)
-    places = [array.get_index(dim).get_indexer(patch[dim].values[own]) for dim in dims]
-    own = own[np.lexsort(places[::-1])] if dims else own
-    values = patch.variable.isel(feature=own).transpose(*shared, "feature").data
-    return xr.Variable((*shared, *dims), values.reshape([array.sizes[d] for d in (*shared, *dims)]))
+def _on_its_grid(patch: xr.DataArray, array: xr.DataArray) -> xr.Variable:
+    """One variable's part of a patch in which the grids are flattened, each in C order."""
+    (flat,) = patch[VARIABLE].dims
+    shared = [dim for dim in patch.dims if dim != flat]
+    dims = [*shared, *(dim for dim in array.dims if dim not in shared)]
+    own = patch.variable.isel({flat: np.flatnonzero(patch[VARIABLE].values == array.name)})
+    return xr.Variable(
+        dims, own.transpose(*shared, flat).data.reshape([array.sizes[d] for d in dims])
+    )
 
 
 def _table_patch(table: Any, layout: Layout, find: FindPatch) -> Array:
@@ -122,15 +124,28 @@ def _pandas(table: Any, patch: Array) -> Any:
 
 
 def _pandas_column(column: pd.Series, patch: Array) -> pd.Series:
-    changed, dtype = ~np.isnan(patch), column.dtype
+    changed = ~np.isnan(patch)
     if not changed.any():
         return column.copy()
-    if dtype.kind not in "fO":
-        nullable = "float64[pyarrow]" if isinstance(dtype, pd.ArrowDtype) else "Float64"
-        dtype = np.dtype(float) if isinstance(dtype, np.dtype) else nullable
-    column = column.astype(dtype).copy()
-    column.iloc[changed] = pd.array(patch[changed]).astype(dtype)
-    return column
+    # Not every kind of column can be assigned to, so the values are replaced in a plain array.
+    values = column.to_numpy(object, copy=True)
+    values[changed] = patch[changed]
+    merged = pd.Series(values, column.index, object, column.name).astype(_for_floats(column.dtype))
+    merged.attrs = column.attrs
+    return merged
+
+
+def _for_floats(dtype: Any) -> Any:
+    """The dtype, or the nearest one that can hold any float."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return np.dtype(float)
+    if isinstance(dtype, pd.SparseDtype):
+        return dtype if dtype.kind == "f" else pd.SparseDtype(float, float(dtype.fill_value))
+    if dtype.kind == "f" or dtype == np.dtype(object):
+        return dtype
+    if isinstance(dtype, np.dtype):
+        return np.dtype(float)
+    return "float64[pyarrow]" if isinstance(dtype, pd.ArrowDtype) else "Float64"
 
 
 def _other_table(x: Any, table: Any, layout: Layout, find: FindPatch) -> Any:
@@ -144,7 +159,7 @@ def _other_table(x: Any, table: Any, layout: Layout, find: FindPatch) -> Any:
         values = nw.new_series(column.name, patch[changed], backend=column.implementation)
         return column.scatter(changed.tolist(), values.cast(column.dtype))
 
-    given = nw.from_native(x, allow_series=True)
+    given = nw.from_native(native := batch_as_table(x), allow_series=True)
     if isinstance(given, nw.Series):
         patch = _array_patch(with_labels(x, layout), layout, find)
         return merged(given, patch.ravel()).to_native()
@@ -153,4 +168,9 @@ def _other_table(x: Any, table: Any, layout: Layout, find: FindPatch) -> Any:
     frame = frame.with_columns(
         merged(frame.get_column(name), patch[:, k]) for k, name in enumerate(table.columns)
     )
-    return (frame.lazy() if isinstance(given, nw.LazyFrame) else frame).to_native()
+    result = (frame.lazy() if isinstance(given, nw.LazyFrame) else frame).to_native()
+    if native is x:
+        return result
+    return x.from_arrays(
+        [column.combine_chunks() for column in result.columns], schema=result.schema
+    )

@@ -1,7 +1,7 @@
 """Risk figures from the factors: a portfolio's variance, its parts, and correlations."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,7 @@ import xarray as xr
 
 from .._support import Array, CovrobustWarning
 from ..labelled.layout import Layout
-from ..labelled.matching.alignment import apply_to_rows, as_vectors, with_labels
-from ..labelled.matching.labels import onto_stacked_dims
-from ..labelled.reading.quantities import dequantified, is_quantity
-from ..labelled.time.dates import is_dated
+from ..labelled.matching.alignment import apply_to_rows, as_weights
 from ..linalg.factored import FactoredCovariance
 
 Members = Sequence[FactoredCovariance]
@@ -78,7 +75,7 @@ def _reduce_terms(
         feature = layout.describe(layout.feature, int(where.argmax()))
         return ", ".join(filter(None, [layout.describe(layout.batch, member), feature]))
 
-    result = apply_to_rows(_as_weights(w, layout), layout, on_rows, output, name, power)
+    result = apply_to_rows(as_weights(w, layout), layout, on_rows, output, name, power)
     if undefined:
         message = (
             f"The result is NaN where w holds a masked feature, first at {undefined[0]}. To leave "
@@ -86,19 +83,3 @@ def _reduce_terms(
         )
         warnings.warn(message, CovrobustWarning, stacklevel=4)
     return result
-
-
-def _as_weights(w: Any, layout: Layout) -> xr.DataArray:
-    array = with_labels(w, layout, absent=0.0)
-    if is_quantity(array.data) and array.data.dimensionless:
-        array = dequantified(array, "dimensionless")  # such as per cent
-    array = onto_stacked_dims(dequantified(array), layout, elsewhere=0.0, absent=0.0)
-    # A table's rows are the windows' dates, whatever its index is called.
-    ours, theirs = _dated(layout.labels, layout.batch), _dated(array, array.dims[:-1])
-    if not isinstance(w, xr.DataArray | xr.Dataset) and len(ours) == len(theirs) == 1:
-        array = array if ours == theirs else array.rename({theirs[0]: ours[0]})
-    return as_vectors(array, layout, fill=0.0)
-
-
-def _dated(source: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> list[Hashable]:
-    return [dim for dim in dims if dim in source.indexes and is_dated(source.indexes[dim])]

@@ -1,6 +1,6 @@
 """Taking new data in the shape of a fit's features, and mapping a function over its vectors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,35 +10,54 @@ import xarray as xr
 from ..._support import Array
 from ..layout import Layout
 from ..reading.frames import as_pandas, from_frame, from_series, unstacked
-from ..reading.inputs import numeric, stack_variables
+from ..reading.inputs import numeric
+from ..reading.lists import LABELLED, as_array
 from ..reading.quantities import dequantified, is_quantity, variable_units
-from ..time.dates import holds_dates
-from .labels import align_labels
+from ..time.dates import holds_dates, is_dated
+from .labels import align_labels, onto_stacked_dims
+from .variables import check_unfitted, fitted_names, stacked_like_fit, variable_on_grid
+
+# From an array and the units in which its variable was fitted, to plain numbers.
+Convert = Callable[[xr.DataArray, str | None], xr.DataArray]
 
 
 def as_samples(x: Any, layout: Layout) -> xr.DataArray:
     """As `as_vectors`, for data like the fitted data. A quantity is converted to its units."""
-    if isinstance(x, xr.Dataset):
-        return as_vectors(plain_variables(x, layout), layout)
-    return as_vectors(dequantified(with_labels(x, layout), layout.units), layout)
+    return _aligned(with_labels(x, layout, dequantified), layout, None)
 
 
-def plain_variables(x: xr.Dataset, layout: Layout) -> xr.Dataset:
-    """The variables that were fitted, with quantities as magnitudes in the fit's units."""
-    units, x = variable_units(layout.labels), _fitted_variables(x, layout)
-    dims = {*layout.names_along(layout.feature), *layout.sample, layout.rolled}
-    return x.assign(
-        {
-            name: dequantified(array, units.get(str(name), layout.units)).variable
-            for name, array in x.data_vars.items()
-            if set(array.dims) & dims
-        }
-    )
+def as_vectors(x: Any, layout: Layout) -> xr.DataArray:
+    """`x` as a DataArray with just the fitted features, in the fit's order. It must have all."""
+    return _aligned(with_labels(x, layout), layout, None)
 
 
-def as_vectors(x: Any, layout: Layout, fill: float | None = None) -> xr.DataArray:
-    """`x` as a DataArray with every feature dim, in the fit's order. See `align_labels`."""
-    x = with_labels(x, layout)
+def as_weights(w: Any, layout: Layout) -> xr.DataArray:
+    """As `as_vectors`, but features that `w` lacks get 0, and it must be 0 at any others."""
+    if isinstance(w, xr.DataArray) and (name := variable_on_grid(w, layout)) is not None:
+        w = w.to_dataset(name=name)
+    array = with_labels(w, layout, _fractions, fill=0.0)
+    array = onto_stacked_dims(array, layout, elsewhere=0.0, fill=0.0)
+    # A table's rows are the windows' dates, whatever its index is called.
+    ours, theirs = _dated(layout.labels, layout.batch), _dated(array, array.dims[:-1])
+    if not isinstance(w, xr.DataArray | xr.Dataset) and len(ours) == len(theirs) == 1:
+        array = array if ours == theirs else array.rename({theirs[0]: ours[0]})
+    return _aligned(array, layout, 0.0)
+
+
+def _magnitudes(array: xr.DataArray, _units: str | None) -> xr.DataArray:
+    return dequantified(array)
+
+
+def _fractions(array: xr.DataArray, _units: str | None) -> xr.DataArray:
+    is_ratio = is_quantity(array.data) and array.data.dimensionless  # such as per cent
+    return dequantified(array, "dimensionless" if is_ratio else None)
+
+
+def _dated(source: xr.DataArray | xr.Dataset, dims: Sequence[Hashable]) -> list[Hashable]:
+    return [dim for dim in dims if dim in source.indexes and is_dated(source.indexes[dim])]
+
+
+def _aligned(x: xr.DataArray, layout: Layout, fill: float | None) -> xr.DataArray:
     if layout.count(layout.feature) == 1:
         x = x.expand_dims([dim for dim in layout.feature if dim not in x.dims])
     if absent := [dim for dim in layout.feature if dim not in x.dims]:
@@ -48,24 +67,23 @@ def as_vectors(x: Any, layout: Layout, fill: float | None = None) -> xr.DataArra
     return align_labels(numeric(x), layout, fill)
 
 
-def _fitted_variables(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
-    if "variable" not in layout.labels.coords:
-        return dataset
-    wanted = dict.fromkeys(layout.labels["variable"].values.ravel().tolist())
-    return dataset[[name for name in wanted if name in dataset.data_vars]]
+def with_labels(
+    x: Any, layout: Layout, convert: Convert = _magnitudes, fill: float | None = None
+) -> xr.DataArray:
+    """Any kind of new data as a DataArray with the fit's dims, but its own labels and order.
 
-
-def shared_dims(dataset: xr.Dataset, layout: Layout) -> tuple[str, ...]:
-    """The dims that run over samples or members, also after one window has been picked."""
-    dims = dict.fromkeys((*layout.sample, *layout.batch, layout.rolled))
-    return tuple(dim for dim in dims if dim is not None and dim in dataset.dims)
-
-
-def with_labels(x: Any, layout: Layout, absent: float = np.nan) -> xr.DataArray:
-    """Any kind of new data as a DataArray. Rows that a long table lacks take the value `absent`."""
-    if isinstance(x, xr.Dataset):
-        return stack_variables(_fitted_variables(x, layout), shared_dims(x, layout), ())[0]
-    return x if isinstance(x, xr.DataArray) else label_plain(x, layout, absent=absent)
+    A Dataset gives only its fitted variables. With `fill`, it may lack some and must have that
+    value in any others, and the rows that a long table lacks take that value.
+    """
+    if not isinstance(x, xr.Dataset):
+        if not isinstance(x, xr.DataArray):
+            x = label_plain(x, layout, absent=np.nan if fill is None else fill)
+        return convert(x, layout.units)
+    names, units = fitted_names(x, layout), variable_units(layout.labels)
+    if fill is not None:
+        check_unfitted(x, names, fill)
+    plain = {n: numeric(convert(x[n], units.get(str(n), layout.units))).variable for n in names}
+    return stacked_like_fit(x[names].assign(plain), layout, may_lack=fill is not None)
 
 
 def label_plain(
@@ -84,8 +102,14 @@ def label_plain(
         labelled = _from_pandas(table, layout, absent)
         if labelled is not None:
             return labelled
-    array = table if is_quantity(table) else np.asanyarray(table)
+    array = table if is_quantity(table) else as_array(table)
     shape = layout.shape(layout.feature)
+    if isinstance(table, list | tuple) and array.ndim > 1 and isinstance(table[0], LABELLED):
+        # `as_array` has seen to it that all have the labels of the first.
+        first = with_labels(table[0], layout)
+        if first.shape == array.shape[1:]:
+            first = first.drop_vars([name for name, c in first.coords.items() if not c.ndim])
+            return first.expand_dims(sample=len(array)).copy(data=array)
     if broadcast and 1 in array.shape and array.ndim > 1:
         trailing = array.shape[-len(shape) :]
         fits = all(a in (1, b) for a, b in zip(trailing[::-1], shape[::-1], strict=False))
@@ -104,6 +128,8 @@ def label_plain(
 
 def _from_pandas(table: Any, layout: Layout, absent: float) -> xr.DataArray | None:
     """None if the table's axes do not say which of several feature dims they are."""
+    if table.shape == (0,) and not np.isnan(absent):  # it names no feature, so it lacks them all
+        return layout.label(np.full(layout.shape(layout.feature), absent), layout.feature)
     if len(layout.feature) > 1:
         names = [*table.index.names, *(table.columns.names if table.ndim == 2 else ())]
         if not set(layout.feature) <= set(names):

@@ -1,10 +1,12 @@
 """Giving a Dataset's variables their own grids back, after they were stacked as features."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from ..layout import Layout
-from ..reading.quantities import dequantified
+from ..reading.quantities import DIFFERENCE_UNITS, dequantified, units_of
 
 
 def find_grids(dataset: xr.Dataset, layout: Layout, skipped: tuple[str, ...]) -> xr.Dataset:
@@ -28,20 +30,21 @@ def find_grids(dataset: xr.Dataset, layout: Layout, skipped: tuple[str, ...]) ->
             ]
             cells = np.empty([array.sizes[dim] for dim in dims], dtype=int)
             cells[tuple(at)] = own_features if dims else own_features[0]
-        units = dequantified(array).attrs.get("units")
-        grids[name] = xr.Variable(dims, cells, {} if units is None else {"units": str(units)})
+        grids[name] = xr.Variable(dims, cells, units_of(dequantified(array)))
     return grids
 
 
 def on_grids(
-    array: xr.DataArray, layout: Layout, grids: xr.Dataset, with_units: bool
+    array: xr.DataArray, layout: Layout, grids: xr.Dataset, power: int, absolute: bool
 ) -> xr.Dataset:
     """An array whose last dims are the features, as a Dataset like the fitted one."""
     leading = array.dims[: array.ndim - len(layout.feature)]
     flat = array.values.reshape(*array.shape[: len(leading)], layout.count(layout.feature))
-    variables = {
-        name: (leading + cells.dims, flat[..., cells.values], cells.attrs if with_units else {})
-        for name, cells in grids.data_vars.items()
-    }
+    variables = {}
+    for name, cells in grids.data_vars.items():
+        units, difference = cells.attrs.get("units"), cells.attrs.get(DIFFERENCE_UNITS)
+        own = replace(layout, units=units, difference_units=difference)
+        attrs = own.units_attribute(power, absolute)
+        variables[name] = (leading + cells.dims, flat[..., cells.values], attrs)
     others = array.coords.to_dataset().drop_dims(layout.feature, errors="ignore")
     return xr.Dataset(variables, grids.coords).assign_coords(others.coords).copy(deep=False)

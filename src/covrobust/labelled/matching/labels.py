@@ -33,11 +33,12 @@ def align_labels(x: xr.DataArray, layout: Layout, fill: float | None = None) -> 
 
 
 def onto_stacked_dims(
-    x: xr.DataArray, layout: Layout, elsewhere: float, absent: float = np.nan
+    x: xr.DataArray, layout: Layout, elsewhere: float, fill: float | None = None
 ) -> xr.DataArray:
     """Spread `x` over a dim into which its own dims were stacked.
 
-    Features whose labels it lacks are `absent`, and those that never had its dims are `elsewhere`.
+    Features that never had its dims are `elsewhere`. Those whose labels it lacks are NaN, or
+    `fill`, which is then as for `align_labels`.
     """
     labels = layout.labels
     levels = [
@@ -48,12 +49,23 @@ def onto_stacked_dims(
     positions = {
         dim: xr.Variable(labels[dim].dims, _positions([labels[dim]], [x[dim]])) for dim in levels
     }
+    if fill is not None:
+        _check_unused(x, tuple(map(str, levels)), _picked(x, positions), fill)
     spread = xr.DataArray(x.variable.isel({d: at.clip(0) for d, at in positions.items()}))
     for dim in levels:
-        spread = spread.where(positions[dim] >= 0, absent)
+        spread = spread.where(positions[dim] >= 0, np.nan if fill is None else fill)
     for dim in levels:
         spread = spread.where(labels[dim].variable.notnull(), elsewhere)
     return spread.assign_coords({d: x[d].variable for d in spread.dims if d in x.indexes})
+
+
+def _picked(x: xr.DataArray, positions: Mapping[Hashable, xr.Variable]) -> Array:
+    """The flat positions among these dims of `x` that some feature takes its value from."""
+    cells = np.array(
+        [at.values.ravel() for at in xr.broadcast(*map(xr.DataArray, positions.values()))]
+    )
+    shape = [x.sizes[dim] for dim in positions]
+    return np.ravel_multi_index(tuple(cells[:, (cells >= 0).all(axis=0)]), shape)
 
 
 def _by_index(x: xr.DataArray, layout: Layout, dim: str, fill: float | None) -> xr.DataArray:
@@ -231,13 +243,16 @@ def _take(
     """`x` at these flat positions among `dims`, under the fit's labels."""
     shape = tuple(x.sizes[dim] for dim in dims)
     if fill is not None:
-        _check_unused(x, dims, np.setdiff1d(np.arange(np.prod(shape)), positions), fill)
+        _check_unused(x, dims, positions, fill)
     order = x.dims
     along = [name for name, c in x.coords.items() if set(c.dims) & set(dims)]
     replaced = {*x.xindexes, *layout.labels.variables}
     x = x.drop_vars([name for name in along if name in replaced or fill is not None])
     if shape != layout.shape(dims) or not np.array_equal(positions, np.arange(positions.size)):
         cells = positions.reshape(layout.shape(dims))
+        if not x.size:  # nothing to take from, so all is filled
+            x = x.pad({dim: (0, int(not x.sizes[dim])) for dim in dims})
+            shape = tuple(x.sizes[dim] for dim in dims)
         x = x.isel(_indexers(dims, np.unravel_index(cells.clip(0), shape))).transpose(*order)
         if (cells < 0).any():
             x = x.where(xr.Variable(dims, cells >= 0), fill)
@@ -253,10 +268,11 @@ def _indexers(dims: tuple[str, ...], cells: Sequence[Array]) -> Mapping[str, Any
     return {dim: xr.Variable(dims, at) for dim, at in zip(dims, cells, strict=True)}
 
 
-def _check_unused(x: xr.DataArray, dims: tuple[str, ...], unused: Array, fill: float) -> None:
-    if not unused.size:
+def _check_unused(x: xr.DataArray, dims: tuple[str, ...], used: Array, fill: float) -> None:
+    shape = [x.sizes[dim] for dim in dims]
+    if not (unused := np.setdiff1d(np.arange(np.prod(shape)), used)).size:
         return
-    cells = np.unravel_index(unused, [x.sizes[dim] for dim in dims])
+    cells = np.unravel_index(unused, shape)
     extra = x.variable.isel(
         {d: xr.Variable(dims[0], at) for d, at in zip(dims, cells, strict=True)}
     )

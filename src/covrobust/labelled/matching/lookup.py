@@ -4,11 +4,25 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..._support import Array, check_choice
 from ..geography import FULL_CIRCLE, in_radians, is_geographic, is_latitude, is_longitude, wraps
 from ..layout import Layout
+
+
+def merged_indexers(indexers: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The labels from a mapping or a Series, such as a row of a table of places, and keywords."""
+    if indexers is None:
+        return dict(keywords)
+    if not (hasattr(indexers, "keys") and all(isinstance(name, str) for name in dict(indexers))):
+        raise TypeError(
+            "The first argument must map the names of dims or coordinates to labels, as "
+            f'{{"asset": "XOM"}} does, and this {type(indexers).__name__} does not. Or give the '
+            'labels as keywords, as in asset="XOM".'
+        )
+    return {**indexers, **keywords}
 
 
 def locate_feature(layout: Layout, labels: Mapping[str, Any], method: str | None) -> int:
@@ -17,11 +31,20 @@ def locate_feature(layout: Layout, labels: Mapping[str, Any], method: str | None
         check_choice("method", method, ("nearest",))
     known = layout.names_along(layout.feature)
     if unknown := [name for name in labels if name not in known]:
-        raise ValueError(f"{unknown[0]!r} is not a feature dim or coordinate. Choose from {known}.")
+        raise ValueError(
+            f"{unknown[0]!r} is not a feature dim or coordinate. Choose from {known}, with one "
+            "feature's label for each. For a weighted sum of features, see variance_of."
+        )
     count = layout.count(layout.feature)
     left = layout.label(np.arange(count).reshape(layout.shape(layout.feature)), layout.feature)
     spatial = {}
     for name, label in labels.items():
+        if not isinstance(label, tuple) and np.size(label) != 1:
+            raise ValueError(
+                f"{name} must be the label of one feature, not {np.size(label):,} values. Ask for "
+                "one at a time, or select several from the matrix."
+            )
+        label = label.item() if isinstance(label, pd.Series) else label
         if name in left.coords and _picks_nearest(left[name], method):
             spatial[name] = float(label)
             continue

@@ -1,6 +1,8 @@
 """Tables as DataArrays: pandas directly, and polars, pyarrow and others through narwhals."""
 
 import numbers
+import re
+import sys
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ from ..time.dates import UnreadableDates, holds_dates, is_dated, read_dates
 from ..time.text_dates import looks_like_dates
 
 REAL_KINDS = "biuf"
-# pyarrow's name for the column that holds a pandas frame's unnamed index.
-_STORED_INDEX = "__index_level_0__"
+# pyarrow's name for a column that holds an unnamed level of a pandas frame's index.
+_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
 
 
 def as_pandas(data: Any, label_column: str | None = None) -> Any:
@@ -22,7 +24,7 @@ def as_pandas(data: Any, label_column: str | None = None) -> Any:
         return data
     import narwhals as nw
 
-    table = nw.from_native(data, pass_through=True, allow_series=True)
+    table = nw.from_native(batch_as_table(data), pass_through=True, allow_series=True)
     if isinstance(table, nw.LazyFrame):
         table = table.collect()
     if isinstance(table, nw.Series):
@@ -31,10 +33,42 @@ def as_pandas(data: Any, label_column: str | None = None) -> Any:
         return data
     frame = table.to_native()
     if not isinstance(frame, pd.DataFrame):
-        frame = pd.DataFrame(
-            {column.name: _column_values(column) for column in table.iter_columns()}
-        )
+        stored, index = _stored_index(table)
+        columns = (column for column in table.iter_columns() if column.name not in stored)
+        frame = pd.DataFrame({column.name: _column_values(column) for column in columns})
+        frame = frame if index is None else frame.set_axis(index)
     return _with_sample_labels(frame, label_column)
+
+
+def batch_as_table(data: Any) -> Any:
+    """A pyarrow RecordBatch as a Table, which narwhals takes. Anything else comes back as it is."""
+    arrow = sys.modules.get("pyarrow")
+    return (
+        arrow.Table.from_batches([data]) if arrow and isinstance(data, arrow.RecordBatch) else data
+    )
+
+
+def _stored_index(table: Any) -> tuple[list[str], pd.Index | None]:
+    """Of a table that was made from pandas: the columns that hold the index, and that index."""
+    native = table.to_native()
+    metadata = getattr(getattr(native, "schema", None), "pandas_metadata", None)
+    if metadata is None:  # polars keeps such columns from a Parquet file, but not the metadata
+        stored = [name for name in table.columns if _UNNAMED_LEVEL.fullmatch(name)]
+        levels = [_column_values(table.get_column(name)) for name in stored]
+        if len(levels) > 1:
+            return stored, pd.MultiIndex.from_arrays(levels)
+        return stored, pd.Index(levels[0]) if levels else None
+    # A RangeIndex is described in the metadata alone, and other levels are columns.
+    entries = metadata["index_columns"]
+    stored = [name for name in entries if isinstance(name, str) and name in table.columns]
+    if stored:
+        return stored, native.select(stored).to_pandas().index
+    for entry in entries:
+        if isinstance(entry, dict) and entry["kind"] == "range":
+            index = pd.RangeIndex(entry["start"], entry["stop"], entry["step"], name=entry["name"])
+            if len(index) == len(table):  # otherwise rows have been taken out since
+                return [], index
+    return [], None
 
 
 def _column_values(column: Any) -> Any:
@@ -55,19 +89,18 @@ def _column_values(column: Any) -> Any:
 
 
 def _with_sample_labels(frame: pd.DataFrame, label_column: str | None) -> pd.DataFrame:
+    """A column of dates replaces an undated index, unless that may tell a long table's features."""
     if label_column in frame.columns:
         return frame.set_index(label_column)
+    if is_dated(frame.index) or (any(frame.index.names) and not frame.index.is_unique):
+        return frame
     dated = [name for name, column in frame.items() if is_dated(pd.Index(column))]
     if len(dated) > 1:
         raise ValueError(
             f"The columns {dated} all hold dates. Keep the one that labels the samples, and drop "
             "the others."
         )
-    if dated:
-        frame = frame.set_index(dated[0])
-    if _STORED_INDEX in frame.columns:
-        frame = frame.drop(columns=_STORED_INDEX) if dated else frame.set_index(_STORED_INDEX)
-    return frame.rename_axis(None) if frame.index.name == _STORED_INDEX else frame
+    return frame.set_index(dated[0]) if dated else frame
 
 
 def unstacked(table: Any, dim: str | None = None, absent: float = np.nan) -> Any:

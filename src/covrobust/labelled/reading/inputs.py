@@ -18,7 +18,8 @@ from .frames import (
     index_coordinates,
     unstacked,
 )
-from .quantities import dequantified, describe_units
+from .lists import as_array
+from .quantities import dequantified, describe_units, units_of
 
 Dims = str | Iterable[str] | None
 
@@ -54,7 +55,7 @@ def read_input(
     sample_dims = _find_sample_dims(data, dim, batch_dims)
     skipped: tuple[str, ...] = ()
     if isinstance(data, xr.Dataset):
-        data, skipped = stack_variables(data, sample_dims, batch_dims)
+        data, skipped = _stack_variables(data, sample_dims, batch_dims)
     return numeric(data), sample_dims, skipped
 
 
@@ -66,12 +67,12 @@ def unstacked_array(array: xr.DataArray) -> xr.DataArray:
 
 
 def _from_array(data: Any) -> xr.DataArray:
-    array = data if hasattr(data, "__array_function__") else np.asarray(data)
+    array = data if hasattr(data, "__array_function__") else as_array(data)
     if array.ndim not in (1, 2):
         raise ValueError(
             "data must be a DataArray, Dataset, DataFrame or 2-D array whose rows are samples, not "
             f"a {type(data).__name__} with {array.ndim} dimensions. To name more dims, wrap it in "
-            "xarray.DataArray(data, dims=...)."
+            "xarray.DataArray(data, dims=...). Several variables go into one Dataset."
         )
     return xr.DataArray(array, dims=("sample", "feature")[: array.ndim])
 
@@ -90,6 +91,12 @@ def numeric(array: xr.DataArray) -> xr.DataArray:
     values = np.asarray(array.values, dtype=object)
     check_numbers(values, subject)
     return array.copy(data=np.where(pd.isna(values), np.nan, values).astype(float))
+
+
+def without_kept_dims(array: xr.DataArray) -> xr.DataArray:
+    """Drop the unlabelled dims of length 1, as ``keepdims=True`` leaves them, so they broadcast."""
+    kept = [dim for dim, size in array.sizes.items() if size == 1 and dim not in array.indexes]
+    return array.squeeze(kept, drop=True)
 
 
 def _find_sample_dims(
@@ -135,21 +142,24 @@ def _helper_names(dataset: xr.Dataset) -> set[Hashable]:
     return names
 
 
-def stack_variables(
+def data_variables(dataset: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
+    """The numeric variables that have all of `dims`, other than bounds and such helpers."""
+    helpers = _helper_names(dataset)
+    return [
+        name
+        for name, variable in dataset.data_vars.items()
+        if name not in helpers and set(dims) <= set(variable.dims) and _holds_numbers(variable)
+    ]
+
+
+def _stack_variables(
     dataset: xr.Dataset, sample_dims: tuple[str, ...], batch_dims: tuple[str, ...]
 ) -> tuple[xr.DataArray, tuple[str, ...]]:
     """One array of the variables that hold data, and the names of the others.
 
     Variables on one grid get a dim "variable". Otherwise all are flattened into a dim "feature".
     """
-    helpers, shared = _helper_names(dataset), (*batch_dims, *sample_dims)
-    used = [
-        name
-        for name, variable in dataset.data_vars.items()
-        if name not in helpers
-        and set(sample_dims) <= set(variable.dims)
-        and _holds_numbers(variable)
-    ]
+    used, shared = data_variables(dataset, sample_dims), (*batch_dims, *sample_dims)
     skipped = tuple(str(name) for name in dataset.data_vars if name not in used)
     if not used:
         raise ValueError(
@@ -172,16 +182,21 @@ def stack_variables(
         if n in chosen.coords or n in chosen.dims
     ]:
         raise ValueError(f"Stacking the variables needs the name {taken[0]!r}. Rename yours.")
-    stacked = chosen.to_dataarray() if same_grid else _flattened(chosen, shared)
+    stacked = chosen.to_dataarray() if same_grid else flattened(chosen, shared)
     stacked["variable"].attrs.update(describe_units(dataset[used]))
-    units = {str(array.attrs.get("units", "")) for array in arrays.values()}
+    first, *others = (units_of(array) for array in arrays.values())
     stacked.name = None
-    stacked.attrs = {"units": units.pop()} if len(units) == 1 and "" not in units else {}
+    stacked.attrs = first if all(units == first for units in others) else {}
     return stacked, skipped
 
 
-def _flattened(dataset: xr.Dataset, shared: tuple[str, ...]) -> xr.DataArray:
-    """Variables on different grids along one dim. A grid's coordinates are NaN off that grid."""
+def flattened(
+    dataset: xr.Dataset, shared: tuple[str, ...], dims: tuple[str, ...] = ()
+) -> xr.DataArray:
+    """Variables on different grids along one dim. A grid's coordinates are NaN off that grid.
+
+    The dim's index has a level for each of `dims` too, even if no variable here has that dim.
+    """
     partial = {
         name: coordinate.variable
         for name, coordinate in dataset.coords.items()
@@ -191,6 +206,7 @@ def _flattened(dataset: xr.Dataset, shared: tuple[str, ...]) -> xr.DataArray:
     stacked = dataset.drop_vars(partial).to_stacked_array("feature", shared)
     levels = stacked.indexes["feature"].to_frame(index=False).infer_objects()
     stacked = stacked.drop_vars(["feature", *levels.columns])
+    levels = levels.assign(**{dim: np.nan for dim in dims if dim not in levels})
     stacked = stacked.assign_coords(index_coordinates(pd.MultiIndex.from_frame(levels), "feature"))
     for level in set(levels.columns) & set(dataset.coords):
         stacked[level].attrs.update(dataset[level].attrs)

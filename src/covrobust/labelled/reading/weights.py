@@ -10,10 +10,10 @@ import xarray as xr
 from ..._support import Array
 from ..geography import in_radians, likeliest_latitudes
 from ..layout import Layout
-from ..matching.alignment import label_plain
+from ..matching.alignment import label_plain, with_labels
 from ..matching.labels import align_labels, onto_stacked_dims
 from ..time.dates import is_dated, time_coordinate
-from .inputs import numeric
+from .inputs import numeric, without_kept_dims
 
 
 def feature_weights(weights: Any, layout: Layout) -> tuple[Array, list[str]]:
@@ -50,12 +50,13 @@ def _feature_weights(weights: Any, layout: Layout) -> tuple[Array, list[str]]:
         if weights != "coslat":
             raise ValueError(f'weights must be a DataArray or "coslat", not {weights!r}.')
         weights, notes = _coslat(layout)
+    elif isinstance(weights, xr.Dataset):
+        weights = with_labels(weights, layout)
     elif not isinstance(weights, xr.DataArray):
         weights = label_plain(weights, layout, broadcast=True)
-    weights = numeric(weights)
-    kept = [dim for dim, size in weights.sizes.items() if size == 1 and dim not in weights.indexes]
+    weights = without_kept_dims(numeric(weights))
     # A variable that never had one of the weights' dims is left as it is.
-    weights = onto_stacked_dims(weights.squeeze(kept, drop=True), layout, elsewhere=1.0)
+    weights = onto_stacked_dims(weights, layout, elsewhere=1.0)
     if foreign := [dim for dim in weights.dims if dim not in dims]:
         raise ValueError(f"weights may vary only along {dims}, but also have the dims {foreign}.")
     variable = align_labels(weights, layout).variable.set_dims(
