@@ -14,8 +14,8 @@ from .estimation.report import Fit
 from .estimation.settings import OPTION_NAMES, Settings, make_settings
 from .labelled.layout import Layout
 from .labelled.reading.inputs import Dims, as_names, read_input
-from .labelled.reading.sample_weights import checked_halflife
 from .labelled.reading.weights import feature_weights
+from .labelled.time.order import doubts_about_order
 from .labelled.time.windows import find_windows, padded, rolled_layout
 from .results.estimate import CovarianceEstimate
 from .results.schema import Record
@@ -90,7 +90,7 @@ def estimate_covariance(
     standardize : bool
         Fit on robustly scaled features, for data in mixed units. The λs then refer to the scaled
         data; matrices come back in the data's units.
-    weights : DataArray or "coslat", optional
+    weights : DataArray, Dataset or "coslat", optional
         Multiplies the features, and results describe the weighted field. "coslat" is
         √cos(latitude), which weights variance by area.
     missing : {"impute", "drop", "raise"}
@@ -126,7 +126,8 @@ def estimate_covariance(
     CovrobustWarning
         If over 10% of the samples are set aside, extremes that may be real cost a feature over a
         quarter of its variance, λ₁ leaves rank 0, the features' scales differ widely, a fill value
-        seems undecoded, or samples, features or variables are left out.
+        seems undecoded, a feature has stopped moving, or samples, features or variables are left
+        out.
 
     Examples
     --------
@@ -138,7 +139,6 @@ def estimate_covariance(
     >>> bool((result.is_outlier == sample.is_outlier).all())
     True
     """
-    halflife = checked_halflife(halflife)
     arguments = locals()
     settings = make_settings(**{name: arguments[name] for name in OPTION_NAMES})
     return fit_data(data, dim, settings, weights, sample_weight, batch_dims, progress)[0]
@@ -158,6 +158,8 @@ def fit_data(
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)
     weights, notes = feature_weights(weights, layout)
+    if settings.halflife is not None:
+        notes += doubts_about_order(layout)
     with show_progress(progress):
         fits = fit_members(array, layout, weights, settings, sample_weight=sample_weight)
     return _finish(layout, fits, skipped, notes, stacklevel=4), fits, array
@@ -187,8 +189,10 @@ def rolling_covariance(
         The one dim to roll along, with the same default as in `estimate_covariance`.
     window : int, str or timedelta
         A number of samples; a duration such as "365D", which holds the samples less than that long
-        before the window's last; or "expanding", for all samples so far. The first window is the
-        first that the data fills; an expanding one starts with `min_periods` samples, if given.
+        before the window's last; calendar periods such as "12ME", of which the last is the current
+        one; an offset such as ``pandas.DateOffset(months=12)``; or "expanding", for all samples so
+        far. The first window is the first that the data fills; an expanding one starts with
+        `min_periods` samples, if given.
     step : int, str or timedelta
         From one window's end to the next: a number of samples, a duration, or a calendar frequency
         such as "ME", "QE" or "W-FRI". A window ends on the last sample up to each such date, so an
@@ -225,7 +229,7 @@ def rolling_covariance(
             'rolling_covariance needs window=: a number of samples, a duration such as "365D", or '
             '"expanding". Its second argument is dim, the name of the dim to roll along.'
         )
-    settings = make_settings(halflife=checked_halflife(halflife), **options)
+    settings = make_settings(halflife=halflife, **options)
     batch = as_names(batch_dims)
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)

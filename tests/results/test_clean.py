@@ -229,3 +229,50 @@ def test_each_sample_takes_the_last_window_that_is_not_in_its_future(frame, kind
         assert_allclose(result.clean(data[::-1][:40]), expected[::-1][:40])
         with pytest.raises(ValueError, match="lack dates"):
             result.clean(frame.values)
+
+
+@pytest.mark.parametrize("labels", ["periods", "%Y-%m", "%b %Y"])
+def test_no_sample_is_cleaned_by_a_period_that_is_not_over(rng, labels):
+    months = pd.period_range("2018-01", "2020-12", freq="M")
+    index = months if labels == "periods" else months.strftime(labels)
+    monthly = pd.DataFrame(rng.normal(size=(36, 1)) + rng.normal(size=(36, 3)), index)
+    result = rolling_covariance(monthly, window=34, refit=False)
+    row = [np.nan, 0.5, -0.5]
+    october, november, december = (
+        result.isel(**{result.rank.dims[0]: k}).clean(row)[0] for k in range(3)
+    )
+    for dates, expected in [
+        (
+            pd.to_datetime(["2020-10-30", "2020-11-30", "2020-12-02", "2020-12-31"]),
+            [np.nan, november, november, december],
+        ),
+        (pd.to_datetime(["2020-12-31 09:00", "2021-01-01 09:00"]), [november, december]),
+        (pd.period_range("2020-11-29", periods=3, freq="D"), [october, november, november]),
+        (index[-3:], [october, november, december]),
+    ]:
+        cleaned = result.clean(pd.DataFrame([row] * len(dates), dates))
+        np.testing.assert_allclose(cleaned[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "cleaned_dtype"),
+    [
+        ("category", float),
+        (pd.SparseDtype(float), pd.SparseDtype(float)),
+        (pd.SparseDtype(float, 0.0), pd.SparseDtype(float, 0.0)),
+        (pd.SparseDtype(int, 0), pd.SparseDtype(float, 0.0)),
+    ],
+)
+def test_categorical_and_sparse_columns_take_their_replacements(rng, dtype, cleaned_dtype):
+    plain = pd.DataFrame((5 * (rng.normal(size=(80, 1)) + rng.normal(size=(80, 4)))).round())
+    result = estimate_covariance(plain)
+    plain.iloc[3, 1] = 1e4
+    frame = plain.astype(dtype)
+    cleaned, expected = result.clean(frame), result.clean(plain)
+    assert abs(expected.iloc[3, 1]) < 30
+    np.testing.assert_array_equal(cleaned.to_numpy(float), expected)
+    assert (cleaned.dtypes[1], cleaned.dtypes[0]) == (cleaned_dtype, frame.dtypes[0])
+    np.testing.assert_array_equal(result.clean(plain.iloc[3].astype(dtype)), expected.iloc[3])
+    assert frame.iloc[3, 1] == 1e4
+    row = xr.DataArray(xr.Variable("feature", plain.iloc[3].astype(dtype).array))
+    np.testing.assert_array_equal(result.clean(row), expected.iloc[3])

@@ -15,7 +15,6 @@ from ..estimation.modes import Modes
 from ..estimation.settings import Settings, make_settings
 from ..labelled.layout import Layout
 from ..labelled.matching.grids import find_grids
-from ..labelled.reading.sample_weights import checked_halflife
 from ..results.schema import stack_padded
 from .result import EOFs
 from .scores import completed_pcs
@@ -74,7 +73,7 @@ def robust_eofs(
             f"modes, call robust_eofs(data, n_modes={dim!r})."
         )
     check_integer("n_modes", n_modes, 1)
-    settings = make_settings(halflife=checked_halflife(halflife), **options)
+    settings = make_settings(halflife=halflife, **options)
     settings = replace(settings, n_modes=int(n_modes))
     estimate, fits, array = fit_data(
         data, dim, settings, weights, sample_weight, batch_dims, progress

@@ -13,7 +13,13 @@ from ..estimation.screen.cells.new_data import wild_in_new_rows
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import apply_to_rows, as_vectors
 from ..labelled.matching.labels import align_labels
-from ..labelled.time.dates import flat_labels, is_dated, sample_dates, time_coordinate
+from ..labelled.time.dates import (
+    flat_labels,
+    is_dated,
+    last_instants,
+    sample_dates,
+    time_coordinate,
+)
 from ..linalg.blocks import MemoryBlocks
 from ..linalg.cells import fingerprints
 from ..linalg.factored import FactoredCovariance
@@ -173,7 +179,10 @@ def _latest_windows(x: xr.DataArray, layout: Layout, dim: str) -> xr.Variable:
         ]
         if fitted.calendar != given.calendar or zoned[0] != zoned[1]:
             raise ValueError(f"The data's calendar or time zone is not the fit's. {remedy}")
-        ends, times = pd.Index(fitted.ticks), pd.Index(given.ticks)
+        # A window over periods has seen its last one to the end.
+        last = last_instants(ours)
+        ends = pd.Index(last)
+        times = pd.Index(last_instants(theirs, whole_days=bool((last > fitted.ticks).any())))
     # A selection may have put the windows in any order.
     order = np.argsort(ends.to_numpy(), kind="stable")
     before = np.searchsorted(ends.to_numpy()[order], times.to_numpy(), side="right")

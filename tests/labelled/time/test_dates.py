@@ -8,7 +8,8 @@ from numpy.testing import assert_array_equal
 
 from covrobust.labelled.layout import Layout
 from covrobust.labelled.reading.inputs import read_input
-from covrobust.labelled.time.dates import duration_seconds, sample_times
+from covrobust.labelled.time.dates import sample_times
+from covrobust.labelled.time.durations import duration_seconds
 
 DATES = pd.date_range("2019-12-25", periods=24, freq="3D")
 SECONDS = np.array([(date - datetime.datetime(1970, 1, 1)).total_seconds() for date in DATES])

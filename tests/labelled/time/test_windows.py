@@ -2,6 +2,7 @@ import datetime
 
 import numpy as np
 import pandas as pd
+import pint
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -152,7 +153,14 @@ def test_no_window_changes_when_later_data_does(
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"window": "1Y"}, "give them in days"),
+        ({"window": "1Y"}, "longer than the 126 samples"),
+        ({"window": "1y"}, 'write them as "3ME"'),
+        ({"window": "3m"}, "stands for minutes"),
+        ({"window": 30, "step": "3m"}, r"stands for minutes.*3ME"),
+        ({"window": 30, "step": "1ms"}, "milliseconds"),
+        ({"window": 30, "halflife": "3m"}, r"stands for minutes.*in days"),
+        ({"window": pint.Quantity(3, "metre")}, "a length of time, not 3 meter"),
+        ({"window": pd.DateOffset(months=-1)}, "positive duration"),
         ({"window": "400D"}, "longer than the 126 samples"),
         ({"window": 30.5}, "window must be an integer"),
         ({"window": 30, "step": "MONTHLY"}, "not a frequency"),
@@ -168,3 +176,72 @@ def test_bad_windows_and_steps_are_named(returns, options, message):
 def test_durations_need_dates(returns):
     with pytest.raises(ValueError, match="step='ME' needs dates"):
         rolling_covariance(returns.values, window=30, step="ME")
+
+
+def test_m_is_minutes_where_the_samples_are_that_close(returns):
+    minutes = returns.set_axis(pd.date_range("2020", periods=126, freq="min"))
+    found = rolling_covariance(minutes, window="100m", step="13m", **PLAIN)
+    assert ends(found).equals(minutes.index[99::13])
+
+
+def test_a_quantity_is_the_length_of_time_that_it_says(returns):
+    weeks, hours = pint.Quantity(4, "week"), pint.Quantity(30 * 24.0, "hour")
+    expected = rolling_covariance(returns, None, "28D", "30D", halflife="28D", **PLAIN).covariance
+    for same in (weeks, xr.DataArray(pint.Quantity(np.array(4.0), "week"))):
+        found = rolling_covariance(returns, None, same, hours, halflife=same, **PLAIN)
+        xr.testing.assert_identical(found.covariance, expected)
+    age = (returns.index[-1] - returns.index).days
+    for halflife, weights in [
+        (weeks, 0.5 ** (age / 28)),
+        (pint.Quantity(20), 0.5 ** (np.arange(126)[::-1] / 20)),
+    ]:
+        result = estimate_covariance(returns, halflife=halflife, **PLAIN)
+        assert_allclose(result.low_rank, np.cov(returns.T, aweights=weights))
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+@pytest.mark.parametrize(
+    ("window", "offset"),
+    [
+        ("2ME", pd.offsets.MonthEnd(2)),
+        ("1Q", pd.DateOffset(months=3)),
+        ("6W-WED", pd.offsets.Week(6, weekday=2)),
+        (pd.offsets.MonthEnd(3),) * 2,
+        (pd.offsets.MonthBegin(2),) * 2,
+        (pd.DateOffset(months=2),) * 2,
+        (pd.DateOffset(months=1, days=10),) * 2,
+    ],
+)
+def test_a_calendar_window_holds_the_samples_after_its_end_less_the_offset(
+    returns, window, offset, zone
+):
+    data = returns.tz_localize(zone)
+    result = rolling_covariance(data, window=window, step=7, **PLAIN)
+    assert len(ends(result)) > 5
+    for end, found in zip(ends(result), result.low_rank, strict=True):
+        assert_allclose(found, data[(data.index > end - offset) & (data.index <= end)].cov())
+
+
+@pytest.mark.parametrize("window", ["12ME", "4QE", pd.DateOffset(months=12)])
+@pytest.mark.parametrize("stamp", ["MS", "ME", "period", "360_day"])
+def test_a_year_of_monthly_data_is_twelve_samples_from_the_first_on(field, window, stamp):
+    if stamp == "360_day":
+        time = xr.date_range("2001-01-16", periods=48, freq="30D", calendar=stamp, use_cftime=True)
+    elif stamp == "period":
+        time = pd.period_range("2001-01", periods=48, freq="M")
+    else:
+        time = pd.date_range("2001", periods=48, freq=stamp)
+    data = pd.DataFrame(field.values[:, 1, :3], time)
+    if stamp == "360_day" and not isinstance(window, str):
+        with pytest.raises(ValueError, match=r"cftime.*12ME"):
+            rolling_covariance(data, window=window)
+        return
+    result = rolling_covariance(data, window=window, step="QE", **PLAIN)
+    assert list(ends(result)) == list(time[11::3])
+    assert set(lengths(result)) == {12}
+
+
+def test_a_month_that_the_data_starts_late_in_fills_no_window(returns):
+    for start, first in (("2020-01-02", "2020-02-28"), ("2020-01-20", "2020-03-31")):
+        data = returns.set_axis(pd.bdate_range(start, periods=126))
+        assert ends(rolling_covariance(data, None, "2ME", "ME", **PLAIN))[0] == pd.Timestamp(first)

@@ -15,17 +15,13 @@ from ...estimation.prepare.refusals import TooLittleData
 from ...estimation.prepare.samples import Samples
 from ..layout import Layout
 from ..matching.labels import align_labels
-from ..time.dates import (
-    duration_seconds,
-    flat_labels,
-    is_dated,
-    sample_order,
-    sample_times,
-    time_coordinate,
-)
+from ..time.dates import flat_labels, is_dated, sample_times, time_coordinate
+from ..time.durations import duration_seconds, fixed_seconds, plain_span
+from ..time.order import sample_order
 from ..time.text_dates import is_ordered_however_read
 from .frames import as_pandas, from_frame, from_series
-from .inputs import numeric
+from .inputs import numeric, without_kept_dims
+from .lists import as_array
 from .quantities import is_quantity
 
 Halflife = float | datetime.timedelta | None
@@ -66,28 +62,25 @@ class Weighting:
         return np.exp2((clock - clock.max()) / halflife)
 
 
-def checked_halflife(value: Any) -> Halflife:
+def _checked_halflife(value: Any, layout: Layout) -> Halflife:
     """A number of samples as a float, and any kind of duration as a timedelta."""
-    if getattr(value, "ndim", None) == 0:
-        value = np.asarray(value)[()]
-    if value is None:
+    if (value := plain_span("halflife", value)) is None:
         return None
     if isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64):
         check_positive("halflife", value)
-        return float(value)
-    return datetime.timedelta(seconds=duration_seconds("halflife", value))
-
-
-def member_weightings(layout: Layout, sample_weight: Any, halflife: Any) -> list[Weighting]:
-    """One for each member of the batch."""
-    halflife, times = checked_halflife(halflife), sample_order(layout)
-    if isinstance(halflife, datetime.timedelta):
-        sample_times(layout, "A halflife that is a duration")
-    elif halflife is not None:
         # Dates that cannot be read leave it open which samples are the latest.
         name = time_coordinate(layout)
         if name is not None and not is_ordered_however_read(flat_labels(layout, name)):
             sample_times(layout, "halflife")
+        return float(value)
+    # A value that is no duration has that as its fault, whether or not there are dates.
+    times = sample_times(layout, "A halflife that is a duration" if fixed_seconds(value) else None)
+    return datetime.timedelta(seconds=duration_seconds("halflife", value, times))
+
+
+def member_weightings(layout: Layout, sample_weight: Any, halflife: Any) -> list[Weighting]:
+    """One for each member of the batch."""
+    halflife, times = _checked_halflife(halflife, layout), sample_order(layout)
     if sample_weight is None:
         return [Weighting(times, None, halflife)] * layout.count(layout.batch)
     weights = matched_weights(sample_weight, layout)
@@ -101,9 +94,7 @@ def matched_weights(sample_weight: Any, layout: Layout) -> Array:
     dims, weights = layout.batch + layout.sample, _labelled(sample_weight, layout)
     if weights.dtype.kind == "m":  # such as the lengths of months, from their bounds
         weights = weights / np.timedelta64(1, "s")
-    weights = numeric(weights.rename("sample_weight"))
-    kept = [dim for dim, size in weights.sizes.items() if size == 1 and dim not in weights.indexes]
-    weights = weights.squeeze(kept, drop=True).compute()
+    weights = without_kept_dims(numeric(weights.rename("sample_weight"))).compute()
     for dim in map(str, weights.dims):
         weights = _without_repeats(weights, dim, layout)
         if dim not in layout.sizes and dim in layout.names_along(dims):
@@ -146,7 +137,7 @@ def _labelled(weights: Any, layout: Layout) -> xr.DataArray:
             return from_frame(table.rename_axis(_dim_of(table.index, layout)))
         table = table.iloc[:, 0]
     if not isinstance(table, pd.Series):
-        return _from_plain(table if is_quantity(table) else np.asanyarray(table), layout)
+        return _from_plain(table if is_quantity(table) else as_array(table), layout)
     # Other libraries' columns have no labels, unless dates stand beside them.
     if not (isinstance(weights, pd.Series | pd.DataFrame | Mapping) or is_dated(table.index)):
         return _from_plain(table.to_numpy(), layout)

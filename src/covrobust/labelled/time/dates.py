@@ -1,7 +1,6 @@
-"""When each sample was taken, whatever kind of date labels it, and how long a duration is."""
+"""When each sample was taken, whatever kind of date labels it."""
 
 import datetime
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import xarray as xr
 
 from ..._support import Array
 from ..layout import Layout
-from .text_dates import looks_like_dates, readings
+from .text_dates import looks_like_dates, months_named, readings
 
 # Instants are whole microseconds, which compare exactly and span any model run.
 TICKS_PER_SECOND = 10**6
@@ -162,43 +161,17 @@ def sample_times(layout: Layout, needed_for: str | None = None) -> Array | None:
         return None
 
 
-def sample_order(layout: Layout) -> Array:
-    """For each flat sample, a number that grows with time.
+def last_instants(layout: Layout, whole_days: bool = False) -> Array:
+    """The last tick that each sample of one dated dim covers: a period's end, else its own date.
 
-    That is its date if it has one. Otherwise it is the number that labels it along the dim "time",
-    or its position along that dim or the first.
+    With `whole_days`, dates that have no time of day cover their days.
     """
-    if (times := sample_times(layout)) is not None:
-        return times
-    dim = "time" if "time" in layout.sample else layout.sample[0]
-    index, order = layout.labels.indexes.get(dim), np.arange(layout.sizes[dim])
-    if dim in ("time", "year") and index is not None and index.dtype.kind in "iufm":
-        order = order if index.hasnans else index.to_numpy()
-    return (
-        xr.Variable(dim, order).set_dims({d: layout.sizes[d] for d in layout.sample}).values.ravel()
-    )
-
-
-def duration_seconds(name: str, value: Any) -> float:
-    """The length of a duration such as "90D" or a timedelta, given as the argument `name`."""
-    given = value
-    if isinstance(value, pd.offsets.BaseOffset):
-        value = value.freqstr if value.n != 1 else f"1{value.freqstr}"
-    # pandas would take a number without a unit as nanoseconds.
-    has_unit = isinstance(value, str) and bool(re.search(r"[A-Za-z:]", value))
-    if isinstance(value, np.timedelta64):
-        has_unit = np.datetime_data(value.dtype)[0] != "generic"
-    seconds = 0.0
-    try:
-        if isinstance(value, datetime.timedelta):
-            seconds = value.total_seconds()
-        elif has_unit and not re.search(r"\d\s*MS?(?![A-Za-z])", str(value)):  # these are months
-            seconds = pd.Timedelta(value).total_seconds()
-    except (ValueError, OverflowError, NotImplementedError):
-        pass
-    if not seconds > 0:
-        raise ValueError(
-            f'{name} must be a number of samples, or a positive duration such as "90D" or a '
-            f"timedelta, not {given!r}. Months and years vary in length, so give them in days."
-        )
-    return seconds
+    dates, index = sample_dates(layout, ""), flat_labels(layout, time_coordinate(layout))
+    if isinstance(index[0], pd.Period):
+        return read_dates((pd.PeriodIndex(index) + 1).to_timestamp()).ticks - 1
+    if isinstance(index[0], str) and (months := months_named(index[0])):
+        following = dates.days.astype("M8[D]").astype("M8[M]") + months
+        return following.astype("M8[us]").astype(np.int64) - 1
+    if whole_days and not (dates.ticks % TICKS_PER_DAY).any():
+        return dates.ticks + TICKS_PER_DAY - 1
+    return dates.ticks

@@ -8,6 +8,7 @@ import pandas as pd
 _CLOCK = re.compile(r"(?:T|,?\s+)(\d{1,2}:\d{2}.*)$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b", re.IGNORECASE)
 _FIELD = re.compile(r"(\d+)(?:st|nd|rd|th)?|([^\W\d_]+)")
+_QUARTER = re.compile(r"[Qq]([1-4])(?!\d)")
 _MONTHS = (
     "january", "february", "march", "april", "may", "june", "july", "august", "september",
     "october", "november", "december",
@@ -45,6 +46,12 @@ def readings(index: pd.Index) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(days[date_of] + offsets, days[date_of]) for days in _days(list(dates))]
 
 
+def months_named(label: str) -> int:
+    """How many months a date stands for: 3 for "2020Q1", 1 for "2020-01", and 0 if it has a day."""
+    date = _split(label)[0]
+    return 3 if _QUARTER.search(date) else int(_fields(date).count(" ") == 1)
+
+
 def _split(label: str) -> tuple[str, str]:
     """The date and the time of day."""
     date, *clock = _CLOCK.split(label.strip())
@@ -54,7 +61,7 @@ def _split(label: str) -> tuple[str, str]:
 def _fields(date: str) -> str:
     """The date's fields with one space between them. A quarter becomes its first month."""
     date = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", date)
-    date = re.sub(r"[Qq]([1-4])(?!\d)", lambda q: f" {_MONTHS[3 * int(q[1]) - 3]} ", date)
+    date = _QUARTER.sub(lambda q: f" {_MONTHS[3 * int(q[1]) - 3]} ", date)
     fields = _FIELD.findall(_WEEKDAY.sub("", date))
     return " ".join(digits or _MONTH_NAMES.get(word.lower(), word) for digits, word in fields)
 

@@ -1,32 +1,29 @@
 """Which samples fall in each window of a rolling estimate."""
 
 import datetime
-import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..._support import Array, check_choice, check_integer
 from ..layout import OF_SAMPLE, Layout
+from .calendars import calendar_period, days_before
 from .dates import (
     TICKS_PER_DAY,
     TICKS_PER_SECOND,
     Dates,
-    duration_seconds,
     flat_labels,
     read_dates,
     sample_dates,
     time_coordinate,
 )
+from .durations import duration_seconds, fixed_seconds, plain_span
 from .text_dates import is_ordered_however_read
 
 _FEWEST_SAMPLES = 2
 _TIME_SPANS = (str, datetime.timedelta, np.timedelta64, pd.offsets.BaseOffset)
-# Enough to reach the next date of any calendar step, a business year's end included.
-_DAYS_AHEAD = 372
 # Fields with axes that run over a window's samples: how many, and what stands for no sample.
 _PER_SAMPLE = {
     "outlier_score": (1, np.nan),
@@ -41,6 +38,7 @@ def find_windows(
 ) -> list[slice]:
     """The rows of each window, in order."""
     check_choice("anchor", anchor, ("start", "end"))
+    window, step = plain_span("window", window), plain_span("step", step)
     for name, value, least in (("window", window, _FEWEST_SAMPLES), ("step", step, 1)):
         if not isinstance(value, _TIME_SPANS):
             check_integer(name, value, least)
@@ -54,8 +52,7 @@ def find_windows(
         if min_periods is None and anchor == "start" and not isinstance(step, _TIME_SPANS):
             first = max(first, min(step, count) - 1)
     elif isinstance(window, _TIME_SPANS):
-        length = _ticks("window", window)
-        starts, first = _spanning(sample_dates(layout, f"window={window!r}").ticks, length)
+        starts, first = _starts(sample_dates(layout, f"window={window!r}"), window)
     else:
         starts, first = np.arange(count) - (window - 1), window - 1
     longest = int((np.arange(count) - starts.clip(0)).max(initial=0)) + 1
@@ -120,8 +117,20 @@ def _check_order(layout: Layout) -> None:
     raise ValueError(f"{dim!r} is not in ascending order, so a window could look ahead. {remedy}")
 
 
-def _ticks(name: str, duration: Any) -> int:
-    return max(round(duration_seconds(name, duration) * TICKS_PER_SECOND), 1)
+def _ticks(name: str, duration: Any, dates: Dates) -> int:
+    seconds = duration_seconds(name, duration, dates.ticks / TICKS_PER_SECOND)
+    return max(round(seconds * TICKS_PER_SECOND), 1)
+
+
+def _starts(dates: Dates, window: Any) -> tuple[Array, int]:
+    """The first row of the window that ends on each row, and the first row whose window is full."""
+    found = None if fixed_seconds(window) else days_before(window, dates)
+    if found is None:
+        return _spanning(dates.ticks, _ticks("window", window, dates))
+    # The data fills a window if it starts no later in it than a gap such as a weekend explains.
+    gaps = np.maximum.accumulate(np.diff(dates.days, prepend=dates.days[0]))
+    is_full = dates.days[0] - found <= np.maximum(gaps, 1)
+    return np.searchsorted(dates.days, found, side="right"), int(np.append(is_full, True).argmax())
 
 
 def _spanning(ticks: Array, length: int) -> tuple[Array, int]:
@@ -149,38 +158,8 @@ def _ends(layout: Layout, step: Any, first: int, anchor: str) -> Array:
 
 def _clock(dates: Dates, step: Any) -> tuple[Array, int]:
     """Each sample's time in the step's unit, and the number of those in a step."""
-    text = step.freqstr if isinstance(step, pd.offsets.BaseOffset) else step
-    # pandas writes its calendar frequencies in capitals, and clock times in small letters.
-    parts = re.fullmatch(r"(\d*)((?:[BCWMQY]|SM)[A-Z]*(?:-\w+)?|D)", str(text))
-    if parts is None:
-        ticks = _ticks("step", "1" + text if text in ("h", "min", "s") else text)
-        whole_days = ticks % TICKS_PER_DAY == 0  # these stay whole when the clocks change
-        return (dates.days, ticks // TICKS_PER_DAY) if whole_days else (dates.ticks, ticks)
-    multiple, unit = int(parts[1] or 1), parts[2]
-    check_integer(f"The multiple in step={step!r}", multiple, 1)
-    if unit == "D":
-        return dates.days, multiple
-    # An offset object may hold more than its name says, such as holidays.
-    frequency = (
-        step.base if isinstance(step, pd.offsets.BaseOffset) and not dates.calendar else unit
-    )
-    try:
-        return np.searchsorted(_days_of(frequency, dates), dates.days), multiple
-    except ValueError as error:
-        raise ValueError(
-            f"step={step!r} is not a frequency of the {dates.calendar or 'standard'} calendar. Use "
-            'a number of samples, a duration such as "7D", or "ME", "QE" or "YE" for the ends of '
-            "months, quarters or years."
-        ) from error
-
-
-def _days_of(frequency: Any, dates: Dates) -> Array:
-    """The days that the frequency names, from the first sample's until past the last one's."""
-    span = (int(dates.days.min()), int(dates.days.max()) + _DAYS_AHEAD)
-    if dates.calendar is None:
-        first, last = (np.datetime64(day, "D") for day in span)
-        return read_dates(pd.date_range(first, last, freq=frequency, unit="s")).days
-    epoch = xr.date_range("1970-01-01", periods=1, calendar=dates.calendar, use_cftime=True)[0]
-    first, last = (epoch + datetime.timedelta(days=day) for day in span)
-    found = xr.date_range(first, last, freq=frequency, calendar=dates.calendar, use_cftime=True)
-    return read_dates(found).days
+    if (period := calendar_period("step", step, dates)) is not None:
+        return np.searchsorted(period[0], dates.days), period[1]
+    ticks = _ticks("step", f"1{step}" if str(step) in ("D", "h", "min", "s") else step, dates)
+    whole_days = ticks % TICKS_PER_DAY == 0  # these stay whole when the clocks change
+    return (dates.days, ticks // TICKS_PER_DAY) if whole_days else (dates.ticks, ticks)
