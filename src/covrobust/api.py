@@ -20,6 +20,7 @@ from .labelled.time.windows import find_windows, padded, rolled_layout
 from .results.estimate import CovarianceEstimate
 from .results.schema import Record
 from .running.batches import fit_members
+from .running.cores import check_n_jobs
 from .running.memory import check_stacked_size
 from .running.progress import show_progress
 from .solvers.protocol import Solver
@@ -177,6 +178,7 @@ def rolling_covariance(
     halflife: float | str | datetime.timedelta | None = None,
     batch_dims: str | Iterable[str] = (),
     progress: bool | None = None,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> CovarianceEstimate:
     """Estimate a covariance in each of a series of windows, with no look-ahead.
@@ -202,6 +204,10 @@ def rolling_covariance(
         window ends there.
     halflife : float, str or timedelta, optional
         As for `estimate_covariance`, measured back from each window's last sample.
+    n_jobs : int, optional
+        How many processes share the windows, counting this one. As in joblib, -1 is one for each
+        core and -2 all but one. By default up to 8, from 300 small windows on. It has no effect on
+        chunked data, with a solver of your own, or in a process that is itself a worker.
     weights, sample_weight, batch_dims, progress, **options
         As for `estimate_covariance`. With ``min_periods``, a window that has too little data is
         NaN, with a warning, and the run goes on.
@@ -229,6 +235,7 @@ def rolling_covariance(
             'rolling_covariance needs window=: a number of samples, a duration such as "365D", or '
             '"expanding". Its second argument is dim, the name of the dim to roll along.'
         )
+    check_n_jobs(n_jobs)
     settings = make_settings(halflife=halflife, **options)
     batch = as_names(batch_dims)
     array, sample, skipped = read_input(data, dim, batch)
@@ -237,7 +244,7 @@ def rolling_covariance(
     rolled = rolled_layout(layout, windows)
     weights, notes = feature_weights(weights, layout)
     with show_progress(progress):
-        fits = fit_members(array, layout, weights, settings, windows, sample_weight)
+        fits = fit_members(array, layout, weights, settings, windows, sample_weight, n_jobs)
     return _finish(rolled, fits, skipped, notes, stacklevel=3, windows=windows)
 
 

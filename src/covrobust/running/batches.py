@@ -20,7 +20,7 @@ from ..linalg.blocks import MemoryBlocks
 from ..solvers.registry import is_built_in
 from .blank import blank_fit
 from .chunked import DaskBlocks, compute, is_chunked, task
-from .cores import on_all_cores
+from .cores import count_processes, on_all_cores
 from .interrupt import interruptibly
 from .memory import check_fit_size, check_results_size
 from .progress import steps
@@ -66,6 +66,7 @@ def fit_members(
     settings: Settings,
     windows: Sequence[slice] | None = None,
     sample_weight: Any = None,
+    n_jobs: int | None = None,
 ) -> list[Fit]:
     """One fit for each member, or for each member's windows of rows, in C order."""
     values = array.transpose(*layout.batch, *layout.sample, ...).data
@@ -77,8 +78,9 @@ def fit_members(
     chunked = is_chunked(values)
     spans = windows or [slice(0, shape[0])]
     count = layout.count(layout.batch) * len(spans)
-    shared = bool(windows) and not chunked and _worth_sharing(spans, count, shape[1], settings)
-    run = _WINDOWS_PER_TASK if chunked or shared else len(spans)
+    shared = bool(windows) and not chunked and _may_share(spans, count, shape[1], settings, n_jobs)
+    processes = count_processes(n_jobs) if shared else 1
+    run = _WINDOWS_PER_TASK if chunked or processes > 1 else len(spans)
     jobs = [
         _Job(member, spans[start : start + run])
         for member in range(layout.count(layout.batch))
@@ -105,18 +107,22 @@ def fit_members(
         return [
             fit for tasks in steps(rounds, "estimating") for fits in compute(tasks) for fit in fits
         ]
-    if shared:
-        done = on_all_cores([functools.partial(fitter(job), *arguments(job)) for job in jobs])
+    if processes > 1:
+        work = [functools.partial(fitter(job), *arguments(job)) for job in jobs]
+        done = on_all_cores(work, processes)
         with contextlib.closing(done):
             return [fit for _ in steps(jobs, "windows") for fit in next(done)]
     shown = steps(jobs, "estimating") if len(jobs) > 1 else jobs
     return [fit for job in shown for fit in fitter(job)(*arguments(job))]
 
 
-def _worth_sharing(windows: Sequence[slice], count: int, d: int, settings: Settings) -> bool:
+def _may_share(
+    windows: Sequence[slice], count: int, d: int, settings: Settings, n_jobs: int | None
+) -> bool:
     """A solver of the user's own stays in this process, with whatever state it has."""
     small = d * max(map(_length, windows)) <= _MOST_CELLS_TO_SHARE
-    return small and count >= _FEWEST_WINDOWS_TO_SHARE and is_built_in(settings.solver)
+    wanted = n_jobs is not None or (small and count >= _FEWEST_WINDOWS_TO_SHARE)
+    return wanted and is_built_in(settings.solver)
 
 
 def _length(rows: slice) -> int:
