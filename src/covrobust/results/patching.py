@@ -57,8 +57,9 @@ def _merged(values: Any, patch: Any, units: str | None) -> Any:
         if units is not None:
             patch = type(values)(patch, units).to(values.units).magnitude
         return type(values)(_merged(values.magnitude, patch, None), values.units)
-    if isinstance(values, pd.api.extensions.ExtensionArray):
-        return _pandas_column(pd.Series(values), np.asarray(patch)).values
+    if isinstance(values.dtype, pd.api.extensions.ExtensionDtype):
+        column = pd.Series(getattr(values, "array", values))  # older xarray wraps it
+        return _pandas_column(column, np.asarray(patch)).values
     dtype = values.dtype if values.dtype.kind in "fO" else np.dtype(float)
     if is_chunked(values):
         patch = patch.rechunk(values.chunks) if is_chunked(patch) else patch
