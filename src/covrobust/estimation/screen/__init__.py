@@ -10,6 +10,7 @@ from ...linalg.cells import read_cells, with_cells
 from ...linalg.span import coordinates_for
 from ..gaps import fill_gaps
 from ..gaps.result import Filled
+from ..noise_scales import rescaled
 from ..prepare import Prepared, prepare
 from ..prepare.cleaning import FEW_SAMPLES, Cleaned
 from ..prepare.scanning import scan_matrix
@@ -136,7 +137,7 @@ def _judge_rows(
     floor = None if filled.unseen is None else filled.unseen.matrix
     if settings.refit and (limit := _dominance_limits(prepared, cells, settings)).min() < 1:
         space = coordinates_for(judged.data.transform(np.multiply, (), (limit,)))
-        floor = None if floor is None else floor * np.outer(limit, limit)
+        floor = None if floor is None else rescaled(floor, limit)
     else:
         space = judged.space()
     share = (gaps_per_row + np.bincount(wild.rows[~in_view], minlength=n)) / d

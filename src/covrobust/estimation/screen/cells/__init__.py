@@ -110,8 +110,10 @@ def find_cells(data: Blocks, spread: Array, samples: Samples, seed: int) -> Cell
         marks: tuple[tuple, tuple] = ((*per_row, unseen), (*per_column, spread))
         if axis == 1:
             marks = (per_row, (*per_column, unseen, spread))
-        search = _search_samples if axis == 0 else _search_histories
-        found += [part for part in data.map(functools.partial(search, standard), *marks) if part]
+            search = functools.partial(_search_histories, standard)
+        else:
+            search = functools.partial(_search_samples, standard, _error_map(standard, spread))
+        found += [part for part in data.map(search, *marks) if part]
 
     cutoffs, least = np.full(d, standard.tail.cutoff), spread.copy()
     for part in found:
@@ -160,15 +162,24 @@ def _collect(
     return _Found(cells, columns, cutoffs, least * spread)
 
 
+def _error_map(standard: _Standard, spread: Array) -> Array:
+    """Errors are linear in the values, so one d × d product gives them, over their limits."""
+    scoring, identity = standard.scoring, np.eye(spread.size)
+    limits = standard.margin * standard.cutoffs * scoring.feature_noise
+    return (identity - scoring.model.predict(identity)) / spread[:, None] / limits
+
+
 def _search_samples(
-    standard: _Standard, block: Array, rows: Array, unseen: Array, columns: Array, spread: Array
+    standard: _Standard,
+    error_map: Array,
+    block: Array,
+    rows: Array,
+    unseen: Array,
+    columns: Array,
+    spread: Array,
 ) -> _Found | None:
     scoring = standard.scoring
-    limits = standard.margin * standard.cutoffs * scoring.feature_noise
-    # Errors are linear in the values, so one product finds the rows that need a close look.
-    identity = np.eye(spread.size)
-    errors = np.nan_to_num(block) if np.isnan(block.sum()) else block
-    errors = errors @ ((identity - scoring.model.predict(identity)) / spread[:, None] / limits)
+    errors = (np.nan_to_num(block) if np.isnan(block.sum()) else block) @ error_map
     chosen = np.flatnonzero((np.abs(errors, out=errors) > 1).any(axis=1) & unseen)
     if chosen.size == 0:
         return None
