@@ -83,7 +83,7 @@ print(faulty.time[eofs.pcs.set_aside].dt.strftime("%Y-%m").values)
 # %%
 # A one-point covariance map
 # --------------------------
-# The full matrix would have 60 million entries; one column comes straight from the factors. The
+# The full matrix would have 60 million entries; one column is found without forming it. The
 # central Pacific varies with the whole cold tongue, and against the far western Pacific.
 column = eofs.estimate.covariance_with(latitude=0, longitude=220)
 figure, ax = plt.subplots(figsize=(8, 2.4), layout="constrained")

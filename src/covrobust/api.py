@@ -37,7 +37,7 @@ def estimate_covariance(
     lambda2: float | None = None,
     solver: str | Solver = "auto",
     refit: bool | None = None,
-    residual: Literal["shrunk", "diagonal"] | None = None,
+    residual: Literal["local", "shrunk", "diagonal"] | None = None,
     cells: bool | None = None,
     standardize: bool = False,
     weights: Any = None,
@@ -81,10 +81,12 @@ def estimate_covariance(
     refit : bool, optional
         Set outlying samples aside before the final solve, to which given λs apply. By default on
         for "contamination" only.
-    residual : {"shrunk", "diagonal"}, optional
-        What `covariance` makes of the part that Ŝ leaves out. "shrunk" estimates its correlations
-        from held-out samples; "diagonal" sets them to 0, which is the strict factor model. By
-        default "shrunk", unless `lambda1` is a number.
+    residual : {"local", "shrunk", "diagonal"}, optional
+        What `covariance` makes of the part that Ŝ leaves out. "local" regresses each feature on its
+        neighbours, by their coordinates or else by correlation. "shrunk" fits factors, and links
+        the pairs that those miss. "diagonal" is the strict factor model. By default "diagonal" if
+        `lambda1` is a number, and otherwise "shrunk", or "local" if the features have coordinates
+        and it has the lower held-out loss.
     cells : bool, optional
         Find single wild values, treat them as gaps, and list them in ``outlier_cells``. By default
         on wherever `refit` is.

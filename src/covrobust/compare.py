@@ -116,7 +116,7 @@ def _with_labels(solvers: Any) -> dict[str, str | Solver]:
 
 
 def _distance(result: CovarianceEstimate, reference: CovarianceEstimate) -> float:
-    ours, theirs = (estimate._record.factored(0).low_rank for estimate in (result, reference))
+    ours, theirs = (estimate._record.low_rank(0) for estimate in (result, reference))
     difference = Eigenpairs.of_product(
         np.hstack([ours.vectors, theirs.vectors]), np.concatenate([ours.values, -theirs.values])
     )

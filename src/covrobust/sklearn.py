@@ -122,18 +122,13 @@ class RobustCovariance(_EstimateOptions, EmpiricalCovariance):
         """The mean Gaussian log-likelihood of the rows, over the varying features each one has."""
         distances = self.mahalanobis(X_test)
         samples = validate_data(self, X_test, reset=False, ensure_all_finite="allow-nan")
-        factor, noise = self.estimate_._record.factor_and_noise(0)
-        seen = ~np.isnan(samples) & (noise > 0)
+        model = self.estimate_._members[0]
+        seen = ~np.isnan(samples) & (model.noise > 0)
         volumes: dict[bytes, float] = {}
         for row, features in enumerate(seen):
             if (pattern := np.packbits(features).tobytes()) not in volumes:
-                volumes[pattern] = _log_volume(factor[features], noise[features])
+                volumes[pattern] = (
+                    model.log_determinant_of(features) + np.log(2 * np.pi) * features.sum()
+                )
             distances[row] += volumes[pattern]
         return -float(np.nanmean(distances)) / 2
-
-
-def _log_volume(factor: Array, noise: Array) -> float:
-    """log det 2π(factor · factorᵀ + diag(noise)), by the determinant lemma."""
-    whitened = factor / np.sqrt(noise)[:, None]
-    inner = np.eye(factor.shape[1]) + whitened.T @ whitened
-    return float(np.log(2 * np.pi * noise).sum() + np.linalg.slogdet(inner)[1])

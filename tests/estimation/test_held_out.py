@@ -5,11 +5,11 @@ import pytest
 from generated import monthly_anomalies, sectors, smooth_field
 from scipy.linalg import null_space, sqrtm
 
-from covrobust.estimation.noise_scales import noise_of_matrix, unexplained_by_twin
+from covrobust.estimation.noise_scales import noise_of_matrix
 from covrobust.estimation.prepare.samples import Samples
-from covrobust.estimation.residual import wide
+from covrobust.estimation.residual import gram_folds, wide
 from covrobust.estimation.residual.spectrum import Fold, held_out_spectrum
-from covrobust.estimation.residual.tall import shrink_tall
+from covrobust.estimation.residual.tall import TallScatter
 from covrobust.linalg.blocks import MemoryBlocks
 
 
@@ -40,13 +40,14 @@ def dense_spectrum(folds, d, n):
         shared = (fold.total - fold.along.sum()) / max(unreached, 1)
         total += np.r_[np.full(unreached, shared), fold.along]
     values = monotone(total)
-    merged = values <= values[0] * (1 + np.sqrt(2 / n))
-    return np.where(merged, values[merged].mean(), values)
+    apart = np.clip(2 * ((values / values[0] - 1) / np.sqrt(2 / n) - 0.8), 0, 1)
+    floor = np.average(values, weights=1 - apart)
+    return floor + apart * np.maximum(values - floor, 0)
 
 
 def in_noise_units(rows, n):
-    twins = unexplained_by_twin(np.corrcoef(rows.T), n)
-    return rows / np.sqrt(noise_of_matrix(rows.T @ rows, n, twins))
+    scale = np.sqrt(noise_of_matrix(rows.T @ rows, n))
+    return rows / scale, np.outer(scale, scale)
 
 
 def with_spectrum(rows, floor, gains):
@@ -74,10 +75,11 @@ def test_a_spectrum_that_is_still_falling_runs_on_to_the_rank():
 def test_the_tall_path_is_the_dense_recipe(rng, draw):
     rows, folds = draw(150, 20, rng)[0], np.arange(150) // 50
     rows = (rows - rows.mean(axis=0)) / np.sqrt(150)
-    factors, noise = shrink_tall(np.array([part.T @ part for part in np.split(rows, 3)]), 150)
-    scaled = in_noise_units(rows, 150)
+    scatter = TallScatter(np.array([part.T @ part for part in np.split(rows, 3)]), 150)
+    factors, noise, _ = scatter.shrink(20)
+    scaled, units = in_noise_units(rows, 150)
     expected = with_spectrum(scaled, 0.0, dense_spectrum(dense_folds(scaled, folds), 20, 150))
-    np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected, atol=1e-8)
+    np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected * units, atol=1e-8)
 
 
 def blus(constraints, rows):
@@ -91,14 +93,17 @@ def test_the_wide_path_is_the_dense_recipe(rng, draw):
     (n, d), data = (40, 70), draw(40, 70, rng)[0] + 3
     samples, blocks = Samples(np.arange(n)), MemoryBlocks(data, axis=1)
     blocks.lengths = [30, 1, 39]
-    scatter = wide.WideScatter(blocks, samples, samples.shares, data.var(axis=0), None)
+    weighing = wide.Weighing.of(samples.shares)
+    scatter = wide.WideScatter(
+        blocks, samples, samples.folds(5), weighing, data.var(axis=0), np.zeros(d), None
+    )
     factors, noise, folded = scatter.shrink(n)
 
-    scaled = in_noise_units((data - data.mean(axis=0)) / np.sqrt(n), n)
+    scaled, units = in_noise_units((data - data.mean(axis=0)) / np.sqrt(n), n)
     independent = blus(np.full((n, 1), n**-0.5), np.arange(1, n)) @ scaled
     folds = list(dense_folds(independent, np.arange(1, n) // 8))
     expected = with_spectrum(scaled, *held_out_spectrum(folds, n - 1, d, n))
-    np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected, atol=1e-6)
+    np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected * units, atol=1e-6)
     assert folded == 0
 
 
@@ -108,18 +113,21 @@ def test_independent_rows_are_theils_residuals_in_time_order(rng, period):
     constraints = (times[:, None] % period == np.arange(period)) / np.sqrt(48 / period)
     free = null_space(constraints.T)
     data = free @ rng.normal(size=(48 - period, 100))
-    gram, rows = wide._independent_rows(data @ data.T, constraints, Samples(times))
+    gram, rows = gram_folds._independent_rows(data @ data.T, constraints, Samples(times))
     np.testing.assert_array_equal(times[rows], np.arange(period, 48))
     expected = blus(constraints, rows) @ data
     np.testing.assert_allclose(gram, expected @ expected.T, atol=1e-9)
-    white = wide._independent_rows(free @ free.T, constraints, Samples(times))[0]
+    white = gram_folds._independent_rows(free @ free.T, constraints, Samples(times))[0]
     np.testing.assert_allclose(white, np.eye(48 - period), atol=1e-12)
 
 
 def test_constraints_are_counted_and_a_low_rank_is_not_taken_for_them(rng):
     def count(rows):
         rows = rows - rows.mean(axis=0)
-        return wide._count_constraints(np.linalg.eigvalsh(rows @ rows.T), rows.shape[1])
+        found, belief = gram_folds._count_constraints(
+            np.linalg.eigvalsh(rows @ rows.T), rows.shape[1]
+        )
+        return 1 + (found - 1) * belief
 
     noise = rng.normal(size=(48, 200))
     assert count(monthly_anomalies(noise)) == 12

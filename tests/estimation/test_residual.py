@@ -19,6 +19,7 @@ from sklearn.covariance import ledoit_wolf
 
 from covrobust import CovrobustWarning, estimate_covariance
 from covrobust.estimation import residual
+from covrobust.estimation.residual import agreement, variances
 
 SHAPES = [(400, 15), (60, 120)]
 QUIET = pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
@@ -231,6 +232,9 @@ def test_modes_on_the_floor_are_not_stored(rng):
 @pytest.mark.parametrize("shape", [(400, 60), (80, 200)])
 def test_past_the_budget_the_weakest_modes_go_into_the_diagonal(rng, monkeypatch, shape):
     data = smooth_field(*shape, rng)[0]
+    monkeypatch.setattr(residual, "MOST_FEATURES_FOR_PAIRS", 0)
+    monkeypatch.setattr(agreement, "MOST_FEATURES", 0)
+    monkeypatch.setattr(variances, "_TIGHT", np.inf)  # which would mix the factors afterwards
     whole = estimate_covariance(data)
     monkeypatch.setattr(residual, "MOST_FACTOR_BYTES", 12 * 8 * shape[1])
     folded = estimate_covariance(data)

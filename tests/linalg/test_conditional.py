@@ -3,7 +3,6 @@ import pytest
 
 from covrobust.linalg.conditional import Conditioner, fill_from_factors
 from covrobust.linalg.factored import FactoredCovariance
-from covrobust.linalg.spectral import Eigenpairs
 
 SIZE = 90
 
@@ -73,8 +72,8 @@ def test_filling_from_factors_is_the_textbooks(rng, rank):
 def test_a_factored_covariance_acts_as_its_matrix(rng, rank):
     units = 10 ** rng.uniform(-4, 4, SIZE)
     factor, noise = rng.normal(size=(SIZE, rank)), rng.uniform(0.1, 2, SIZE)
-    matrix, low_rank = factor @ factor.T + np.diag(noise), Eigenpairs(noise[:0], factor[:, :0])
-    factored = FactoredCovariance(low_rank, noise * units**2, factor * units[:, None])
+    matrix = factor @ factor.T + np.diag(noise)
+    factored = FactoredCovariance(factor * units[:, None], noise * units**2)
     rows, inverse = rng.normal(size=(4, SIZE)), np.linalg.inv(matrix)
     gappy = gappy_rows("scattered", None, rng)[6:]
     for found, expected in [

@@ -69,6 +69,7 @@ def test_masked_features_do_not_count_against_a_fit(monkeypatch, rng):
 
 def test_results_are_refused_only_if_their_rank_makes_them_too_large(monkeypatch, rng):
     monkeypatch.setattr(memory, "free_memory", lambda: 40e6)
+    monkeypatch.setattr("covrobust.estimation.residual.MOST_FEATURES_FOR_PAIRS", 0)  # for speed
     samples = rng.normal(size=(70, 1)) * rng.normal(size=4000)
     assert rolling_covariance(samples, window=40, refit=False).rank.size == 31
     with pytest.raises(MemoryError, match="31 fits"):

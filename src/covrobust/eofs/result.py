@@ -22,7 +22,7 @@ from .scores import project_rows
 
 _MOST_LISTED = 5
 # Rows of the estimate's summary that speak of Ŝ or of forecasts, and would mislead here.
-_ONLY_FOR_COVARIANCES = ("model", "rank", "hint")
+_ONLY_FOR_COVARIANCES = ("model", "rank", "matrix", "limit", "hint")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

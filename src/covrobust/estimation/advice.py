@@ -27,6 +27,7 @@ def advise(stages: Stages, settings: Settings, names: Names) -> list[Warning]:
         *(many or _understated(stages, settings, names)),
         *_unequal_scales(stages, settings, names),
         *_rank_zero(stages, settings),
+        *_too_large_for_local(stages, settings),
     ]
     return [*map(CovrobustWarning, messages), *map(ConvergenceWarning, _unconverged(stages))]
 
@@ -126,13 +127,22 @@ def _unequal_scales(stages: Stages, settings: Settings, names: Names) -> list[st
     largest = names.feature(int(np.flatnonzero(stages.cleaned.varying)[variance.argmax()]))
     effect = (
         "low_rank and components leave them out, though covariance has their correlations"
-        if settings.residual == "shrunk"
+        if settings.residual != "diagonal"
         else "the fit misses their correlations"
     )
     return [
         f"The features' scales differ widely: {unseen.sum():,} of {unseen.size:,} vary less than a "
         f"hundredth as much as {largest}, so {effect}. If the features are in different units, "
         "use standardize=True."
+    ]
+
+
+def _too_large_for_local(stages: Stages, settings: Settings) -> list[str]:
+    if settings.residual != "local" or stages.residual is None or not stages.residual.fallback:
+        return []
+    return [
+        f'residual="local" fell back to {stages.residual.fallback}. Coarsen the data, split it '
+        "with batch_dims, or give its features coordinates such as lat and lon."
     ]
 
 

@@ -10,6 +10,7 @@ from ..linalg.spectral import Eigenpairs
 from .advice import advise
 from .gaps import fill_gaps
 from .lone_samples import find_lone_samples, report_without
+from .places import Places
 from .prepare import prepare
 from .prepare.cleaning import Cleaned, clean
 from .prepare.refusals import Names, check_effective_count
@@ -32,6 +33,7 @@ def fit_matrix(
     data: Blocks,
     samples: Samples,
     weights: Array,
+    places: Places | None,
     settings: Settings,
     names: Names,
     start: Eigenpairs | None = None,
@@ -46,24 +48,31 @@ def fit_matrix(
             return report_without(lone, cleaned, settings)
     if start is not None:
         start = Eigenpairs(start.values, start.vectors[cleaned.varying])
-    stages = _run_stages(cleaned, settings, start)
+    places = places and places.select(cleaned.varying)
+    stages = _run_stages(cleaned, places, settings, start)
     if settings.standardize and (unit := _mended_unit(stages)) is not None:
-        stages = _run_stages(cleaned, settings, start, unit)
+        stages = _run_stages(cleaned, places, settings, start, unit)
     stale = find_stale(cleaned, names)
     advice = [*map(CovrobustWarning, stale.warnings), *advise(stages, settings, names)]
     return report(data, stages, advice, stale.hints, settings)
 
 
 def _run_stages(
-    cleaned: Cleaned, settings: Settings, start: Eigenpairs | None, unit: Array | None = None
+    cleaned: Cleaned,
+    places: Places | None,
+    settings: Settings,
+    start: Eigenpairs | None,
+    unit: Array | None = None,
 ) -> Stages:
     screened = screen(prepare(cleaned, settings, unit), cleaned, settings, unit)
     check_effective_count(screened.prepared.samples)
     filled = screened.filled or fill_gaps(screened.prepared, settings.seed)
     solved = solve(filled, settings, start)
-    residual = estimate_residual(filled, solved) if settings.residual == "shrunk" else None
+    residual = None
+    if settings.residual != "diagonal":
+        residual = estimate_residual(filled, solved, places, settings.residual)
     factors = in_data_units(solved, residual, screened.prepared, filled)
-    return Stages(cleaned, screened, filled, solved, factors)
+    return Stages(cleaned, screened, filled, solved, residual, factors)
 
 
 def _mended_unit(stages: Stages) -> Array | None:

@@ -22,16 +22,16 @@ _MOST_FACTORS = 100
 _LEAST_OFF_FACTORS = 0.02
 # n times the variance that chance alone gives the logarithm of a noise variance.
 _CHANCE_SCATTER = 3.0
-# A twin shows a feature's noise to be under this share of its variance, and of what factors leave.
-_TWIN_OF_VARIANCE, _TWIN_OF_NOISE = 0.15, 0.4
-_LEAST_SAMPLES_FOR_TWINS = 20
+# A mode begins to count as a factor at the first multiple of the Marchenko–Pastur edge, and counts
+# in full from the second.
+_PAST_THE_EDGE = (0.9, 1.05)
 
 # For given noise variances: each feature's Σ l·V² and Σ V² over the factors of the scaled data.
 Explain = Callable[[Array], tuple[Array, Array]]
 
 
-def noise_variances(variances: Array, explain: Explain, n: float, twins: Array | None) -> Array:
-    """What the factors leave of each variance. `twins` is from `unexplained_by_twin`."""
+def noise_variances(variances: Array, explain: Explain, n: float) -> Array:
+    """What the factors leave of each variance."""
     noise = variances
     powers = [_CAUTIOUS, _EXACT if n >= PLENTY_OF_SAMPLES * variances.size else _CAUTIOUS]
     for power in powers if variances.size <= _MOST_SIZE_FOR_ROUNDS else powers[:1]:
@@ -41,11 +41,7 @@ def noise_variances(variances: Array, explain: Explain, n: float, twins: Array |
         noise = np.exp(mean + (logs - mean) * (1 - chance / max(logs.var(), chance)))
         if not leverage.any():
             break
-    if twins is None:
-        return noise
-    # Two features are too few to pass the edge as a factor, however alike they are.
-    own = np.maximum(twins, VARIANCE_FLOOR) * variances
-    return np.where((twins < _TWIN_OF_VARIANCE) & (own < _TWIN_OF_NOISE * noise), own, noise)
+    return noise
 
 
 def left_by_factors(
@@ -56,30 +52,26 @@ def left_by_factors(
     return np.minimum(variances, left / np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** power)
 
 
-def unexplained_by_twin(correlation: Array, counts: Array | float) -> Array:
-    """Each feature's half of 1 − ρ² with the most similar other. `counts` are their common rows."""
-    squares = correlation**2 * (counts >= _LEAST_SAMPLES_FOR_TWINS)
-    np.fill_diagonal(squares, 0.0)
-    return (1 - squares.max(axis=1)) / 2
-
-
 def factors_of(matrix: Array, n: float, d: int, most: int = _MOST_FACTORS) -> tuple[Array, Array]:
-    """The eigenpairs beyond the Marchenko–Pastur edge, of a scatter of n samples in d features."""
+    """The eigenpairs beyond the Marchenko–Pastur edge, of a scatter of n samples in d features.
+
+    Vectors near the edge are shortened, so that a mode enters gradually.
+    """
     leading = leading_eigenpairs(matrix, min(int(min(n, d) / 3), most))
     ranks = np.arange(1, leading.values.size + 1)
     total = np.trace(matrix)
     rest = np.maximum(total - np.cumsum(leading.values), VARIANCE_FLOOR**2 * total)
     edge = rest / (d - ranks) / (1 - ranks / n) * (1 + math.sqrt(d / n)) ** 2
-    count = int(np.cumprod(leading.values > edge).sum())
-    return leading.values[:count], leading.vectors[:, :count]
+    shares = np.minimum.accumulate(np.interp(leading.values / edge, _PAST_THE_EDGE, (0.0, 1.0)))
+    return leading.values[shares > 0], (leading.vectors * np.sqrt(shares))[:, shares > 0]
 
 
-def noise_of_matrix(covariance: Array, n: float, twins: Array | None) -> Array:
+def noise_of_matrix(covariance: Array, n: float) -> Array:
     def explain(noise: Array) -> tuple[Array, Array]:
         values, vectors = factors_of(rescaled(covariance, noise**-0.5), n, noise.size)
         return vectors**2 @ values, (vectors**2).sum(axis=1)
 
-    return noise_variances(np.diag(covariance), explain, n, twins)
+    return noise_variances(np.diag(covariance), explain, n)
 
 
 def rescaled(matrix: Array, factors: Array) -> Array:

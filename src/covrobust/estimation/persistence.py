@@ -1,5 +1,7 @@
 """Serial dependence: levels that wander, such as prices, and how many samples a series is worth."""
 
+import functools
+
 import numpy as np
 
 from .._support import Array
@@ -11,6 +13,8 @@ _MOST_ROWS, _MOST_COLUMNS, _FEWEST_ROWS = 500, 32, 50
 # n · Σ(Δx)² / Σ(x − mean)² is about 10 for a random walk of any length, and 2n for white noise.
 # In a short record, persistent anomalies come near that too.
 _WANDERING, _WANDERING_PER_ROW = 25.0, 0.15
+# This many pairs of successive samples give a correlation to about 0.02.
+_MOST_PAIRS = 2500
 # A variance takes two samples, however slowly the series moves.
 _FEWEST_INDEPENDENT = 2.0
 
@@ -33,18 +37,41 @@ def _wander(squared_changes: Array, variances: Array) -> bool:
     return bool(np.mean(squared_changes.sum(axis=0) < limit * variances) > 0.5)
 
 
-def independent_counts(series: Array, samples: Samples) -> Array:
-    """How many independent samples would give each column's variance as precisely.
+def lag_one_correlations(filled: Filled, weights: Array, location: Array) -> Array:
+    """Each feature's correlation with itself one sample later."""
+    earlier, later = _successive_rows(filled.samples)
+    if filled.data.axis == 1:
+        on_block = functools.partial(_lag_one, earlier, later)
+        return filled.data.concatenate(on_block, (weights,), (location,))
+    step = -(-earlier.size // _MOST_PAIRS) or 1
+    rows, places = np.unique([earlier[::step], later[::step]], return_inverse=True)
+    first, second = places.reshape(2, -1)
+    return _lag_one(first, second, filled.data.take(rows), weights[rows], location)
 
-    That is n(1 − r²)/(1 + r²) for a first-order autoregression with lag-one correlation r.
-    """
+
+def _lag_one(earlier: Array, later: Array, rows: Array, weights: Array, mean: Array) -> Array:
+    terms = (rows - mean) * np.sqrt(weights)[:, None]
+    first, second = terms[earlier], terms[later]
+    norms = np.sqrt(squared_norms(first.T)) * np.sqrt(squared_norms(second.T))
+    return np.einsum("ij,ij->j", first, second) / np.where(norms > 0, norms, 1.0)
+
+
+def _successive_rows(samples: Samples) -> tuple[Array, Array]:
+    """Each row that has a next one in time, and that one."""
     times = samples.times[samples.order]
     # Rows that share a time belong to parallel runs, such as an ensemble's members.
     runs = np.arange(times.size) - np.searchsorted(times, times)
     by_run = np.argsort(runs, kind="stable")
     rows, linked = samples.order[by_run], np.diff(runs[by_run]) == 0
-    terms = (series - samples.shares @ series)[rows] * np.sqrt(samples.shares[rows])[:, None]
-    earlier, later = terms[:-1][linked], terms[1:][linked]
-    norms = np.linalg.norm(earlier, axis=0) * np.linalg.norm(later, axis=0)
-    squares = ((earlier * later).sum(axis=0) / np.where(norms > 0, norms, 1.0)) ** 2
+    return rows[:-1][linked], rows[1:][linked]
+
+
+def independent_counts(series: Array, samples: Samples) -> Array:
+    """How many independent samples would give each column's variance as precisely.
+
+    That is n(1 − r²)/(1 + r²) for a first-order autoregression with lag-one correlation r.
+    """
+    squares = (
+        _lag_one(*_successive_rows(samples), series, samples.shares, samples.shares @ series) ** 2
+    )
     return np.maximum(samples.effective_count * (1 - squares) / (1 + squares), _FEWEST_INDEPENDENT)

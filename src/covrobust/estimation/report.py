@@ -31,6 +31,9 @@ class Estimate:
     residual_variance: Array
     factors: Array
     noise_variance: Array
+    link_feature: Array = field(default_factory=_empty)
+    link_neighbour: Array = field(default_factory=_empty)
+    link_weight: Array = field(default_factory=_empty)
     location: Array
     weights: Array
     outlier_score: Array
@@ -68,6 +71,8 @@ class Estimate:
     n_effective: float
     n_outlier_cells: int = 0
     n_folded_modes: int = 0
+    n_links: int = 0
+    fallback: str = ""
     random_walk: bool = False
     hints: str = ""
     cv_lambda1: Array = field(default_factory=_empty)
@@ -103,7 +108,7 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
         least_wild_error=np.full(present.size, np.nan),
         fingerprint=np.full(rows.size, np.nan),
         model=settings.model,
-        residual_model=settings.residual,
+        residual_model=settings.residual or "shrunk",
         n_effective=cleaned.samples.effective_count,
         warnings="\n".join(cleaned.notes),
         n_samples=int(rows.sum()),
@@ -123,6 +128,7 @@ def report(
     solved, factors = stages.solved, stages.factors
     base = report_constant(cleaned, settings)
     solution, warnings, cells = solved.solution, base.warnings + advice, list_cells(raw, stages)
+    links = factors.links.spread(cleaned.varying)
     used = int(screened.kept.sum())
     subsampled = (("pilot",) if used > MOST_SAMPLES_FOR_ALL_PAIRS else ()) + solution.subsampled
     over_features = cleaned.over_features
@@ -135,6 +141,10 @@ def report(
         residual_variance=over_features(factors.residual_variance),
         factors=over_features(factors.factors),
         noise_variance=over_features(factors.noise),
+        link_feature=links.features.astype(float),
+        link_neighbour=links.neighbours.astype(float),
+        link_weight=links.weights,
+        n_links=len(links),
         location=location,
         wild_sample=cells.rows.astype(float),
         wild_feature=cells.columns.astype(float),
@@ -164,13 +174,19 @@ def report(
         n_imputed=base.estimate.n_imputed - coded_cells(cleaned.fill_values).shape[1],
         n_effective=filled.samples.effective_count,
         n_outlier_cells=len(cells),
-        n_folded_modes=factors.n_folded,
         random_walk=wanders(filled),
         hints="\n".join(hints),
         cv_lambda1=solved.cv_path[0],
         cv_loss=solved.cv_path[1],
         pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, screened.kept),
     )
+    if (residual := stages.residual) is not None:
+        estimate = replace(
+            estimate,
+            residual_model=residual.name,
+            n_folded_modes=residual.n_folded,
+            fallback=residual.fallback,
+        )
     vectors = np.nan_to_num(over_features(solved.low_rank.vectors.T)).T
     modes = leading_modes(stages, settings) if settings.n_modes else None
     return Fit(estimate, warnings, Eigenpairs(solved.low_rank.values, vectors), modes)

@@ -37,7 +37,6 @@ class Settings(Options):
     solver: Solver | None  # None leaves the choice to the data's size
     solver_name: str
     refit: bool
-    residual: str
     cells: bool
     n_modes: int = 0  # how many modes to return beside the estimate
 
@@ -57,9 +56,10 @@ def make_settings(**options: Any) -> Settings:
     if given.min_periods is not None:
         check_integer("min_periods", given.min_periods, 1)
     lambda1, residual = _checked_lambda1(given.lambda1), given.residual
-    if residual is None:
-        residual = "diagonal" if isinstance(lambda1, float) else "shrunk"
-    check_choice("residual", residual, ("shrunk", "diagonal"))
+    if residual is not None:
+        check_choice("residual", residual, ("local", "shrunk", "diagonal"))
+    elif isinstance(lambda1, float):
+        residual = "diagonal"
     solver_name, solver = find_solver(given.solver)
     resolved: dict[str, Any] = {
         "lambda1": lambda1,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .gaps.result import Filled
 from .prepare.cleaning import Cleaned
+from .residual import Residual
 from .screen import Screened
 from .solve import Solved
 from .units import Factors
@@ -15,4 +16,5 @@ class Stages:
     screened: Screened
     filled: Filled
     solved: Solved
+    residual: Residual | None
     factors: Factors

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support import Array
 from ..linalg.graded import in_units
+from ..linalg.links import Links
 from ..linalg.spectral import Eigenpairs
 from .gaps.result import Filled
 from .noise_scales import VARIANCE_FLOOR
@@ -20,7 +21,7 @@ _SUSPICIOUSLY_SMALL = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Ŝ, and the covariance factorsᵀ · factors + diag(noise).
+    """Ŝ, and the covariance: `factors` (k, d), `noise` and `links`, as in `FactoredCovariance`.
 
     Under the strict factor model there are no `factors`, and those of Ŝ take their place.
     """
@@ -31,7 +32,7 @@ class Factors:
     location: Array
     factors: Array
     noise: Array
-    n_folded: int = 0
+    links: Links
 
 
 def in_data_units(
@@ -49,10 +50,10 @@ def in_data_units(
     left = np.maximum(fitted - explained, floor)
     variance, location = explained + left, prepared.centre + unit * solved.location
     if residual is None:
-        return Factors(low_rank, left, variance, location, np.zeros((0, unit.size)), left)
-    factors = np.multiply(residual.factors, np.sqrt(variance), out=residual.factors)
-    noise = residual.noise * variance
-    return Factors(low_rank, left, variance, location, factors, noise, residual.n_folded)
+        factors, links = np.zeros((0, unit.size)), Links.none(unit.size)
+        return Factors(low_rank, left, variance, location, factors, left, links)
+    whole = residual.model.scaled(np.sqrt(variance))
+    return Factors(low_rank, left, variance, location, whole.factor.T, whole.noise, whole.links)
 
 
 def idle_features(variance: Array, filled: Filled) -> Array:

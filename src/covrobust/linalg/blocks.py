@@ -49,6 +49,13 @@ class Blocks(ABC):
         """A float64 matrix of the same shape, whose blocks are the function's results."""
 
     @abstractmethod
+    def map_columns(self, jobs: Sequence[tuple[Callable[[Array], Any], Array]]) -> list[Any]:
+        """For each (function, ascending columns), the result for those columns from all blocks.
+
+        The matrix must be cut along its columns.
+        """
+
+    @abstractmethod
     def select(self, keep: Array, axis: int) -> "Blocks":
         """The rows (axis 0) or columns (axis 1) where `keep` is true."""
 
@@ -141,6 +148,13 @@ class MemoryBlocks(Blocks):
         for (cut, _), block in zip(self._cuts((), ()), blocks, strict=True):
             result[self._index(cut)] = block
         return MemoryBlocks(result, self.axis)
+
+    def map_columns(self, jobs: Sequence[tuple[Callable[[Array], Any], Array]]) -> list[Any]:
+        rows = slice(None) if self._rows is None else self._rows
+        return [
+            function(np.asarray(self._array.take(columns, axis=1)[rows], dtype=np.float64))
+            for function, columns in jobs
+        ]
 
     def select(self, keep: Array, axis: int) -> Blocks:
         if keep.all():

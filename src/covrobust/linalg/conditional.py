@@ -122,16 +122,21 @@ class Conditioner:
             found.covariance[np.ix_(self._order, self._order)] += roots.T @ roots
 
 
+def rows_by_pattern(gaps: Array) -> list[list[int]]:
+    """The rows that have gaps, in groups that have the same ones."""
+    patterns: dict[bytes, list[int]] = {}
+    for row in np.flatnonzero(gaps.any(axis=1)):
+        patterns.setdefault(np.packbits(gaps[row]).tobytes(), []).append(int(row))
+    return list(patterns.values())
+
+
 def fill_from_factors(rows: Array, loadings: Array) -> Array:
     """`Conditioner.fill` for the covariance I + WWᵀ, where the entries are too many to form it."""
     gaps = np.isnan(rows)
     filled = np.where(gaps, 0.0, rows)
     evidence, prior = filled @ loadings, np.eye(loadings.shape[1])
     whole = loadings.T @ loadings + prior
-    patterns: dict[bytes, list[int]] = {}
-    for row in np.flatnonzero(gaps.any(axis=1)):
-        patterns.setdefault(np.packbits(gaps[row]).tobytes(), []).append(int(row))
-    for alike in patterns.values():
+    for alike in rows_by_pattern(gaps):
         lacking = gaps[alike[0]]
         unseen = loadings[lacking]
         if 2 * len(unseen) < lacking.size:

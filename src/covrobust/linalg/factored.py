@@ -1,86 +1,143 @@
-"""A covariance held as low rank plus diagonal, and what can be computed without forming it."""
+"""A covariance held as factors, links and noise, and what can be computed without forming it."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._support import Array
-from .conditional import Conditioner, fill_from_factors
+from .conditional import Conditioner, fill_from_factors, rows_by_pattern
+from .links import Links
 from .spectral import Eigenpairs, squared_norms
 
 # With more features than this for each factor, conditioning is cheaper through the factors.
 _FEATURES_PER_FACTOR = 3
+# With links, a dense precision is the cheaper way up to this many features.
+_MOST_LINKED_FOR_DENSE = 500
+# A dense matrix is built in strips of this many rows, which bounds the temporaries.
+_STRIP = 256
 
 
 class FactoredCovariance:
-    """Σ = factor · factorᵀ + diag(`noise`). Without a `factor`, the positive part of `low_rank`.
+    """Σ = FFᵀ + A⁻¹DA⁻ᵀ, with F = `factor` (d, k), D = diag(`noise`) and A from `links`.
 
     A feature whose noise is NaN is masked, and is NaN in every result. One whose noise is 0 is
-    constant; inverses are then taken over the other features, and are 0 for it.
+    constant; inverses are then taken over the other features, and are 0 for it. Neither has links.
+    A `variance` that is known already spares the work of finding the diagonal.
     """
 
-    def __init__(self, low_rank: Eigenpairs, noise: Array, factor: Array | None = None) -> None:
+    def __init__(
+        self,
+        factor: Array,
+        noise: Array,
+        links: Links | None = None,
+        variance: Array | None = None,
+    ) -> None:
         self.masked = np.isnan(noise)
-        self.low_rank = Eigenpairs(low_rank.values, np.nan_to_num(low_rank.vectors))
-        self._noise = np.nan_to_num(noise)
-        if factor is None:
-            factor = self.low_rank.positive_factor()
-        self._factor = np.nan_to_num(factor) if self.masked.any() else factor
+        self.noise = np.nan_to_num(noise)
+        self.factor = np.nan_to_num(factor) if self.masked.any() else factor
+        self.links = Links.none(noise.size) if links is None else links
+        self._variance = variance
 
     @property
     def variance(self) -> Array:
-        return np.where(self.masked, np.nan, squared_norms(self._factor) + self._noise)
+        if self._variance is None:
+            self._variance = squared_norms(self.factor) + self.links.variances(self.noise)
+        return np.where(self.masked, np.nan, self._variance)
 
-    def select(self, features: Array) -> "FactoredCovariance":
-        """The covariance of these features alone. Its `low_rank` vectors are not orthonormal."""
-        low_rank = Eigenpairs(self.low_rank.values, self.low_rank.vectors[features])
-        noise = np.where(self.masked, np.nan, self._noise)[features]
-        return FactoredCovariance(low_rank, noise, self._factor[features])
+    def scaled(self, factors: Array) -> "FactoredCovariance":
+        """After each feature is multiplied by its factor."""
+        noise = np.where(self.masked, np.nan, self.noise * factors**2)
+        variance = None if self._variance is None else self._variance * factors**2
+        factor = self.factor * factors[:, None]
+        return FactoredCovariance(factor, noise, self.links.scaled(factors), variance)
 
-    def low_rank_matrix(self) -> Array:
-        matrix = _gram(self.low_rank.positive_factor(), 0.0, self.masked)
-        negative = Eigenpairs(-self.low_rank.values, self.low_rank.vectors).positive_factor()
-        if negative.size:
-            matrix -= negative @ negative.T
-        return matrix
+    def of_varying(self) -> "FactoredCovariance":
+        """Without the masked and the constant features."""
+        if (kept := self.noise > 0).all():
+            return self
+        return FactoredCovariance(
+            self.factor[kept], self.noise[kept], self.links.within(kept), self.variance[kept]
+        )
 
     def matrix(self) -> Array:
-        return _gram(self._factor, self._noise, self.masked)
+        if not len(self.links):
+            return _gram(self.factor, self.noise, self.masked)
+        size = self.noise.size
+        matrix = np.empty((size, size))
+        for start in range(0, size, _STRIP):
+            stop = min(start + _STRIP, size)
+            strip = self.product(np.eye(stop - start, size, start))[:, :stop]
+            corner = strip[:, start:]
+            strip[:, start:] = (corner + corner.T) / 2
+            matrix[start:stop, :stop], matrix[:stop, start:stop] = strip, strip.T
+        matrix[self.masked] = matrix[:, self.masked] = np.nan
+        return matrix
+
+    def among(self, features: Array) -> Array:
+        """The block of `matrix` for a few features."""
+        factor, step = self.factor[features], max(_STRIP**3 // self.noise.size, 1)
+        if not len(self.links):
+            return _gram(factor, self.noise[features], self.masked[features])
+        units = (
+            np.arange(self.noise.size) == features[k : k + step, None]
+            for k in range(0, features.size, step)
+        )
+        return np.vstack([self.product(rows)[:, features] for rows in units])
 
     def correlation(self) -> Array:
-        undefined = self._noise == 0
-        factor = self._factor / np.sqrt(np.where(undefined, 1.0, self.variance))[:, None]
-        matrix = _gram(factor, 0.0, undefined)
-        np.fill_diagonal(matrix, np.where(undefined, np.nan, 1.0))
+        undefined = self.noise == 0
+        matrix = self.scaled(np.where(undefined, 1.0, self.variance) ** -0.5).matrix()
+        np.fill_diagonal(matrix, 1.0)
+        matrix[undefined] = matrix[:, undefined] = np.nan
         return matrix
 
     def precision(self) -> Array:
-        scale, basis, squares = self._whitened
-        factor = scale[:, None] * basis * np.sqrt(squares / (1 + squares))
-        matrix = _gram(factor, -(scale**2), self.masked)
+        linked = bool(len(self.links))
+        diagonal = 0.0 if linked else -(self._whitened[0] ** 2)
+        matrix = _gram(self.precision_factor, diagonal, self.masked)
+        if linked:
+            entries = ((self.sparse_precision + self.sparse_precision.T) / 2).tocoo()
+            matrix[entries.row, entries.col] -= entries.data
         return np.negative(matrix, out=matrix)
 
     @property
     def precision_diagonal(self) -> Array:
-        scale, basis, squares = self._whitened
-        return scale**2 * (1 - basis**2 @ (squares / (1 + squares)))
+        links, scale = self.links, self._whitened[0]
+        as_neighbour = (links.weights * scale[links.features]) ** 2
+        sparse = scale**2 + np.bincount(links.neighbours, as_neighbour, scale.size)
+        return sparse - squared_norms(self.precision_factor)
+
+    @property
+    def log_determinant(self) -> float:
+        """Over the features that vary. That of A is 0."""
+        return float(np.log(self.noise[self.noise > 0]).sum() + np.log1p(self._whitened[2]).sum())
+
+    def log_determinant_of(self, features: Array) -> float:
+        """That of the varying features in this mask: log det Σ + log det of Σ⁻¹ over the rest."""
+        lacking = ~features & (self.noise > 0)
+        if not lacking.any():
+            return self.log_determinant
+        lu, _, information = self._given_the_rest(lacking)
+        of_factors = np.linalg.slogdet(information)[1] - np.log1p(self._whitened[2]).sum()
+        return float(self.log_determinant + np.log(np.abs(lu.U.diagonal())).sum() + of_factors)
 
     def column(self, feature: int) -> Array:
-        column = self._factor @ self._factor[feature]
-        column[feature] += self._noise[feature]
-        return np.where(self.masked | self.masked[feature], np.nan, column)
+        column = self.product(np.eye(1, self.noise.size, feature))[0]
+        return np.where(self.masked[feature], np.nan, column)
 
     def product(self, rows: Array) -> Array:
         """Σv for each row v, whose entries at masked features are ignored."""
-        rows = np.where(self.masked, 0.0, rows)
-        product = (rows @ self._factor) @ self._factor.T + rows * self._noise
-        return np.where(self.masked, np.nan, product)
+        rows, links = np.where(self.masked, 0.0, rows), self.links
+        local = links.solve(links.solve(rows, transposed=True) * self.noise)
+        return np.where(self.masked, np.nan, (rows @ self.factor) @ self.factor.T + local)
 
     def solve(self, rows: Array) -> Array:
         """Σ⁻¹v for each row v."""
         scale, basis, squares = self._whitened
         inside, outside = self._split(rows)
-        return np.where(self.masked, np.nan, (outside + (inside / (1 + squares)) @ basis.T) * scale)
+        solved = (outside + (inside / (1 + squares)) @ basis.T) * scale
+        return np.where(self.masked, np.nan, self.links.apply(solved, transposed=True))
 
     def mahalanobis(self, rows: Array) -> Array:
         """vᵀΣ⁻¹v for each row v."""
@@ -94,33 +151,92 @@ class FactoredCovariance:
         if (incomplete := gaps.any(axis=1)).any():
             scale, basis, squares = self._whitened
             whitened = np.where(gaps[incomplete] & (scale > 0), np.nan, rows[incomplete] * scale)
-            if len(basis) <= _FEATURES_PER_FACTOR * squares.size:
+            dense_up_to = _MOST_LINKED_FOR_DENSE if len(self.links) else 0
+            if scale.size <= max(_FEATURES_PER_FACTOR * squares.size, dense_up_to):
                 whitened = self._conditioner.fill(whitened)
+            elif len(self.links):
+                whitened = self._fill_through_links(whitened * np.sqrt(self.noise)) * scale
             else:
                 whitened = fill_from_factors(whitened, basis * np.sqrt(squares))
-            rows[gaps] = (whitened * np.sqrt(self._noise))[gaps[incomplete]]
+            rows[gaps] = (whitened * np.sqrt(self.noise))[gaps[incomplete]]
             rows[(gaps | self.masked).all(axis=1)] = np.nan
         return rows
+
+    def _fill_through_links(self, rows: Array) -> Array:
+        """Minimises ‖D^−½A(x − Ft)‖² + ‖t‖² over each row's gaps and its factor scores t."""
+        gaps = np.isnan(rows)
+        filled = np.where(gaps, 0.0, rows)
+        for alike in rows_by_pattern(gaps):
+            lacking = gaps[alike[0]]
+            lu, pulls, information = self._given_the_rest(lacking)
+            gradients = self.sparse_precision @ filled[alike].T
+            local = -lu.solve(gradients[lacking])
+            evidence = self.factor.T @ gradients + pulls.T @ local
+            filled[np.ix_(alike, lacking)] = (
+                local + lu.solve(pulls @ np.linalg.solve(information, evidence))
+            ).T
+        return filled
+
+    def _given_the_rest(self, lacking: Array) -> tuple[Any, Array, Array]:
+        """With Q = AᵀD⁻¹A: the LU of Q over these features, their rows of QF, and the precision
+        that the other features give the factor scores.
+        """
+        from scipy.sparse.linalg import splu
+
+        block = self.sparse_precision[lacking][:, lacking].tocsc()
+        # The block is positive definite, so it needs no pivoting, which would depend on units.
+        lu = splu(block, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        pulls, whole = self._factor_pulls
+        return lu, pulls[lacking], whole - pulls[lacking].T @ lu.solve(pulls[lacking])
+
+    @cached_property
+    def _factor_pulls(self) -> tuple[Array, Array]:
+        """QF, and I + FᵀQF."""
+        pulls = self.sparse_precision @ self.factor
+        return pulls, self.factor.T @ pulls + np.eye(self.factor.shape[1])
+
+    @cached_property
+    def sparse_precision(self) -> Any:
+        """Q = AᵀD⁻¹A, the precision if there were no factors."""
+        root = self.links.matrix * self._whitened[0][:, None]
+        return (root.T @ root).tocsr()
+
+    @cached_property
+    def precision_factor(self) -> Array:
+        """W in Σ⁻¹ = Q − WWᵀ."""
+        scale, basis, squares = self._whitened
+        factor = scale[:, None] * basis * np.sqrt(squares / (1 + squares))
+        return self.links.apply(factor.T, transposed=True).T
 
     @cached_property
     def _conditioner(self) -> Conditioner:
         """For rows in units of the noise."""
-        _, basis, squares = self._whitened
-        root = basis * np.sqrt(squares / (1 + squares))
-        return Conditioner(np.eye(len(root)) - root @ root.T)
+        varies, root = self.noise > 0, np.sqrt(self.noise)
+        precision = np.nan_to_num(self.precision()) * root * root[:, None]
+        return Conditioner(precision + np.diag(~varies))
 
     @cached_property
     def _whitened(self) -> tuple[Array, Array, Array]:
-        """Woodbury's identity in orthogonal form: Σ = D½ (I + U diag(σ²) Uᵀ) D½, as D^−½, U, σ²."""
-        scale = 1 / np.sqrt(np.where(self._noise > 0, self._noise, np.inf))
-        basis, singular, _ = np.linalg.svd(self._factor * scale[:, None], full_matrices=False)
+        """Woodbury's identity in orthogonal form, AΣAᵀ = D½ (I + U diag(σ²) Uᵀ) D½: D^−½, U, σ²."""
+        scale = 1 / np.sqrt(np.where(self.noise > 0, self.noise, np.inf))
+        whitened = self.links.apply(self.factor.T).T * scale[:, None]
+        basis, singular, _ = np.linalg.svd(whitened, full_matrices=False)
         return scale, basis, singular**2
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
         scale, basis, _ = self._whitened
-        whitened = np.where(scale > 0, rows, 0.0) * scale
+        whitened = self.links.apply(np.where(scale > 0, rows, 0.0)) * scale
         inside = whitened @ basis
         return inside, whitened - inside @ basis.T
+
+
+def low_rank_matrix(pairs: Eigenpairs, masked: Array) -> Array:
+    """The dense matrix, exactly symmetric, and NaN for the `masked` features."""
+    matrix = _gram(pairs.positive_factor(), 0.0, masked)
+    negative = Eigenpairs(-pairs.values, pairs.vectors).positive_factor()
+    if negative.size:
+        matrix -= negative @ negative.T
+    return matrix
 
 
 def _gram(factor: Array, diagonal: Array | float, undefined: Array) -> Array:

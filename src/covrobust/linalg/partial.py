@@ -28,6 +28,16 @@ def largest_eigenvalue(matrix: Array) -> float:
     return float(eigsh(matrix, 1, which="LA", v0=_start(len(matrix), 1)[:, 0])[0][0])
 
 
+def top_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
+    """The largest of a symmetric matrix, descending and to full precision."""
+    if len(matrix) < LARGE:
+        return Eigenpairs.of(matrix).subset(slice(-1, -1 - count, -1))
+    from scipy.sparse.linalg import eigsh
+
+    start = _start(len(matrix), 1)[:, 0]
+    return Eigenpairs(*eigsh(matrix, count, which="LA", v0=start)).descending()
+
+
 def soft_threshold(matrix: Array, threshold: float) -> Eigenpairs:
     """Exactly ``Eigenpairs.of(matrix).shrunk(threshold)``, and quick where few eigenvalues pass."""
     found = _beyond(matrix, threshold) if len(matrix) >= LARGE and threshold > 0 else None

@@ -110,8 +110,10 @@ class Plots:
         if usable.size == 0:
             return titled(ax, f"{kind.capitalize()}: too little data")
         features = usable[:: -(-usable.size // _MOST_MATRIX_FEATURES)]
-        part = whole.select(features)
-        values = part.correlation() if kind == "correlation" else part.matrix()
+        values = whole.among(features)
+        if kind == "correlation":
+            std = np.sqrt(np.where(np.diag(values) > 0, np.diag(values), np.nan))
+            values /= np.outer(std, std)
         limit = np.abs(np.nan_to_num(values)).max() or 1.0
         image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
         units = layout.units_attribute(2 * (kind == "covariance")).get("units")

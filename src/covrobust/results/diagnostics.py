@@ -17,7 +17,7 @@ class Diagnostics:
     model : str
         "contamination" or "heavy-tailed".
     residual_model : str
-        "shrunk" or "diagonal": the option `residual` as it was used.
+        "local", "shrunk" or "diagonal": the model behind `covariance`. See the option `residual`.
     solver : str
         The solver that ran, also when "auto" chose it; "none" if no feature varies.
     converged : bool
@@ -54,6 +54,10 @@ class Diagnostics:
         (Σw)²/Σw² over the samples in the final solve, which is `n_samples` without weights.
     n_folded_modes : int
         The weakest modes of `covariance` that went into its diagonal, to stay within 256 MiB.
+    n_links : int
+        How many regressions of one feature on another `covariance` holds beside its factors.
+    fallback : str
+        Empty, or the limit of size that left `covariance` with factors alone.
     cv_path : xarray.DataArray or None
         For ``lambda1="cv"``, the held-out loss, with each λ₁ tried as the coordinate ``lambda1``.
     pair_corrections : xarray.DataArray or None
@@ -85,6 +89,9 @@ class Diagnostics:
     n_outlier_cells: Any
     n_effective: Any
     n_folded_modes: Any
+    # The defaults serve pickles of earlier releases.
+    n_links: Any = 0
+    fallback: Any = ""
     cv_path: xr.DataArray | None = field(repr=False)
     pair_corrections: xr.DataArray | None = field(repr=False)
     skipped_variables: tuple[str, ...]

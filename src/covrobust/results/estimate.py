@@ -13,7 +13,7 @@ from .._support import Array
 from ..labelled.layout import paired
 from ..labelled.matching.alignment import apply_to_rows, as_samples, as_vectors
 from ..labelled.matching.lookup import locate_feature, merged_indexers
-from ..linalg.factored import FactoredCovariance
+from ..linalg.factored import FactoredCovariance, low_rank_matrix
 from ..plotting.estimate import Plots
 from ..running.memory import check_dense_size
 from ..storage.files import load_record, save_record
@@ -42,25 +42,29 @@ class CovarianceEstimate:
         """The estimate to use: exactly symmetric, and positive definite but for constant features.
 
         With ``residual="diagonal"`` it is the positive part of `low_rank` plus
-        diag(`residual_variance`). With "shrunk" it has the same diagonal, and correlations that
-        also cover what `low_rank` leaves out.
+        diag(`residual_variance`). With "shrunk" and "local" it has the same diagonal, and
+        correlations that also cover what `low_rank` leaves out.
         """
-        return self._matrix("covariance", FactoredCovariance.matrix, 2)
+        return self._matrix("covariance", lambda k: self._members[k].matrix(), 2)
 
     @property
     def low_rank(self) -> xr.DataArray:
         """Ŝ, the minimiser of the paper's objective on the samples kept."""
-        return self._matrix("low_rank", FactoredCovariance.low_rank_matrix, 2)
+        return self._matrix(
+            "low_rank",
+            lambda k: low_rank_matrix(self._record.low_rank(k), self._members[k].masked),
+            2,
+        )
 
     @property
     def correlation(self) -> xr.DataArray:
         """The correlation matrix of `covariance`. NaN for constant features."""
-        return self._matrix("correlation", FactoredCovariance.correlation, 0)
+        return self._matrix("correlation", lambda k: self._members[k].correlation(), 0)
 
     @property
     def precision(self) -> xr.DataArray:
         """The inverse of `covariance` over the features that are not constant; 0 for the rest."""
-        return self._matrix("precision", FactoredCovariance.precision, -2)
+        return self._matrix("precision", lambda k: self._members[k].precision(), -2)
 
     @property
     def variance(self) -> xr.DataArray:
@@ -172,7 +176,7 @@ class CovarianceEstimate:
         modes = self._record.fields["eigenvalues"].shape[1]
 
         def scores(member: int, rows: Array) -> Array:
-            found = self._deviations(member, rows) @ self._members[member].low_rank.vectors
+            found = self._deviations(member, rows) @ self._record.low_rank(member).vectors
             return np.pad(found, ((0, 0), (0, modes - found.shape[1])), constant_values=np.nan)
 
         layout = self._record.layout
@@ -319,17 +323,15 @@ class CovarianceEstimate:
         dims = layout.batch + layout.feature
         return layout.label(np.reshape(rows, layout.shape(dims)), dims, name, power)
 
-    def _matrix(
-        self, name: str, build: Callable[[FactoredCovariance], Array], power: int
-    ) -> xr.DataArray:
+    def _matrix(self, name: str, build: Callable[[int], Array], power: int) -> xr.DataArray:
         layout = self._record.layout
         count, size = layout.count(layout.batch), layout.count(layout.feature)
         check_dense_size(name, count, size)
         if count == 1:
-            matrices = build(self._members[0])
+            matrices = build(0)
         else:
             matrices = np.empty((count, size, size))
-            for matrix, member in zip(matrices, self._members, strict=True):
+            for member, matrix in enumerate(matrices):
                 matrix[:] = build(member)
         shape = layout.shape(layout.batch + layout.feature * 2)
         dims = layout.batch + layout.feature + paired(layout.feature)

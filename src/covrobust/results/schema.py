@@ -12,7 +12,8 @@ import xarray as xr
 from .._support import Array
 from ..labelled.layout import OF_SAMPLE, OWN_DIMS, Layout, paired
 from ..linalg.factored import FactoredCovariance
-from ..linalg.spectral import Eigenpairs
+from ..linalg.links import Links
+from ..linalg.spectral import Eigenpairs, squared_norms
 
 FORMAT_VERSION = 3
 VERSION_ATTRIBUTE = "covrobust_format_version"
@@ -23,9 +24,10 @@ _SCALARS = (
     "subsampled", "warnings", "pilot_norm", "pilot_effective_rank", "n_samples", "n_set_aside",
     "n_dropped_samples", "n_features", "n_masked_features", "n_constant_features", "n_imputed",
     "residual_model", "n_effective", "n_outlier_cells", "n_folded_modes", "random_walk",
-    "hints",
+    "hints", "n_links", "fallback",
 )  # fmt: skip
 _WILD = ("wild_sample", "wild_feature", "wild_value", "wild_expected", "wild_score")
+_LINKS = ("link_feature", "link_neighbour", "link_weight")
 # Each field's axes after the batch axis, and the power of the data's units that it has.
 _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
     "eigenvalues": (("mode",), 2),
@@ -33,6 +35,7 @@ _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
     "residual_variance": (("feature",), 2),
     "factors": (("factor_index", "feature"), 1),
     "noise_variance": (("feature",), 2),
+    **dict.fromkeys(_LINKS, (("link_index",), 0)),
     "location": (("feature",), 1),
     "weights": (("feature",), 0),
     "outlier_score": (("sample",), 0),
@@ -65,7 +68,9 @@ _ADDED_IN_VERSION_2: dict[str, Callable[[dict[str, Array]], Array]] = {
     "random_walk": lambda old: np.zeros_like(old["converged"]),
 }
 _ADDED_IN_VERSION_3: dict[str, Callable[[dict[str, Array]], Array]] = {
-    "hints": lambda old: np.full(old["rank"].shape, ""),
+    **dict.fromkeys(("hints", "fallback"), lambda old: np.full(old["rank"].shape, "")),
+    **dict.fromkeys(_LINKS, lambda old: old["eigenvalues"][:, :0]),
+    "n_links": lambda old: np.zeros_like(old["rank"]),
 }
 _ADDED_IN = {2: _ADDED_IN_VERSION_2, 3: _ADDED_IN_VERSION_3}
 
@@ -111,22 +116,25 @@ class Record:
         return self.labelled(name) if self.layout.batch else self.fields[name].item()
 
     def factored(self, member: int) -> FactoredCovariance:
-        factor, noise = self.factor_and_noise(member)
-        return FactoredCovariance(self._low_rank(member), noise, factor)
-
-    def factor_and_noise(self, member: int) -> tuple[Array, Array]:
-        """The covariance is factor · factorᵀ + diag(noise). Masked features are NaN in both."""
-        noise, factors = self.fields["noise_variance"][member], self.fields["factors"][member]
-        if self.fields["residual_model"][member] == "diagonal":
-            return self._low_rank(member).positive_factor(), noise
+        fields = {name: values[member] for name, values in self.fields.items()}
+        noise, factors = fields["noise_variance"], fields["factors"]
+        if fields["residual_model"] == "diagonal":
+            return FactoredCovariance(self.low_rank(member).positive_factor(), noise)
         # A batch pads with NaN, which no feature that has a variance holds otherwise.
-        return factors[: np.count_nonzero(~np.isnan(factors[:, np.isnan(noise).argmin()]))].T, noise
+        factor = factors[: np.count_nonzero(~np.isnan(factors[:, np.isnan(noise).argmin()]))].T
+        if not (count := fields["n_links"]):
+            return FactoredCovariance(factor, noise)
+        features, neighbours, weights = (fields[name][:count] for name in _LINKS)
+        links = Links(features.astype(int), neighbours.astype(int), weights, noise.size)
+        # The diagonal is slow to find from links, and is the same under every model.
+        explained = squared_norms(self.low_rank(member).positive_factor())
+        return FactoredCovariance(factor, noise, links, explained + fields["residual_variance"])
 
-    def _low_rank(self, member: int) -> Eigenpairs:
+    def low_rank(self, member: int) -> Eigenpairs:
+        """Ŝ, with 0 for masked features."""
         rank, fields = self.fields["rank"][member], self.fields
-        return Eigenpairs(
-            fields["eigenvalues"][member, :rank], fields["components"][member, :rank].T
-        )
+        vectors = np.nan_to_num(fields["components"][member, :rank].T)
+        return Eigenpairs(fields["eigenvalues"][member, :rank], vectors)
 
     def to_dataset(self) -> xr.Dataset:
         layout, prefix = self.layout, ""

@@ -62,6 +62,7 @@ def rows(record: Record) -> list[tuple[str, str]]:
         ("features", features),
         ("model", f"{names('model')}, {penalties}"),
         ("rank", span("rank") + ("" if layout.batch else _leading_shares(record))),
+        ("matrix", names("residual_model") + counts(n_links="links")),
         ("solver", f"{names('solver')}, {state}, {steps}, residual {span('residual', '.1e')}"),
     ]
     if not layout.batch and fields["is_outlier"].any():
@@ -70,6 +71,8 @@ def rows(record: Record) -> list[tuple[str, str]]:
         )
     if fields["n_outlier_cells"].any():
         found.append(("cells", _worst_cell(record)))
+    if limits := set(fields["fallback"]) - {""}:
+        found.append(("limit", "; ".join(sorted(limits))))
     if fields["n_folded_modes"].any():
         folded = f"the {span('n_folded_modes')} weakest modes are in the diagonal, to save memory"
         found.append(("folded", folded))

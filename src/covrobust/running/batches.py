@@ -11,10 +11,12 @@ import xarray as xr
 
 from .._support import Array
 from ..estimation.fit import fit_matrix
+from ..estimation.places import Places
 from ..estimation.prepare.refusals import TooLittleData
 from ..estimation.report import Fit
 from ..estimation.settings import Settings
 from ..labelled.layout import Layout
+from ..labelled.reading.places import feature_places
 from ..labelled.reading.sample_weights import Weighting, member_weightings
 from ..linalg.blocks import MemoryBlocks
 from ..solvers.registry import is_built_in
@@ -86,11 +88,14 @@ def fit_members(
         for member in range(layout.count(layout.batch))
         for start in range(0, len(spans), run)
     ]
+    features = None if settings.residual in ("shrunk", "diagonal") else feature_places(layout)
     weightings = member_weightings(layout, sample_weight, settings.halflife)
 
     def fitter(job: _Job) -> Callable[..., list[Fit]]:
         weighting = weightings[job.member][job.rows]
-        return functools.partial(_fit_job, layout, weighting, settings, windows is not None, job)
+        return functools.partial(
+            _fit_job, layout, features, weighting, settings, windows is not None, job
+        )
 
     def arguments(job: _Job) -> tuple[Any, Array]:
         member = values[np.unravel_index(job.member, layout.shape(layout.batch))]
@@ -131,6 +136,7 @@ def _length(rows: slice) -> int:
 
 def _fit_job(
     layout: Layout,
+    features: Places | None,
     weighting: Weighting,
     settings: Settings,
     rolling: bool,
@@ -146,7 +152,7 @@ def _fit_job(
         data = DaskBlocks.of(rows) if is_chunked(rows) else MemoryBlocks(np.asarray(rows))
         names = _Names(layout, window.start)
         work = functools.partial(
-            fit_matrix, data, weighting[own].samples(), weights, settings, names, start
+            fit_matrix, data, weighting[own].samples(), weights, features, settings, names, start
         )
         try:
             fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()

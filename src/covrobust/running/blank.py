@@ -27,7 +27,7 @@ def blank_fit(shape: tuple[int, int], weights: Array, settings: Settings, cause:
         lambda1=np.nan,
         lambda2=np.nan,
         model=settings.model,
-        residual_model=settings.residual,
+        residual_model=settings.residual or "shrunk",
         warnings=note,
         n_samples=0,
         n_dropped_samples=n,

@@ -98,6 +98,18 @@ class DaskBlocks(Blocks):
         pieces = self._tasks(function, per_row, per_column)
         return DaskBlocks(pieces, self.lengths, self.shape[1 - self.axis], self.axis)
 
+    def map_columns(self, jobs: Sequence[tuple[Callable[[Array], Any], Array]]) -> list[Any]:
+        edges, tasks = np.cumsum([0, *self.lengths]), []
+        for function, columns in jobs:
+            groups = np.split(columns, np.searchsorted(columns, edges[1:-1]))
+            parts = [
+                task(np.take, piece, group - start, 1)
+                for piece, group, start in zip(self._pieces, groups, edges, strict=False)
+                if group.size
+            ]
+            tasks.append(task(function, task(np.hstack, parts)))
+        return compute(tasks)
+
     def select(self, keep: Array, axis: int) -> Blocks:
         if keep.all():
             return self

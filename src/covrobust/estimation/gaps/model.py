@@ -15,12 +15,10 @@ from ...linalg.conditional import Conditioner
 from ...linalg.partial import leading_eigenpairs
 from ...linalg.spectral import triangular_inverse
 from ...running.progress import steps
-from ..noise_scales import (
-    VARIANCE_FLOOR,
-    unexplained_by_twin,
-)
+from ..noise_scales import VARIANCE_FLOOR
 from .holding import is_short
 from .shrinkage import Shrinker
+from .twins import unexplained_by_twin
 
 MOST_CYCLES = 40
 # EM has converged when a step moves the model by this share of its sampling error. Pooled
@@ -86,11 +84,21 @@ class _Moments:
 
 
 def fit_samples(rows: Array, weights: Array) -> GapModel:
-    """The model of samples, of which those with `weights` below 1 are to pull less."""
-    seen = ~np.isnan(rows)
-    order = np.argsort(seen.sum(axis=0), kind="stable")
+    """The model of samples, of which those with `weights` below 1 are to pull less.
+
+    The path of the leaps depends on the order of the features, so their values set that order.
+    """
+    order = np.lexsort((np.nansum(np.abs(rows), axis=0), (~np.isnan(rows)).sum(axis=0)))
+    fitted, back = _fit_rarest_first(rows.take(order, axis=1), weights), np.argsort(order)
+    conditioner = Conditioner(fitted.conditioner.precision[np.ix_(back, back)], order)
+    doubt = np.asarray(fitted.doubt)[back]
+    return GapModel(fitted.mean[back], conditioner, doubt, fitted.converged)
+
+
+def _fit_rarest_first(rows: Array, weights: Array) -> GapModel:
+    seen, order = ~np.isnan(rows), np.arange(rows.shape[1])
     bounded = rows * np.sqrt(weights)[:, None]
-    twins, counts = _twins(bounded, seen), seen.sum(axis=0)
+    twins, counts = unexplained_by_twin(bounded, seen), seen.sum(axis=0)
     short = is_short(counts, counts / len(rows)) & (twins > _NEAR_COPY)
     doubt = short * _PRIOR_VALUES / (counts + _PRIOR_VALUES) * (not short.all())
     shrink = Shrinker(seen, twins, doubt)
@@ -197,16 +205,6 @@ def _is_safe(ahead: _Moments, last: _Moments) -> bool:
             return ahead.distance(last) * math.sqrt(last.mean.size) <= _FURTHEST_LEAP
     except np.linalg.LinAlgError:  # collapsed beyond what a float can hold
         return False
-
-
-def _twins(rows: Array, seen: Array) -> Array:
-    """From correlations over the rows that each pair shares, which the gaps do not dilute."""
-    known, present = np.where(seen, rows, 0.0), seen.astype(float)
-    counts = np.maximum(present.T @ present, 1.0)
-    sums = known.T @ present
-    squares = np.maximum((known**2).T @ present - sums**2 / counts, VARIANCE_FLOOR * counts)
-    products = known.T @ known - sums * sums.T / counts
-    return unexplained_by_twin(products / np.sqrt(squares * squares.T), counts)
 
 
 def _regress_on_factors(rows: Array, seen: Array) -> _Moments:

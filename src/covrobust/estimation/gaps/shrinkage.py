@@ -9,6 +9,7 @@ from ..._support import Array
 from ...linalg.spectral import triangular_inverse
 from ..noise_scales import VARIANCE_FLOOR, noise_of_matrix, rescaled
 from .holding import VOLATILITY_LIMITS
+from .twins import noise_beside_twins
 
 # With this many values of every entry for each entry, shrinkage would change nothing.
 _PLENTY = 50
@@ -45,7 +46,8 @@ class Shrinker:
             covariance = rescaled(covariance, np.where(self._doubt, limits, 1.0))
         if rescale and self._twins is not None:
             # A short history that the others fit by chance must not become a factor of its own.
-            noise = noise_of_matrix(covariance, self._count, self._twins)
+            noise = noise_of_matrix(covariance, self._count)
+            noise = noise_beside_twins(noise, np.diag(covariance), self._twins)
             self._noise = np.maximum(noise, self._doubt * np.diag(covariance))
         values, vectors = np.linalg.eigh(rescaled(covariance, self._noise**-0.5))
         values = np.maximum(values, VARIANCE_FLOOR**2 * values[-1])

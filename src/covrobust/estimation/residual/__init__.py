@@ -1,21 +1,36 @@
 """The fifth stage: the correlations of all directions, also of those too small for Ŝ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import MemoryBlocks
-from ...linalg.spectral import column_variances, squared_norms
-from ..gaps.result import Filled, Unseen
-from ..noise_scales import VARIANCE_FLOOR
+from ...linalg.factored import FactoredCovariance
+from ...linalg.spectral import column_variances
+from ..gaps.model import without_direction
+from ..gaps.result import Filled, held_out_folds
+from ..places import Places
 from ..solve import Solved
-from .tall import fold_scatters, shrink_tall
-from .wide import WideScatter
+from .agreement import follow_sample, misses_neighbours
+from .evidence import Evidence
+from .local import fit_local
+from .scatter import Scatter
+from .shrunk import add_links, fit_factors
+from .tall import TallScatter, fold_scatters
+from .variances import with_variances
+from .wide import Weighing, WideScatter
 
 # Past this, the weakest factors are folded into the diagonal. A few are kept at any size.
 MOST_FACTOR_BYTES = 2**28
 _FEWEST_FACTORS = 10
+# Twenty links for each of this many features take 150 MB.
+MOST_FEATURES_WITH_PLACES = 300_000
+# Without places, neighbours and partners are found in d × d matrices, here of 200 MB each.
+MOST_FEATURES_FOR_PAIRS = 5000
+# Without places, neighbours are tried only below this many samples a feature. With more, factors
+# can hold any matrix.
+_FEW_SAMPLES = 2
 # Within this many samples of d, taking anomalies can leave tall data short of full rank, which
 # only the Gram matrix tells from duplicate features.
 _NEARLY_SQUARE = 25
@@ -25,63 +40,102 @@ _NO_VARIANCE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """The correlation matrix is factorsᵀ · factors + diag(noise)."""
+    """The `model` of the correlations, its `name`, and any limit of size that shaped it."""
 
-    factors: Array
-    noise: Array
+    model: FactoredCovariance
+    name: str
     n_folded: int = 0
+    fallback: str = ""
 
 
-def estimate_residual(filled: Filled, solved: Solved) -> Residual:
-    """Each row counts as far as the Huber threshold lets it, so this is as robust as Ŝ."""
-    (n, d), weights = filled.data.shape, filled.samples.shares * solved.pulls
-    most = max(MOST_FACTOR_BYTES // (8 * d), _FEWEST_FACTORS)
-    nearly_square = n - d < min(d, _NEARLY_SQUARE) and filled.unseen is None
-    run = _from_gram if filled.data.axis == 1 or nearly_square else _from_scatter
-    varies, factors, noise, n_folded = run(filled, weights, solved.location, most)
+def estimate_residual(
+    filled: Filled, solved: Solved, places: Places | None, wanted: str | None
+) -> Residual:
+    """The `wanted` model, or by default the better one.
 
-    explained = squared_norms(factors.T)
-    noise = np.maximum(noise, VARIANCE_FLOOR * explained)
-    factors /= np.sqrt(explained + noise)
+    Each row counts as far as the Huber threshold lets it, so this is as robust as Ŝ.
+    """
+    weights = filled.samples.shares * solved.pulls
+    varies, scatter = _scatter(filled, weights, solved.location)
+    if scatter is None:
+        unrelated = FactoredCovariance(np.zeros((varies.size, 0)), np.ones(varies.size))
+        return Residual(unrelated, wanted or "shrunk")
+    variances = np.where(solved.variance[varies] > 0, solved.variance[varies], scatter.variances)
+    evidence = Evidence.of(filled, weights, solved.location, varies, scatter.variances)
+    found = _best_model(scatter, places and places.select(varies), wanted, evidence)
+    model = follow_sample(found.model, scatter, evidence)
+    model = with_variances(model, variances, evidence.least if found.name == "shrunk" else None)
+    found = replace(found, model=model.scaled(variances**-0.5))
     if varies.all():
-        return Residual(factors, noise / (explained + noise), n_folded)
-    residual = Residual(np.zeros((len(factors), d)), np.ones(d), n_folded)
-    residual.factors[:, varies], residual.noise[varies] = factors, noise / (explained + noise)
-    return residual
+        return found
+    part = found.model
+    factor, noise = np.zeros((varies.size, part.factor.shape[1])), np.ones(varies.size)
+    factor[varies], noise[varies] = part.factor, part.noise
+    whole = FactoredCovariance(factor, noise, part.links.spread(varies), np.ones(varies.size))
+    return Residual(whole, found.name, found.n_folded, found.fallback)
 
 
-def _from_scatter(
-    filled: Filled, weights: Array, location: Array, most: int
-) -> tuple[Array, Array, Array, int]:
-    scatters = fold_scatters(filled, weights, location)
-    varies = np.einsum("kjj->j", scatters) > _NO_VARIANCE * location**2
-    if not varies.all():
-        scatters = scatters[:, varies][:, :, varies]
-    if varies.sum() < 2:
-        return _uncorrelated(varies)
-    factors, noise = shrink_tall(scatters, filled.samples.effective_count)
-    kept = np.ascontiguousarray(factors[:most])
-    return varies, kept, noise + squared_norms(factors[most:].T), len(factors) - len(kept)
+def _best_model(
+    scatter: Scatter,
+    places: Places | None,
+    wanted: str | None,
+    evidence: Evidence,
+) -> Residual:
+    d = scatter.variances.size
+    by_place = places is not None and d <= MOST_FEATURES_WITH_PLACES and wanted != "shrunk"
+    by_pairs = d <= MOST_FEATURES_FOR_PAIRS
+    if wanted == "local" and (by_place or by_pairs):
+        return Residual(fit_local(scatter, places if by_place else None, evidence)[0], "local")
 
+    most = max(MOST_FACTOR_BYTES // (8 * d), _FEWEST_FACTORS)
+    shrunk, n_folded = fit_factors(scatter, evidence.least, most)
 
-def _from_gram(
-    filled: Filled, weights: Array, location: Array, most: int
-) -> tuple[Array, Array, Array, int]:
-    data, unseen = filled.data, filled.unseen
-    data = data if data.axis == 1 else MemoryBlocks(data.load(), axis=1)
-    variances = data.concatenate(column_variances, (weights,))
-    if unseen is not None:
-        variances += unseen.variance
-    varies = variances > _NO_VARIANCE * location**2
-    if varies.sum() < 2:
-        return _uncorrelated(varies)
-    if unseen is not None:
-        unseen = Unseen(unseen.variance[varies], over_samples=unseen.over_samples)
-    scatter = WideScatter(
-        data.select(varies, 1), filled.samples, weights, variances[varies], unseen
+    def local_if_better(guide: Places | None) -> Residual | None:
+        # The held-out loss for each feature is the distance plus log det Σ / d. The factors'
+        # variances are those of held-out samples, so their distance is 1.
+        local, distance = fit_local(scatter, guide, evidence)
+        lower = (distance - 1) * d + local.log_determinant < shrunk.log_determinant
+        return Residual(local, "local") if lower else None
+
+    if by_place and (found := local_if_better(places)):
+        return found
+    if not by_pairs:
+        note = (
+            f"factors alone, since links take at most {MOST_FEATURES_FOR_PAIRS:,} features without "
+            f"places and neighbours at most {MOST_FEATURES_WITH_PLACES:,} features with places"
+        )
+        return Residual(shrunk, "shrunk", n_folded, note)
+    promising = (
+        wanted is None
+        and scatter.count < _FEW_SAMPLES * d
+        and misses_neighbours(shrunk, scatter, evidence)
     )
-    return varies, *scatter.shrink(most)
+    if promising and (found := local_if_better(None)):
+        return found
+    return Residual(add_links(shrunk, scatter, evidence), "shrunk", n_folded)
 
 
-def _uncorrelated(varies: Array) -> tuple[Array, Array, Array, int]:
-    return varies, np.zeros((0, varies.sum())), np.ones(varies.sum()), 0
+def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Scatter | None]:
+    """Which features vary, and their scatter if two or more do."""
+    data, samples, unseen = filled.data, filled.samples, filled.unseen
+    (n, d), rounding = data.shape, _NO_VARIANCE * location**2
+    if data.axis == 0 and not (n - d < min(d, _NEARLY_SQUARE) and unseen is None):
+        scatters = fold_scatters(filled, weights, location)
+        varies = np.einsum("kjj->j", scatters) > rounding
+        if not varies.all():
+            scatters = scatters[:, varies][:, :, varies]
+        return varies, TallScatter(scatters, samples.effective_count) if varies.sum() > 1 else None
+
+    data = data if data.axis == 1 else MemoryBlocks(data.load(), axis=1)
+    weighing, lacking, shape = Weighing.of(weights), np.zeros(d), None
+    if unseen is not None and unseen.over_samples is not None:
+        lacking = unseen.variance
+        shape = without_direction(unseen.over_samples, weighing.mean_direction)
+    variances = data.concatenate(column_variances, (weights,)) + lacking
+    if (varies := variances > rounding).sum() < 2:
+        return varies, None
+    data = data.select(varies, 1)
+    folds = held_out_folds(data, samples)
+    return varies, WideScatter(
+        data, samples, folds, weighing, variances[varies], lacking[varies], shape
+    )

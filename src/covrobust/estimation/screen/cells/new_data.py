@@ -30,7 +30,7 @@ def wild_in_new_rows(
     wild, varies = np.zeros(deviations.shape, dtype=bool), np.flatnonzero(model.variance > 0)
     if varies.size < 2 or np.isnan(cutoffs[varies]).all():
         return wild
-    model = model if varies.size == cutoffs.size else model.select(varies)
+    model = model.of_varying()
     least = np.fmax(least_errors[varies], np.sqrt(model.variance))
     judge = _Judge(model, np.fmax(cutoffs[varies], _LEAST_CUTOFF), least)
     step = max(_CELLS_AT_A_TIME // varies.size, 1)

@@ -1,0 +1,79 @@
+"""Where the features are, and which earlier ones lie near each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support import Array
+from ..linalg.places import ABSENT, coarse_to_fine, curve_keys, nearest_earlier, on_lattice
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhoods:
+    """Row i of each table belongs to feature `order[i]`, and lists features earlier in that order.
+
+    `own` are of its own layer and `others` of other layers, nearest first and padded with ABSENT.
+    Rows that are near each other in `visit` have most of their neighbours in common.
+    """
+
+    order: Array
+    own: Array
+    others: Array
+    visit: Array
+
+    @property
+    def candidates(self) -> Array:
+        return np.hstack([self.own, self.others])
+
+    def coarsest(self, count: int) -> tuple[Array, "Neighbourhoods"]:
+        """A mask of the first features in the order, and their neighbourhoods among themselves."""
+        mask = np.zeros(self.order.size, dtype=bool)
+        mask[self.order[:count]] = True
+        tables = (
+            _looked_up(np.cumsum(mask) - 1, x[:count]) for x in (self.order, self.own, self.others)
+        )
+        order, own, others = tables
+        return mask, Neighbourhoods(order, own, others, self.visit[self.visit < count])
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Each feature's point (d, axes), and its layer: the number of its level and variable."""
+
+    points: Array
+    layers: Array
+
+    def select(self, kept: Array) -> "Places":
+        return self if kept.all() else Places(self.points[kept], self.layers[kept])
+
+    def neighbourhoods(self, count: int, tie_breaker: Array) -> Neighbourhoods:
+        """`tie_breaker` orders the features that share both a place and a layer."""
+        lattice = on_lattice(self.points)
+        order = np.lexsort((tie_breaker, self.layers, coarse_to_fine(lattice)))
+        points, layers = lattice[order].astype(float), self.layers[order]
+        own, others = np.full((order.size, count), ABSENT), np.zeros((order.size, 0), dtype=int)
+        by_layer = np.argsort(layers, kind="stable")
+        for rows in np.split(by_layer, np.flatnonzero(np.diff(layers[by_layer])) + 1):
+            own[rows] = _looked_up(rows, nearest_earlier(points[rows], count))
+        if layers.min() < layers.max():
+            # A fraction of the lattice's step puts adjacent levels first among those at one place.
+            near = nearest_earlier(np.column_stack([points, layers / layers.max()]), 2 * count)
+            near[layers[near] == layers[:, None]] = ABSENT
+            first = np.argsort(near == ABSENT, axis=1, kind="stable")[:, :count]
+            others = np.take_along_axis(near, first, axis=1)
+        visit = np.argsort(curve_keys(lattice[order]), kind="stable")
+        return Neighbourhoods(order, _looked_up(order, own), _looked_up(order, others), visit)
+
+
+def most_correlated(nearness: Array, order: Array, count: int, visit: Array) -> Neighbourhoods:
+    """For the ranks to `visit`. `nearness` is the absolute correlation matrix."""
+    own = np.full((order.size, count), ABSENT)
+    for rank in visit[visit > 0]:
+        apart, found = -nearness[order[rank], order[:rank]], min(rank, count)
+        nearest = np.argpartition(apart, found - 1)[:found]
+        own[rank, :found] = order[nearest[np.argsort(apart[nearest])]]
+    return Neighbourhoods(order, own, own[:, :0], visit)
+
+
+def _looked_up(names: Array, table: Array) -> Array:
+    return np.where(table == ABSENT, ABSENT, names[table])

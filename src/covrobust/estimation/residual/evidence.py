@@ -1,0 +1,76 @@
+"""How much each feature's values can show of its relations to the others."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._support import Array
+from ..gaps.result import Filled
+from ..persistence import lag_one_correlations
+
+# What the others leave of a feature is at least this share of its variance, which keeps half of a
+# float's digits in the inverse.
+LEAST_NOISE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """For each feature: its `least` noise variance, how many Gaussian samples its values are worth
+    (`counts`), and its correlation with itself one sample later (`persistence`).
+
+    Two dry cells that had their one shower together are perfectly correlated by chance, however
+    long the record. So the first two follow the number of `events`, (Σw|x|)² / Σ(wx)², where x is
+    the distance from the median.
+    """
+
+    events: Array
+    least: Array
+    counts: Array
+    measure_persistence: Callable[[], Array]
+
+    @classmethod
+    def of(
+        cls, filled: Filled, weights: Array, location: Array, varies: Array, variances: Array
+    ) -> "Evidence":
+        """For the features in the mask `varies`, which have these `variances`."""
+        sums = filled.data.gather(1, _absolute_moments, (weights,))[varies]
+        events = sums[:, 0] ** 2 / np.where(sums[:, 1] > 0, sums[:, 1], 1.0)
+        # The chance of a perfect fit falls geometrically with the events.
+        least = (np.exp(-events) + LEAST_NOISE) * variances
+        # n Gaussian values make 2n/π events.
+        counts = np.clip(events * math.pi / 2, 1.0, max(filled.samples.effective_count, 1.0))
+        return cls(
+            events, least, counts, lambda: lag_one_correlations(filled, weights, location)[varies]
+        )
+
+    def select(self, features: Array) -> "Evidence":
+        events, least, counts = (x[features] for x in (self.events, self.least, self.counts))
+        return Evidence(events, least, counts, lambda: self.persistence[features])
+
+    @cached_property
+    def persistence(self) -> Array:
+        """It takes a pass over the data, which the largest fits can do without."""
+        return self.measure_persistence()
+
+    def fisher_errors(self, n: float, rows: Array | slice) -> Array:
+        """These rows of the standard errors of Fisher's z, with Bartlett's allowance for memory.
+
+        The count is the `n` samples, but for features with under half of a Gaussian's events.
+        """
+        counts = np.minimum(2 * self.counts, n)
+        lagged = np.outer(self.persistence[rows], self.persistence).clip(0)
+        independent = np.minimum.outer(counts[rows], counts) * (1 - lagged) / (1 + lagged)
+        return fisher_freedom(independent) ** -0.5
+
+
+def fisher_freedom(counts: Array) -> Array:
+    """One over the variance of Fisher's z. Three samples or fewer say next to nothing."""
+    return np.maximum(counts - 3, 1e-6)
+
+
+def _absolute_moments(block: Array, weights: Array) -> Array:
+    sizes = np.abs(block)
+    return np.column_stack([weights @ sizes, weights**2 @ np.square(sizes, out=sizes)])

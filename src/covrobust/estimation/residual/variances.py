@@ -1,0 +1,64 @@
+"""Giving a model the robust variances, without tilting it out of the data's span."""
+
+import numpy as np
+
+from ..._support import Array
+from ...linalg.factored import FactoredCovariance
+from ...linalg.spectral import Eigenpairs
+
+# Σⱼⱼ(Σ⁻¹)ⱼⱼ = κ is a feature's variance over that given all others. Rescaling it by 1 + δ adds
+# κδ² to a sample's distance. With δ of a few percent, that matters from about this κ on.
+_TIGHT = 10.0
+# The tightest features are matched, up to this many, by a dense system of that size.
+_MOST_MATCHED = 1500
+# The noise of up to this many linked features joins the factors, where it can be adjusted.
+_MOST_FREED = 50
+# No combination of the factors keeps less than this share of its variance.
+_LEAST_KEPT = 0.1
+
+
+def with_variances(
+    model: FactoredCovariance, variances: Array, least: Array | None = None
+) -> FactoredCovariance:
+    """The model with this diagonal. Given the `least` noise, linked features' noise may move."""
+    if not len(model.links) and (model.variance <= _TIGHT * model.noise).all():
+        return model.scaled(np.sqrt(variances / model.variance))
+    # A common factor tilts nothing.
+    model = model.scaled(np.full(variances.size, np.median(variances / model.variance) ** 0.5))
+    excess = model.variance * model.precision_diagonal - _TIGHT
+    tight = np.argsort(-excess, kind="stable")[: min((excess > 0).sum(), _MOST_MATCHED)]
+    if tight.size and least is not None:
+        model = _noise_as_factors(model, tight[np.isin(tight, model.links.order)], least)
+    if tight.size and model.factor.size:
+        model = _mixed_factors(model, variances, tight, excess[tight] / 2)
+    return model.scaled(np.sqrt(variances / model.variance))
+
+
+def _noise_as_factors(
+    model: FactoredCovariance, features: Array, least: Array
+) -> FactoredCovariance:
+    """The same matrix. If c = a + b, only the covariance of a and b can give c its variance."""
+    features = features[model.noise[features] > 2 * least[features]][:_MOST_FREED]
+    noise, roots = model.noise.copy(), np.zeros((features.size, least.size))
+    roots[np.arange(features.size), features] = np.sqrt((noise - least)[features])
+    noise[features] = least[features]
+    factor = np.hstack([model.factor, model.links.solve(roots).T])
+    return FactoredCovariance(factor, noise, model.links, model.variance)
+
+
+def _mixed_factors(
+    model: FactoredCovariance, variances: Array, tight: Array, weights: Array
+) -> FactoredCovariance:
+    """FFᵀ becomes F(I + E)Fᵀ, which stays in the span.
+
+    E minimises ‖E‖² + Σⱼ weightⱼ (relative misfit of variance j)², which is the Kullback–Leibler
+    divergence, to second order, of this change and of the rescaling that is then left to do.
+    """
+    rows = model.factor[tight] / np.sqrt(variances[tight])[:, None]
+    system = np.square(rows @ rows.T) + np.diag(1 / weights)
+    multipliers = np.linalg.solve(system, 1 - (model.variance / variances)[tight])
+    change = Eigenpairs.of((rows.T * multipliers) @ rows)
+    root = change.vectors * np.sqrt(np.maximum(1 + change.values, _LEAST_KEPT)) @ change.vectors.T
+    factor = model.factor @ root
+    gained = np.einsum("jk,jk->j", factor - model.factor, factor + model.factor)
+    return FactoredCovariance(factor, model.noise, model.links, model.variance + gained)
