@@ -12,6 +12,7 @@ import eofs
 import numpy as np
 import real_data
 import rrcov
+import xarray as xr
 from common import best_seconds, duration, print_table, run_sections, seconds
 
 from covrobust import estimate_covariance, rolling_covariance, simulate
@@ -119,6 +120,36 @@ def main_table(_):
     print_table("Beside peers", header, main_rows())
 
 
+def field_rows():
+    from scipy.ndimage import gaussian_filter
+
+    for side in (100, 200, 354):
+        noise = np.random.default_rng(0).standard_normal((2, 60, side, 2 * side))
+        coords = {"lat": np.linspace(-60, 60, side), "lon": np.linspace(0, 240, 2 * side)}
+        values = gaussian_filter(noise[0], (0, 3, 3)) + 0.003 * noise[1]
+        field = xr.DataArray(values, coords, ("time", "lat", "lon"))
+        estimate_covariance(field[:, :40, :40])  # so that compiling is not counted
+        tracemalloc.start()
+        began = time.perf_counter()
+        model = estimate_covariance(field).diagnostics.residual_model
+        own, peak = time.perf_counter() - began, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        memory, peer = f"{peak / values.nbytes:.1f}×", svd_seconds(values.reshape(60, -1))
+        yield f"60 × {values[0].size:,}", model, duration(own), memory, *beside(own, peer)
+
+
+def with_places(_):
+    header = [
+        "smooth field",
+        "model",
+        "covrobust",
+        "peak memory / data",
+        "thin SVD",
+        "covrobust is",
+    ]
+    print_table("With places", header, field_rows())
+
+
 def robust_rows():
     data, bad = make_data(1000, 100)
     own = measure(data, bad)[0]
@@ -209,5 +240,5 @@ def starting(_):
 
 
 if __name__ == "__main__":
-    sections = [main_table, robust_peers, crossover, starting]
+    sections = [main_table, with_places, robust_peers, crossover, starting]
     run_sections(__doc__, sections, "numba", "scikit-learn", "robpy", "xeofs", one_thread=False)

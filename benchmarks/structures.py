@@ -74,6 +74,15 @@ def draw(cell, seed):
     return rng.standard_normal((n, d)) @ np.linalg.cholesky(truth).T, truth, rng
 
 
+def places(cell, seed):
+    """The coordinates of the features of `draw`, for the two structures that have them."""
+    (_, d), name = cell
+    if name == "field":
+        x, y = np.random.default_rng(seed).random((d, 2)).T
+        return {"x": ("feature", x), "y": ("feature", y)}
+    return {"x": ("feature", np.arange(d))} if name == "AR(1)" else {}
+
+
 def kl(estimate, truth):
     """(tr Σ̂⁻¹Σ − log det Σ̂⁻¹Σ)/d − 1, which ignores units."""
     ratio = np.linalg.solve(estimate, truth)

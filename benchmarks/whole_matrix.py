@@ -1,14 +1,14 @@
-"""Whether the small directions are right too: KL, correlations and held-out loss, beside peers."""
+"""Whether the small directions are right too: KL and correlations, beside peers."""
 
 from pathlib import Path
 
 import numpy as np
 import real_data
 import structures
+import xarray as xr
 from common import geometric_mean, print_table, run_sections, worker_pool
 from peers import ledoit_wolf, ours
 from qis import qis
-from scipy.linalg import cho_factor, solve_triangular
 
 from covrobust import estimate_covariance
 
@@ -51,6 +51,22 @@ def grid(_):
         [(*name, *(f"{value:.4f}" for value in row)) for name, row in rows],
     )
     draw_figure(losses, Path("build", "accuracy.png"))
+
+
+def placed_rows():
+    for cell in (cell for cell in structures.CELLS if structures.places(cell, 0)):
+        losses = []
+        for seed in range(RUNS):
+            data, truth, _ = structures.draw(cell, seed)
+            placed = xr.DataArray(data, structures.places(cell, seed), ("time", "feature"))
+            matrices = ours(placed), ours(data), ours(data, residual="shrunk"), qis(data)
+            losses.append([structures.kl(matrix, truth) for matrix in matrices])
+        yield "{} × {}".format(*cell[0]), cell[1], *(f"{x:.3f}" for x in np.mean(losses, axis=0))
+
+
+def with_places(_):
+    header = ["n × d", "Σ", "with places", "without", '"shrunk"', "QIS"]
+    print_table("KL where the features have places", header, placed_rows())
 
 
 def draw_figure(losses, path):
@@ -106,37 +122,5 @@ def quiet_features(folder):
     print_table("Small directions", header, quiet_rows(folder))
 
 
-def held_out(covariance, deviations):
-    """The Gaussian loss and the squared Mahalanobis distance, each for one feature."""
-    lower = cho_factor(covariance, lower=True)[0]
-    distance = np.mean(solve_triangular(lower, deviations.T, lower=True) ** 2)
-    return distance + 2 * np.log(np.diag(lower)).mean(), distance
-
-
-def field_rows(folder):
-    for name, rows in real_data.fields(folder).items():
-        for label, data in (
-            (name, rows),
-            ("its running mean of 3", (rows[2:] + rows[1:-1] + rows[:-2]) / 3),
-        ):
-            found = []
-            for test in np.array_split(np.arange(len(data)), 4):
-                training = np.delete(data, test, axis=0)
-                deviations = data[test] - training.mean(axis=0)
-                found.append([held_out(fit(training), deviations) for fit in (ours, ledoit_wolf)])
-            (loss, distance), (peer_loss, peer_distance) = np.moveaxis(found, 0, 2)
-            yield (
-                label,
-                " ".join(f"{x:+.2f}" for x in loss - peer_loss),
-                " ".join(f"{x:.2f}" for x in distance),
-                f"{peer_distance.mean():.2f}",
-            )
-
-
-def fields(folder):
-    header = ["field", "loss less Ledoit-Wolf's", "distance / d", "Ledoit-Wolf's distance / d"]
-    print_table("Real fields, with each quarter held out in turn", header, field_rows(folder))
-
-
 if __name__ == "__main__":
-    run_sections(__doc__, [grid, quiet_features, fields], "scikit-learn")
+    run_sections(__doc__, [grid, with_places, quiet_features], "scikit-learn")
