@@ -9,12 +9,13 @@ LOWEST_VENV ?= .venv-lowest
 DATA ?=
 
 WITH_DATA = $(if $(DATA),--data $(DATA))
+IN_PARALLEL = --numprocesses auto --maxprocesses 4 --dist worksteal
 BIN = $(VENV)/bin
 BENCH = $(BENCH_VENV)/bin/python
 LOWEST = $(LOWEST_VENV)/bin/python
 
 .PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
-.PHONY: bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
+.PHONY: scoreboard bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -38,7 +39,7 @@ demo: $(VENV)/.has-demo
 	$(BIN)/python tutorials/demo.py build/demo.png
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest $(IN_PARALLEL)
 
 test-lowest: $(LOWEST_VENV)/.has-lowest
 	$(LOWEST) -m pytest
@@ -59,6 +60,9 @@ bench: $(BENCH_VENV)/.has-bench
 bench-accuracy: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/whole_matrix.py $(WITH_DATA)
 	$(BENCH) benchmarks/accuracy.py $(WITH_DATA)
+
+scoreboard: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/scoreboard.py $(WITH_DATA)
 
 bench-portfolios: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/portfolios.py $(WITH_DATA)
