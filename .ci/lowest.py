@@ -13,7 +13,7 @@ def expanded(requirements: Iterable[str]) -> Iterator[str]:
         if own := re.fullmatch(r"covrobust\[(.*)\]", requirement):
             for extra in own[1].split(","):
                 yield from expanded(PROJECT["optional-dependencies"][extra])
-        else:
+        elif "!=" not in requirement:
             yield requirement
 
 

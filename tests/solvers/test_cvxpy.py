@@ -41,7 +41,10 @@ def test_a_failed_solve_is_not_passed_off_as_an_answer(rng):
 def test_no_extra_holds_cvxpy_to_a_release():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     listed = itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
-    assert [entry for entry in listed if entry.startswith("cvxpy")] == ["cvxpy>=1.6"]
+    assert [entry for entry in listed if entry.startswith("cvxpy")] == [
+        "cvxpy>=1.6",
+        "cvxpy!=1.9.4",
+    ]
 
 
 @pytest.mark.parametrize(("base", "is_mixed"), [("1.7.5", False), ("1.9.3", True), (None, False)])
