@@ -52,17 +52,22 @@ def left_by_factors(
     return np.minimum(variances, left / np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** power)
 
 
-def factors_of(matrix: Array, n: float, d: int, most: int = _MOST_FACTORS) -> tuple[Array, Array]:
+def factors_of(
+    matrix: Array, n: float, d: int, most: int = _MOST_FACTORS, gradual: bool = True
+) -> tuple[Array, Array]:
     """The eigenpairs beyond the Marchenko–Pastur edge, of a scatter of n samples in d features.
 
-    Vectors near the edge are shortened, so that a mode enters gradually.
+    If `gradual`, vectors near the edge are shortened, so that a mode enters gradually.
     """
     leading = leading_eigenpairs(matrix, min(int(min(n, d) / 3), most))
     ranks = np.arange(1, leading.values.size + 1)
     total = np.trace(matrix)
     rest = np.maximum(total - np.cumsum(leading.values), VARIANCE_FLOOR**2 * total)
     edge = rest / (d - ranks) / (1 - ranks / n) * (1 + math.sqrt(d / n)) ** 2
-    shares = np.minimum.accumulate(np.interp(leading.values / edge, _PAST_THE_EDGE, (0.0, 1.0)))
+    ratios = leading.values / edge
+    shares = np.minimum.accumulate(
+        np.interp(ratios, _PAST_THE_EDGE, (0, 1)) if gradual else ratios > 1
+    )
     return leading.values[shares > 0], (leading.vectors * np.sqrt(shares))[:, shares > 0]
 
 

@@ -23,7 +23,7 @@ def test_coslat_finds_the_latitude_and_survives_the_pole(field, name, attrs):
     degrees = np.array([0, 30, 60, 90], dtype="float32")
     data = field.rename(lat=name).assign_coords({name: (name, degrees, attrs)})
     expected = estimate_covariance(
-        field * xr.DataArray(np.sqrt([1, 0.75**0.5, 0.5, 0]), dims="lat")
+        field.assign_coords(lat=degrees) * xr.DataArray(np.sqrt([1, 0.75**0.5, 0.5, 0]), dims="lat")
     )
     assert_allclose(estimate_covariance(data, weights="coslat").covariance, expected.covariance)
 

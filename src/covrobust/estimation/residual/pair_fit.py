@@ -13,8 +13,8 @@ from ...linalg.links import Links
 from ...linalg.spectral import Eigenpairs, triangular_inverse
 from ..noise_scales import rescaled
 
-# The stiffness is exp(evidence / _GRADUAL) − 1. A sharper onset follows more chance pairs, and
-# raises the risk of minimum-variance portfolios.
+# The stiffness is (exp(evidence / _GRADUAL) − 1) / 2. A sharper onset follows more chance pairs,
+# and raises the risk of minimum-variance portfolios.
 _GRADUAL = 8.0
 # An exact relation keeps about 1/√stiffness of its features' variance.
 _MOST_STIFFNESS = 1e12
@@ -32,13 +32,13 @@ def follow_pairs(
     """`model` has no links, and the diagonal of `scatter`. `pairs` is (2, p).
 
     A pair's `evidence` is its squared misfit beyond chance, in standard errors. From 0, it takes
-    the pair gradually to the sample's correlation: half of the way at 5, and nearly all from 25 on.
+    the pair gradually to the sample's correlation: half of the way at 9, and nearly all from 30 on.
     """
     involved, ends = _in_narrow_order(pairs)
     std = np.sqrt(model.variance[involved])
     sample = rescaled(scatter[np.ix_(involved, involved)], 1 / std)
     # A correlation's standard error is (1 − r²)/√n.
-    stiffness = np.expm1(np.minimum(evidence / _GRADUAL, np.log(_MOST_STIFFNESS)))
+    stiffness = np.expm1(np.minimum(evidence / _GRADUAL, np.log(_MOST_STIFFNESS))) / 2
     stiffness /= np.maximum(1 - sample[tuple(ends)] ** 2, 1 / _MOST_STIFFNESS) ** 2
     own = np.arange(involved.size)
     entries = np.hstack([ends, [own, own]])

@@ -38,8 +38,7 @@ def wrong_pairs(
         blurred, blurred.precision_diagonal**-0.5, scatter, blur
     )
     # Predicting from the other features takes d degrees of freedom, or fewer once it is shrunk.
-    # Heavy tails count twice, since a chance correlation takes an extreme in both features.
-    freedom = fisher_freedom(counts**2 / n) * max(1 - d / n, 0.5)
+    freedom = fisher_freedom(counts) * max(1 - d / n, 0.5)
     found = _misfits(precision, errors, freedom, max(_CHANCE * math.log(d), _LEAST_CHANCE))
     return found[:2].astype(int), found[2]
 

@@ -55,7 +55,7 @@ class FactorModel:
         variances = np.maximum(np.diag(scatter), _LEAST_NOISE**2)
         scale = variances if scale is None else scale
         powers, directions = factors_of(
-            rescaled(scatter, scale**-0.5), len(vectors), scale.size, _MOST_FACTORS
+            rescaled(scatter, scale**-0.5), len(vectors), scale.size, _MOST_FACTORS, gradual=False
         )
         loadings = directions * np.sqrt(powers * scale[:, None])
         noise = left_by_factors(variances, squared_norms(loadings), squared_norms(directions))
