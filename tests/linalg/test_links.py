@@ -76,3 +76,12 @@ def test_the_kernel_and_the_strips_are_the_dense_matrix_too(rng, monkeypatch, d,
     model, dense, units = random_model(d, 2, share, rng)
     assert_allclose(model.variance / units**2, np.diag(dense), rtol=1e-9)
     assert_allclose(model.matrix() / np.outer(units, units), dense, atol=1e-9)
+
+
+def test_the_inverse_survives_a_failure_of_the_fast_svd(rng, monkeypatch):
+    def failing(*_, **__):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    model, dense, units = random_model(20, 3, 0.1, rng)
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    assert_allclose(model.precision() * np.outer(units, units), np.linalg.inv(dense), atol=1e-9)

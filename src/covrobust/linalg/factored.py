@@ -8,7 +8,7 @@ import numpy as np
 from .._support import Array
 from .conditional import Conditioner, fill_from_factors, rows_by_pattern
 from .links import Links
-from .spectral import Eigenpairs, squared_norms
+from .spectral import Eigenpairs, left_singular, squared_norms
 
 # With more features than this for each factor, conditioning is cheaper through the factors.
 _FEATURES_PER_FACTOR = 3
@@ -220,7 +220,7 @@ class FactoredCovariance:
         """Woodbury's identity in orthogonal form, AΣAᵀ = D½ (I + U diag(σ²) Uᵀ) D½: D^−½, U, σ²."""
         scale = 1 / np.sqrt(np.where(self.noise > 0, self.noise, np.inf))
         whitened = self.links.apply(self.factor.T).T * scale[:, None]
-        basis, singular, _ = np.linalg.svd(whitened, full_matrices=False)
+        basis, singular = left_singular(whitened)
         return scale, basis, singular**2
 
     def _split(self, rows: Array) -> tuple[Array, Array]:

@@ -63,6 +63,16 @@ class Eigenpairs:
         return type(self)(kept.values - np.copysign(threshold, kept.values), kept.vectors)
 
 
+def left_singular(matrix: Array) -> tuple[Array, Array]:
+    """U and the singular values of a thin SVD."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)[:2]
+    except np.linalg.LinAlgError:  # LAPACK's fast driver fails now and then on ordinary matrices
+        from scipy.linalg import svd
+
+        return svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
+
+
 def squared_norms(rows: Array) -> Array:
     """The squared length of each row."""
     return np.einsum("ij,ij->i", rows, rows)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.partial import eigenvectors_for_ranking
-from ...linalg.spectral import squared_norms
+from ...linalg.spectral import left_singular, squared_norms
 from ..prepare.samples import Samples
 from .spectrum import Fold
 
@@ -64,7 +64,7 @@ def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tupl
         left = left - np.outer(left @ left[pivot], left[pivot] / lengths[pivot])
         kept[pivot] = False
     rows = samples.order[kept]
-    basis, singular, _ = np.linalg.svd(constraints[rows], full_matrices=False)
+    basis, singular = left_singular(constraints[rows])
     gains = 1 / np.sqrt(np.maximum(1 - singular**2, _NO_VARIANCE)) - 1
     gram = gram[np.ix_(rows, rows)]
     gram += (gram @ basis * gains) @ basis.T
