@@ -5,7 +5,7 @@ import pytest
 from generated import monthly_anomalies, sectors, smooth_field
 from scipy.linalg import null_space, sqrtm
 
-from covrobust.estimation.noise_scales import noise_of_matrix
+from covrobust.estimation.noise_scales import factors_of, noise_of_matrix
 from covrobust.estimation.prepare.samples import Samples
 from covrobust.estimation.residual import gram_folds, wide
 from covrobust.estimation.residual.spectrum import Fold, held_out_spectrum
@@ -132,3 +132,7 @@ def test_constraints_are_counted_and_a_low_rank_is_not_taken_for_them(rng):
     noise = rng.normal(size=(48, 200))
     assert count(monthly_anomalies(noise)) == 12
     assert count(noise) == count(noise[:, :40]) == count(noise[:, :5] @ noise[:5]) == 1
+
+
+def test_a_scatter_of_zeros_has_no_factors():
+    assert factors_of(np.zeros((9, 9)), 30, 9)[0].size == 0

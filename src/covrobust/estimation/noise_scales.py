@@ -64,7 +64,7 @@ def factors_of(
     total = np.trace(matrix)
     rest = np.maximum(total - np.cumsum(leading.values), VARIANCE_FLOOR**2 * total)
     edge = rest / (d - ranks) / (1 - ranks / n) * (1 + math.sqrt(d / n)) ** 2
-    ratios = leading.values / edge
+    ratios = leading.values / np.where(edge > 0, edge, np.inf)
     shares = np.minimum.accumulate(
         np.interp(ratios, _PAST_THE_EDGE, (0, 1)) if gradual else ratios > 1
     )
