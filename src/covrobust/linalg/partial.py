@@ -23,9 +23,7 @@ def _start(size: int, width: int) -> Array:
 def largest_eigenvalue(matrix: Array) -> float:
     if len(matrix) < LARGE or not matrix.any():
         return float(np.linalg.eigvalsh(matrix)[-1])
-    from scipy.sparse.linalg import eigsh
-
-    return float(eigsh(matrix, 1, which="LA", v0=_start(len(matrix), 1)[:, 0])[0][0])
+    return float(top_eigenpairs(matrix, 1).values[0])
 
 
 def top_eigenpairs(matrix: Array, count: int) -> Eigenpairs:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import EPS, Array
 from ...linalg.factored import FactoredCovariance
 from ...linalg.spectral import Eigenpairs
 from ..noise_scales import rescaled
@@ -95,6 +95,6 @@ def _factored(matrix: Array, model: FactoredCovariance) -> FactoredCovariance:
     """`matrix` with the model's links, as much of its noise as fits, and factors for the rest."""
     links, root = model.links, np.sqrt(model.noise)
     pairs = Eigenpairs.of(rescaled(links.apply(links.apply(matrix).T), 1 / root)).descending()
-    floor = max(pairs.values[-1], np.finfo(float).eps * pairs.values[0])
+    floor = max(pairs.values[-1], EPS * pairs.values[0])
     factor = Eigenpairs(pairs.values - floor, pairs.vectors).positive_factor() * root[:, None]
     return FactoredCovariance(links.solve(factor.T).T, floor * model.noise, links)

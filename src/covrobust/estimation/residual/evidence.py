@@ -13,7 +13,7 @@ from ..persistence import lag_one_correlations
 
 # What the others leave of a feature is at least this share of its variance, which keeps half of a
 # float's digits in the inverse.
-LEAST_NOISE = 1e-8
+_LEAST_NOISE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Evidence:
         sums = filled.data.gather(1, _absolute_moments, (weights,))[varies]
         events = sums[:, 0] ** 2 / np.where(sums[:, 1] > 0, sums[:, 1], 1.0)
         # The chance of a perfect fit falls geometrically with the events.
-        least = (np.exp(-events) + LEAST_NOISE) * variances
+        least = (np.exp(-events) + _LEAST_NOISE) * variances
         # n Gaussian values make 2n/π events.
         counts = np.clip(events * math.pi / 2, 1.0, max(filled.samples.effective_count, 1.0))
         return cls(
