@@ -63,3 +63,8 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
+
+
+def ramp(values: Array | float, zero: float, one: float) -> Array:
+    """A straight line from 0 at `zero` to 1 at `one`, and level beyond them."""
+    return np.clip((values - zero) / (one - zero), 0.0, 1.0)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from .._support import EPS, Array, ConvergenceWarning, CovrobustWarning
-from ..linalg.cells import read_cells
 from .prepare.cleaning import FEW_SAMPLES
-from .prepare.fill_values import is_common_code
 from .prepare.refusals import Names
 from .settings import Settings
 from .stages import Stages
@@ -16,15 +14,12 @@ _UNSEEN_VARIANCE = 1e-4
 # Below this share, the rounding in a clipped pair of samples can outweigh a feature's variance.
 _LOST_VARIANCE = EPS**3
 _ENOUGH_VARIANCE = 0.75
-# A wild value that recurs exactly this often is a code, as is a well-known one that recurs at all.
-_RECURRING = 5
 
 
 def advise(stages: Stages, settings: Settings, names: Names) -> list[Warning]:
-    many = _many_outliers(stages, settings)
     messages = [
-        *(_fill_values(stages, names) or _recurring_cells(stages, names)),
-        *(many or _understated(stages, settings, names)),
+        *_fill_values(stages, names),
+        *_understated(stages, settings, names),
         *_unequal_scales(stages, settings, names),
         *_rank_zero(stages, settings),
         *_too_large_for_local(stages, settings),
@@ -67,50 +62,28 @@ def _fill_values(stages: Stages, names: Names) -> list[str]:
     return messages
 
 
-def _recurring_cells(stages: Stages, names: Names) -> list[str]:
-    """A code that other features' larger values hid from the first look."""
-    cleaned, wild = stages.cleaned, stages.screened.cells.wild
-    masked = wild[stages.screened.kept[wild.rows]]
-    if len(masked) < 2:
-        return []
-    values = read_cells(cleaned.data, masked.rows, masked.columns)
-    distinct, counts = np.unique(values, return_counts=True)
-    value = float(distinct[counts.argmax()])
-    if value == 0 or counts.max() < (2 if is_common_code(value) else _RECURRING):
-        return []
-    rows = np.unique(np.flatnonzero(cleaned.rows)[masked.rows[values == value]])
-    return [_code_message(value, rows, cleaned.rows.size, names, True)]
-
-
-def _keeping_advice(settings: Settings) -> str:
-    return "refit=False" if settings.model == "heavy-tailed" else 'model="heavy-tailed"'
-
-
-def _many_outliers(stages: Stages, settings: Settings) -> list[str]:
-    scores = stages.screened.rows.scores
-    count, n = int((scores > 1).sum()), scores.size
-    given_threshold = not settings.refit and (settings.model != "contamination" or settings.lambda2)
-    if count <= FEW_SAMPLES * n or given_threshold:
-        return []
-    fate = "were set aside as outliers" if settings.refit else "lie far out and count for little"
-    return [
-        f"{count:,} of {n:,} samples ({count / n:.0%}) {fate}. If they are real extremes, this "
-        f"understates the variance and the risk: use {_keeping_advice(settings)} to keep them."
-    ]
-
-
 def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
+    distrusts = stages.screened.rows.trust.min() < 1 or len(stages.screened.cells.doubted) > 0
     # A given λ₂ is the user's own choice of how much an extreme may count.
-    shares = kept_shares(stages, settings.lambda2 is None) if settings.refit else None
-    if shares is None or not (low := shares < _ENOUGH_VARIANCE).any():
+    if settings.lambda2 is not None and not distrusts:
         return []
-    worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[shares.argmin()]))
-    others = f", and {low.sum() - 1:,} more features lose over a quarter" if low.sum() > 1 else ""
-    return [
-        f"Extremes that may be real were set aside or count for less: {worst} keeps "
-        f"{shares.min():.0%} of its variance{others}. See is_outlier and outlier_cells. If they "
-        f"are real, use {_keeping_advice(settings)} to keep them."
-    ]
+    kept, losses = kept_shares(stages, settings), []
+    if count := int((kept.features < _ENOUGH_VARIANCE).sum()):
+        worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[kept.features.argmin()]))
+        others = f", and {count - 1:,} more features lose over a quarter" if count > 1 else ""
+        losses.append(f"{worst} keeps {kept.features.min():.0%} of its variance{others}")
+    if kept.total < _ENOUGH_VARIANCE and kept.features.size > 1:
+        losses.append(f"the sum of all features keeps {kept.total:.0%} of its variance")
+    if kept.modes.min(initial=1.0) < _ENOUGH_VARIANCE and kept.features.size > 1:
+        mode, share = kept.modes.argmin() + 1, kept.modes.min()
+        losses.append(f"the sample's mode {mode} keeps {share:.0%} of its variance")
+    if not losses:
+        return []
+    remedy = "If they are real, use a larger lambda2 to keep them."
+    if distrusts:
+        switch = 'model="heavy-tailed"' if settings.model == "contamination" else "refit=False"
+        remedy = f"See trust and outlier_cells. If they are real, use {switch} to keep them."
+    return [f"Extremes that may be real count for less: {'; '.join(losses)}. {remedy}"]
 
 
 def _unequal_scales(stages: Stages, settings: Settings, names: Names) -> list[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._support import Array
 from ..linalg.blocks import Blocks
 from ..linalg.cells import read_cells
 from .prepare.fill_values import coded_cells
@@ -15,25 +16,24 @@ _USUAL_CUTOFF = 5.0
 def list_cells(raw: Blocks, stages: Stages) -> Cells:
     cleaned, screened = stages.cleaned, stages.screened
     rows, columns = np.flatnonzero(cleaned.rows), np.flatnonzero(cleaned.varying)
-    found = screened.cells.wild
+    found = screened.cells.doubted[screened.cells.doubted.scores > 1]
     coded = coded_cells(cleaned.fill_values)
     coded = coded[:, cleaned.rows[coded[0]] & cleaned.varying[coded[1]]]
     if len(found) == coded.shape[1] == 0:
         return found
-    i, j = np.searchsorted(rows, coded[0]), np.searchsorted(columns, coded[1])
-    cells = Cells.joined([found, Cells(i, j, stages.factors.location[j], np.full(i.size, np.nan))])
+    cells = Cells.joined([found, _coded(raw, stages, *coded)])
+    expected = cells.expected / cleaned.weights[columns[cells.columns]]
+    return Cells(rows[cells.rows], columns[cells.columns], cells.scores, cells.trust, expected)
 
-    # In the rows that were kept, what was expected is what the fit used instead.
-    kept, prepared = screened.kept[cells.rows], screened.prepared
-    i, j = (np.cumsum(screened.kept) - 1)[cells.rows[kept]], cells.columns[kept]
-    cells.expected[kept] = prepared.centre[j] + prepared.unit[j] * read_cells(
-        stages.filled.data, i, j
-    )
-    weights = cleaned.weights[columns[cells.columns]]
-    listed = Cells(rows[cells.rows], columns[cells.columns], cells.expected / weights, cells.scores)
-    if (codes := np.isnan(listed.scores)).any():
-        values = read_cells(raw, listed.rows[codes], listed.columns[codes])
-        j, errors = cells.columns[codes], np.abs(values - listed.expected[codes]) * weights[codes]
-        cutoffs = np.fmin(screened.cells.cutoffs[j], _USUAL_CUTOFF)
-        listed.scores[codes] = np.maximum(errors / np.sqrt(stages.factors.variance[j]) / cutoffs, 1)
-    return listed
+
+def _coded(raw: Blocks, stages: Stages, rows: Array, columns: Array) -> Cells:
+    """The fill codes at these places of the raw matrix, which the fit took as gaps."""
+    cleaned, screened, prepared = stages.cleaned, stages.screened, stages.screened.prepared
+    i, j = (np.cumsum(cleaned.rows) - 1)[rows], (np.cumsum(cleaned.varying) - 1)[columns]
+    expected, kept = stages.factors.location[j], screened.kept[i]
+    filled = read_cells(stages.filled.data, (np.cumsum(screened.kept) - 1)[i[kept]], j[kept])
+    expected[kept] = prepared.centre[j[kept]] + prepared.unit[j[kept]] * filled
+    errors = np.abs(read_cells(raw, rows, columns) * cleaned.weights[columns] - expected)
+    cutoffs = np.fmin(screened.cells.cutoffs[j], _USUAL_CUTOFF)
+    scores = np.maximum(errors / np.sqrt(stages.factors.variance[j]) / cutoffs, 1)
+    return Cells(i, j, scores, np.zeros(i.size), expected)

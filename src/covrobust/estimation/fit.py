@@ -2,16 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._support import Array, CovrobustWarning
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
-from .gaps import fill_gaps
 from .lone_samples import find_lone_samples, report_without
 from .places import Places
-from .prepare import prepare
 from .prepare.cleaning import Cleaned, clean
 from .prepare.refusals import Names, check_effective_count
 from .prepare.samples import Samples
@@ -23,10 +19,6 @@ from .solve import solve
 from .stages import Stages
 from .staleness import find_stale
 from .units import in_data_units
-
-# A standardised variance above this shows a robust scale that saw only trace values, as of sea ice
-# in summer. Such a feature would take over the fit, so it is rescaled by its fitted variance.
-_COLLAPSED_SCALE = 25.0
 
 
 def fit_matrix(
@@ -50,8 +42,6 @@ def fit_matrix(
         start = Eigenpairs(start.values, start.vectors[cleaned.varying])
     places = places and places.select(cleaned.varying)
     stages = _run_stages(cleaned, places, settings, start)
-    if settings.standardize and (unit := _mended_unit(stages)) is not None:
-        stages = _run_stages(cleaned, places, settings, start, unit)
     stale = find_stale(cleaned, names)
     advice = [*map(CovrobustWarning, stale.warnings), *advise(stages, settings, names)]
     return report(data, stages, advice, stale.hints, settings)
@@ -62,21 +52,13 @@ def _run_stages(
     places: Places | None,
     settings: Settings,
     start: Eigenpairs | None,
-    unit: Array | None = None,
 ) -> Stages:
-    screened = screen(prepare(cleaned, settings, unit), cleaned, settings, unit)
+    screened = screen(cleaned, settings)
     check_effective_count(screened.prepared.samples)
-    filled = screened.filled or fill_gaps(screened.prepared, settings.seed)
+    filled = screened.filled
     solved = solve(filled, settings, start)
     residual = None
     if settings.residual != "diagonal":
         residual = estimate_residual(filled, solved, places, settings.residual)
     factors = in_data_units(solved, residual, screened.prepared, filled)
     return Stages(cleaned, screened, filled, solved, residual, factors)
-
-
-def _mended_unit(stages: Stages) -> Array | None:
-    variance = stages.solved.variance / stages.cleaned.weights[stages.cleaned.varying] ** 2
-    if not (collapsed := variance > _COLLAPSED_SCALE).any():
-        return None
-    return stages.screened.prepared.unit * np.sqrt(np.where(collapsed, variance, 1.0))

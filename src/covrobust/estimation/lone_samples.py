@@ -11,7 +11,7 @@ from .._support import Array
 from .prepare.cleaning import FEW_SAMPLES, Cleaned
 from .prepare.fill_values import is_common_code
 from .prepare.refusals import Names
-from .prepare.scaling import centre_and_scale
+from .prepare.scaling import measure_scales
 from .report import Fit, report_constant
 from .settings import Settings
 
@@ -37,8 +37,9 @@ class LoneSamples:
 def find_lone_samples(cleaned: Cleaned, seed: int, names: Names) -> LoneSamples | None:
     if not _first_feature_is_mostly_tied(cleaned):
         return None
-    bounds = cleaned.lowest[cleaned.varying], cleaned.highest[cleaned.varying]
-    centre = centre_and_scale(cleaned.data, *bounds, False, cleaned.samples, seed)[0]
+    bounds = np.array([cleaned.lowest, cleaned.highest])[:, cleaned.varying]
+    trust = np.ones(cleaned.data.shape[0])
+    centre = measure_scales(cleaned.data, bounds, False, cleaned.samples, trust, seed).centre
     lone = cleaned.data.gather(0, _count_off_centre, (), (centre,)) > 0
     extremes = np.unique(np.concatenate([bound[bound != centre] for bound in bounds]))
     are_codes = lone.mean() < 0.5 and all(map(is_common_code, extremes))
@@ -70,6 +71,7 @@ def report_without(lone: LoneSamples, cleaned: Cleaned, settings: Settings) -> F
         fit.estimate,
         outlier_score=scores,
         is_outlier=scores > 1,
+        trust=np.where(scores > 1, 0.0, fit.estimate.trust),
         n_samples=samples.times.size,
         n_set_aside=rows.size,
     )

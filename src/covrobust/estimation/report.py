@@ -38,11 +38,13 @@ class Estimate:
     weights: Array
     outlier_score: Array
     is_outlier: Array
+    trust: Array
     wild_sample: Array = field(default_factory=_empty)
     wild_feature: Array = field(default_factory=_empty)
     wild_value: Array = field(default_factory=_empty)
     wild_expected: Array = field(default_factory=_empty)
     wild_score: Array = field(default_factory=_empty)
+    wild_trust: Array = field(default_factory=_empty)
     wild_cutoff: Array
     least_wild_error: Array
     fingerprint: Array
@@ -102,6 +104,7 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
         weights=cleaned.weights,
         outlier_score=np.where(rows, 0.0, np.nan),
         is_outlier=np.zeros(rows.size, dtype=bool),
+        trust=np.where(rows, 1.0, np.nan),
         lambda1=settings.lambda1 if isinstance(settings.lambda1, float) else 0.0,
         lambda2=settings.lambda2 or 0.0,
         wild_cutoff=np.full(present.size, np.nan),
@@ -129,11 +132,13 @@ def report(
     base = report_constant(cleaned, settings)
     solution, warnings, cells = solved.solution, base.warnings + advice, list_cells(raw, stages)
     links = factors.links.spread(cleaned.varying)
-    used = int(screened.kept.sum())
-    subsampled = (("pilot",) if used > MOST_SAMPLES_FOR_ALL_PAIRS else ()) + solution.subsampled
+    aside = int((screened.rows.scores > 1).sum()) if settings.refit else 0
+    subsampled = ("pilot",) * (filled.data.shape[0] > MOST_SAMPLES_FOR_ALL_PAIRS) + solution.subsampled
     over_features = cleaned.over_features
     location, scores = base.estimate.location.copy(), base.estimate.outlier_score.copy()
     location[cleaned.varying], scores[cleaned.rows] = factors.location, screened.rows.scores
+    trust = base.estimate.trust.copy()
+    trust[cleaned.rows] = screened.rows.trust
     estimate = replace(
         base.estimate,
         eigenvalues=factors.low_rank.values,
@@ -151,11 +156,13 @@ def report(
         wild_value=read_cells(raw, cells.rows, cells.columns),
         wild_expected=cells.expected,
         wild_score=cells.scores,
+        wild_trust=cells.trust,
         wild_cutoff=over_features(screened.cells.cutoffs),
         least_wild_error=over_features(screened.cells.least_errors),
         fingerprint=fingerprints(raw) if settings.cells else base.estimate.fingerprint,
         outlier_score=scores,
         is_outlier=scores > 1,
+        trust=trust,
         lambda1=solved.lambda1,
         lambda2=solved.lambda2,
         rank=factors.low_rank.values.size,
@@ -169,8 +176,8 @@ def report(
         warnings="\n".join(map(str, warnings)),
         pilot_norm=solved.pilot.norm,
         pilot_effective_rank=solved.pilot.effective_rank,
-        n_samples=used,
-        n_set_aside=screened.kept.size - used,
+        n_samples=screened.kept.size - aside,
+        n_set_aside=aside,
         n_imputed=base.estimate.n_imputed - coded_cells(cleaned.fill_values).shape[1],
         n_effective=filled.samples.effective_count,
         n_outlier_cells=len(cells),

@@ -1,68 +1,142 @@
-"""How much variance is lost to extremes that are not clearly errors."""
+"""How much of the sample's variance the estimate keeps, once the clear errors are left out."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._support import Array
-from ..linalg.cells import read_cells
-from .screen.cells import CellVerdict
+from ..linalg.blocks import Blocks
+from ..linalg.cells import with_cells
+from ..linalg.factored import FactoredCovariance
+from ..linalg.partial import top_eigenpairs
+from ..solvers.running import needs_features
+from .settings import Settings
 from .stages import Stages
 
-# A row is clearly an error if it scores this many times the highest that was kept: by a light
-# tail, and by a heavy one, whose own steps are wide.
-_CLEAR_ROW, _CLEAR_ROW_IF_HEAVY = 3.0, 20.0
-# Under a heavy tail, a cell is clearly an error at this many times its cut-off.
+# The scores from which an error is clear. A row's is a square, and a crash moves whole rows.
+_CLEAR_ROW = 16.0
 _CLEAR_CELL = 2.0
-# A feature is singled out by this many times as many of the other wild cells as is usual.
-_SINGLED_OUT = 5
+_LEADING_MODES = 3
+# Shrinkage also lowers the sample's leading modes, and rightly. So a mode or the sum is judged only
+# if trust and Huber's loss take at least this share of it.
+_NOTICEABLE = 0.1
 
 
-def kept_shares(stages: Stages, count_clipping: bool) -> Array | None:
-    """Each variance over what it would be with the doubtful extremes. None if there are none."""
-    cleaned, screened, solved = stages.cleaned, stages.screened, stages.solved
-    kept, scores, wild = screened.kept, screened.rows.scores, screened.cells.wild
-    clear = _CLEAR_ROW_IF_HEAVY if screened.rows.heavy_tailed else _CLEAR_ROW
-    rows = ~kept & (scores < clear * scores[kept].max())
-    doubtful_cells = _doubtful(screened.cells, kept)
-    cells, clipped = (
-        wild[kept[wild.rows] & doubtful_cells],
-        count_clipping and solved.pulls.min() < 1,
-    )
-    if not (rows.any() or len(cells) or clipped):
-        return None
+@dataclass(frozen=True, eq=False)
+class KeptShares:
+    """Of each varying feature, of the sum of all, and of the sample's leading modes."""
 
-    weights, location = cleaned.weights[cleaned.varying], stages.factors.location
-    variance = stages.factors.variance
-    shares = cleaned.samples.shares / cleaned.samples.shares[kept].sum()
-    whole = variance.copy()
-    if clipped:
-        filled = stages.filled
-        plain = filled.data.gather(
-            1, _scatter, (shares[kept],), (np.ones_like(weights), solved.location)
-        )
-        plain += 0.0 if filled.unseen is None else filled.unseen.variance
-        whole = np.maximum(whole, plain * screened.prepared.unit**2)
-    if rows.any():
-        whole += cleaned.data.select(rows, 0).gather(
-            1, _scatter, (shares[rows],), (weights, location)
-        )
-    # A clearly wild cell explains why its row was set aside.
-    errors = wild[rows[wild.rows] & ~doubtful_cells]
-    for part, sign in ((cells, 1), (errors, -1)):
-        i, j = part.rows, part.columns
-        squares = (read_cells(cleaned.data, i, j) * weights[j] - location[j]) ** 2
-        whole += sign * np.bincount(j, shares[i] * squares, whole.size)
-    return variance / np.maximum(whole / (1 + shares[rows].sum()), variance)
+    features: Array
+    total: float
+    modes: Array
 
 
-def _doubtful(verdict: CellVerdict, kept: Array) -> Array:
-    """Cells just past a heavy tail, and those of a feature that is alone in having many."""
-    wild, d = verdict.wild, verdict.cutoffs.size
-    near = wild.scores < _CLEAR_CELL
-    # Bad rows that are alike blame the same few features, which says nothing about those.
-    counts = np.bincount(wild.columns[near & kept[wild.rows]], minlength=d)
-    singled_out = counts >= _SINGLED_OUT * ((counts.sum() - counts.max()) / d + 1)
-    return (near & verdict.heavy_tailed) | singled_out[wild.columns]
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """The data without its clear errors. `factor` and `centre` bring it to the fit's units."""
+
+    data: Blocks
+    shares: Array
+    factor: Array
+    centre: Array
+
+    def variances(self) -> tuple[Array, Array]:
+        """Each feature's mean and unbiased variance, over the values that it has."""
+        sums = self.data.gather(1, _moments, (self.shares,), (self.factor, self.centre))
+        squared_weight, mean, square = sums[:, 1:].T / np.maximum(sums[:, 0], 1e-300)
+        unbiased = 1 - squared_weight / np.maximum(sums[:, 0], 1e-300)
+        return mean, (square - mean**2) / np.where(unbiased > 0, unbiased, np.inf)
+
+    def along(self, directions: Array) -> Array:
+        """The variance along each column."""
+        scores = self.data.gather(0, _scores, (), (self.factor, self.centre, directions))
+        return self.shares @ scores**2 / (1 - self.shares @ self.shares)
+
+    def leading_modes(self) -> Array:
+        per_row, per_column = (np.sqrt(self.shares),), (self.factor, self.centre)
+        gram = self.data.reduce(_SCATTERS[self.data.axis], np.add, per_row, per_column)
+        vectors = top_eigenpairs(gram, min(_LEADING_MODES, len(gram) - self.data.axis)).vectors
+        if self.data.axis == 0:
+            return vectors
+        return self.data.concatenate(_lifted, (vectors * per_row[0][:, None],), per_column)
 
 
-def _scatter(block: Array, shares: Array, weights: Array, location: Array) -> Array:
-    return shares @ np.nan_to_num(block * weights - location) ** 2
+def kept_shares(stages: Stages, settings: Settings) -> KeptShares:
+    solved, unit, sample = stages.solved, stages.screened.prepared.unit, _sample(stages)
+    mean, variances = sample.variances()
+    sample = _Sample(sample.data, sample.shares, sample.factor, sample.centre + mean)
+    features = _shares(stages.factors.variance / unit**2, variances)
+    lost = np.maximum(variances - solved.variance, 0.0).sum()
+    # No direction loses more than all features together, which spares most fits the search.
+    if lost * (unit @ unit) < 1e-9 * (variances @ unit**2):
+        return KeptShares(features, 1.0, np.zeros(0))
+    directions, leading = unit[:, None], solved.low_rank.values[_LEADING_MODES - 1 :]
+    if lost > _NOTICEABLE * leading.max(initial=0.0):
+        directions = np.hstack([directions, sample.leading_modes()])
+    whole = sample.along(directions)
+
+    target, space = solved.solution.target, stages.filled.space(needs_features(settings.solver))
+    assert target is not None
+    projected = space.project(directions)
+    unshrunk = _shares(np.einsum("jk,jk->k", projected, target @ projected), whole)
+    shares = _shares(_fitted_along(stages, directions / unit[:, None]), whole)
+    shares[unshrunk > 1 - _NOTICEABLE] = 1.0
+    return KeptShares(features, float(shares[0]), shares[1:])
+
+
+def _shares(kept: Array, whole: Array) -> Array:
+    real = whole > 1e-20 * whole.max(initial=0.0)
+    return np.divide(kept, whole, out=np.ones_like(kept), where=real)
+
+
+def _fitted_along(stages: Stages, directions: Array) -> Array:
+    found = stages.factors
+    factor = found.low_rank.positive_factor() if stages.residual is None else found.factors.T
+    model = FactoredCovariance(factor, found.noise, found.links)
+    return np.einsum("kj,jk->k", model.product(directions.T), directions)
+
+
+def _sample(stages: Stages) -> _Sample:
+    cleaned, screened, unit = stages.cleaned, stages.screened, stages.screened.prepared.unit
+    cells, rows = screened.cells.doubted, screened.rows.scores < _CLEAR_ROW
+    cells = cells[cells.scores > _CLEAR_CELL]
+    data = with_cells(cleaned.data, cells.rows, cells.columns, np.nan).select(rows, 0)
+    factor, centre = cleaned.weights[cleaned.varying] / unit, stages.factors.location / unit
+    return _Sample(data, cleaned.samples.select(rows).shares, factor, centre)
+
+
+def _deviations(block: Array, factor: Array, centre: Array) -> Array:
+    deviations = block * factor
+    deviations -= centre
+    deviations[np.isnan(deviations)] = 0.0
+    return deviations
+
+
+def _moments(block: Array, shares: Array, factor: Array, centre: Array) -> Array:
+    """Each column's Σw, Σw², Σwx and Σwx², over the values that it has."""
+    deviations, weights = _deviations(block, factor, centre), np.array([shares, shares**2])
+    sums = np.tile(weights.sum(axis=1)[:, None], block.shape[1])
+    if (gaps := np.isnan(block)).any():
+        sums = weights @ ~gaps
+    return np.vstack([sums, shares @ deviations, shares @ deviations**2]).T
+
+
+def _scores(block: Array, factor: Array, centre: Array, directions: Array) -> Array:
+    return _deviations(block, factor, centre) @ directions
+
+
+def _scatter_of_features(block: Array, roots: Array, factor: Array, centre: Array) -> Array:
+    rows = _deviations(block, factor, centre) * roots[:, None]
+    return rows.T @ rows
+
+
+def _scatter_of_samples(block: Array, roots: Array, factor: Array, centre: Array) -> Array:
+    rows = _deviations(block, factor, centre) * roots[:, None]
+    return rows @ rows.T
+
+
+_SCATTERS = (_scatter_of_features, _scatter_of_samples)
+
+
+def _lifted(block: Array, vectors: Array, factor: Array, centre: Array) -> Array:
+    return _deviations(block, factor, centre).T @ vectors

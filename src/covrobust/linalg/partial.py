@@ -1,5 +1,7 @@
 """Parts of a spectrum, found without the cost of a whole eigendecomposition where that is high."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._support import EPS, Array
@@ -84,18 +86,20 @@ def if_low_rank(matrix: Array, tolerance: float) -> Eigenpairs | None:
 
 def leading_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     """The largest of a positive semi-definite matrix, descending. Approximate in a large one."""
-    size, width = len(matrix), count + _SPARE_VECTORS
     if count == 0:
-        return Eigenpairs.zero(size)
-    if size <= _SIZE_OVER_WIDTH * width:
-        found = Eigenpairs.of(matrix)
-    else:
-        basis = _start(size, width)
-        for _ in range(_ITERATIONS):
-            basis = np.linalg.qr(matrix @ basis)[0]
-        values, rotation = np.linalg.eigh(basis.T @ (matrix @ basis))
-        found = Eigenpairs(values, basis @ rotation)
-    return found.subset(slice(-1, -1 - count, -1))
+        return Eigenpairs.zero(len(matrix))
+    if len(matrix) <= _SIZE_OVER_WIDTH * (count + _SPARE_VECTORS):
+        return Eigenpairs.of(matrix).subset(slice(-1, -1 - count, -1))
+    return leading_of_product(matrix.__matmul__, len(matrix), count)
+
+
+def leading_of_product(times: Callable[[Array], Array], size: int, count: int) -> Eigenpairs:
+    """The same by subspace iteration, where `times` gives the matrix's product with columns."""
+    basis = _start(size, min(count + _SPARE_VECTORS, size))
+    for _ in range(_ITERATIONS):
+        basis = np.linalg.qr(times(basis))[0]
+    values, rotation = np.linalg.eigh(basis.T @ times(basis))
+    return Eigenpairs(values, basis @ rotation).subset(slice(-1, -1 - count, -1))
 
 
 def eigenvectors_for_ranking(matrix: Array, spectrum: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from ..labelled.time.dates import flat_labels
 from .schema import Record
 
 _CELL, _WINDOW_END = "cell", "window_end"
-_COLUMNS = {"value": 1, "expected": 1, "score": 0}  # each with its power of the data's units
+_COLUMNS = {"value": 1, "expected": 1, "score": 0, "trust": 0}  # with powers of the data's units
 
 
 def wild_places(record: Record) -> tuple[Array, Array, Array, Array]:

@@ -97,13 +97,21 @@ class CovarianceEstimate:
         return self._record.labelled("location")
 
     @property
+    def trust(self) -> xr.DataArray:
+        """How far each sample counted, from 0 to 1: the chance that it is real and not an error.
+
+        It multiplies the sample's weight. It is 1 without the refit, and NaN for a dropped sample.
+        """
+        return self._record.labelled("trust")
+
+    @property
     def outlier_score(self) -> xr.DataArray:
         """Each sample's squared distance from the rest, over the cut-off. NaN if it was dropped."""
         return self._record.labelled("outlier_score")
 
     @property
     def is_outlier(self) -> xr.DataArray:
-        """Where `outlier_score` exceeds 1. The refit, if it is on, sets these samples aside."""
+        """Where `outlier_score` exceeds 1. With the refit, their `trust` is under a half."""
         return self._record.labelled("is_outlier")
 
     @property
@@ -111,9 +119,10 @@ class CovarianceEstimate:
         """The single wild values, along the dim ``cell``, with the data's labels as coordinates.
 
         ``value`` is what the data holds, and ``expected`` what the fit made of the sample's other
-        values, both before any weights. ``score`` is their distance over the cut-off. From windows,
-        a value is listed under its own date, once for each ``window_end`` that found it. A label
-        that has one of these names gets the suffix ``_label``.
+        values, both before any weights. ``score`` is their distance over the cut-off, and ``trust``
+        the share of that distance that counted, which is under a half. From windows, a value is
+        listed under its own date, once for each ``window_end`` that found it. A label that has one
+        of these names gets the suffix ``_label``.
         """
         return cell_table(self._record)
 

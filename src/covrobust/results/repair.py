@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._support import Array
-from ..estimation.screen.cells.new_data import wild_in_new_rows
+from ..estimation.screen.new_data import wild_in_new_rows
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import apply_to_rows, as_vectors
 from ..labelled.matching.labels import align_labels

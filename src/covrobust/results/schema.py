@@ -40,7 +40,8 @@ _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
     "weights": (("feature",), 0),
     "outlier_score": (("sample",), 0),
     "is_outlier": (("sample",), 0),
-    **dict.fromkeys(_WILD, (("wild_index",), 0)),
+    "trust": (("sample",), 0),
+    **dict.fromkeys((*_WILD, "wild_trust"), (("wild_index",), 0)),
     "wild_cutoff": (("feature",), 0),
     "least_wild_error": (("feature",), 1),
     "fingerprint": (("sample",), 0),
@@ -71,6 +72,13 @@ _ADDED_IN_VERSION_3: dict[str, Callable[[dict[str, Array]], Array]] = {
     **dict.fromkeys(("hints", "fallback"), lambda old: np.full(old["rank"].shape, "")),
     **dict.fromkeys(_LINKS, lambda old: old["eigenvalues"][:, :0]),
     "n_links": lambda old: np.zeros_like(old["rank"]),
+    # Earlier versions kept or dropped each sample and value whole. NaN stays NaN.
+    "trust": lambda old: np.where(
+        np.isnan(old["outlier_score"]),
+        np.nan,
+        ~(old["is_outlier"] & (old["n_set_aside"] > 0)[:, None]),
+    ),
+    "wild_trust": lambda old: 0 * old["wild_sample"],
 }
 _ADDED_IN = {2: _ADDED_IN_VERSION_2, 3: _ADDED_IN_VERSION_3}
 

@@ -21,6 +21,7 @@ def blank_fit(shape: tuple[int, int], weights: Array, settings: Settings, cause:
         weights=weights,
         outlier_score=per_sample,
         is_outlier=np.zeros(n, dtype=bool),
+        trust=per_sample,
         wild_cutoff=per_feature,
         least_wild_error=per_feature,
         fingerprint=per_sample,

@@ -11,14 +11,18 @@ from ...solvers.running import check_problem_size
 from ..settings import Settings
 from .cleaning import Cleaned
 from .samples import Samples
-from .scaling import centre_and_scale
+from .scaling import measure_scales
+
+# The unit of a standardised feature is its MAD, but at least this share of its root mean square.
+# Ties and traces, as in rain and sea ice, shrink a MAD to nothing.
+_LEAST_UNIT = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """The weighted data is ``centre + unit * data``. `spread` is each column's robust scale.
+    """The weighted data is ``centre + unit * data``. The `samples`' weights include `trust`.
 
-    Where no stage needs it, `spread` is not measured.
+    `spread` and `reach` are those of `Scales`, in the units of `data`, if any stage needs them.
     """
 
     data: Blocks
@@ -26,30 +30,36 @@ class Prepared:
     centre: Array
     unit: Array
     spread: Array
+    reach: Array
+    trust: Array
     has_gaps: bool
 
 
-def prepare(
-    cleaned: Cleaned, settings: Settings, unit: Array | None = None, rows: Array | None = None
-) -> Prepared:
-    """Centre all rows, or these, on their medians. A given `unit` replaces the robust scales."""
+def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) -> Prepared:
+    """Centre the rows on their medians. With `trust`, those that have none are left out."""
     data, samples, gaps = cleaned.data, cleaned.samples, cleaned.gaps_per_row
     varying, weights = cleaned.varying, cleaned.weights[cleaned.varying]
     check_problem_size(settings.solver, *data.shape)
-    if rows is not None:
-        data, samples, gaps = data.select(rows, 0), samples.select(rows), gaps[rows]
+    if trust is None:
+        trust = np.ones(data.shape[0])
+    else:
+        kept = trust > 0
+        samples = Samples(samples.times, samples.shares * trust).select(kept)
+        data, gaps, trust = data.select(kept, 0), gaps[kept], trust[kept]
     if data.axis == 0 and data.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
         data = data.in_memory()
     has_gaps = bool(gaps.any())
     with_scale = settings.standardize or settings.cells or settings.refit or has_gaps
-    centre, spread = centre_and_scale(
-        data, cleaned.lowest[varying], cleaned.highest[varying], with_scale, samples, settings.seed
-    )
-    if unit is None:
-        unit = spread if settings.standardize else np.ones_like(spread)
+    bounds = np.array([cleaned.lowest[varying], cleaned.highest[varying]])
+    found = measure_scales(data, bounds, with_scale, samples, trust, settings.seed)
+    unit = np.ones(weights.size)
+    if settings.standardize:
+        unit = np.maximum(found.mad, _LEAST_UNIT * found.spread)
     # Weights apply after standardising, which would otherwise undo them.
-    scaled = data.transform(_centred, (), (centre, weights / unit))
-    return Prepared(scaled, samples, centre * weights, unit, spread * weights / unit, has_gaps)
+    factor = weights / unit
+    scaled = data.transform(_centred, (), (found.centre, factor))
+    spread, reach = found.spread * factor, found.reach * factor
+    return Prepared(scaled, samples, found.centre * weights, unit, spread, reach, trust, has_gaps)
 
 
 def _centred(block: Array, centre: Array, factor: Array) -> Array:

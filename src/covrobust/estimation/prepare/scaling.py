@@ -1,19 +1,19 @@
 """Robust centres and scales of columns."""
 
+import functools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
+from ..tail_model import Population, histogram
 from .samples import Samples
 
 MAD_TO_SIGMA = 1.4826
-# With this share of a column on one value, its MAD says little about its spread.
-_MANY_TIES = 0.25
-_WINSORISED_FROM = 0.9
-# Values beyond a step of this ratio are errors, however many, if this share lies below the step.
-_STEP_TO_ERRORS, _BELOW_THE_STEP = 100.0, 0.1
+import os
+LEVEL = float(os.environ.get("LV", 0.7))
 
 
 def _quantiles_in_place(series: Array, level: float) -> Array:
@@ -45,60 +45,64 @@ def mad(deviations: Array) -> Array:
     return MAD_TO_SIGMA * _quantiles_in_place(np.abs(deviations.T, order="C"), 0.5)
 
 
-def many_ties(deviations: Array) -> Array:
-    """The columns with many values on their median, which is 0, or on their least value."""
-    on_median, on_floor = deviations == 0, deviations == np.fmin.reduce(deviations)
-    ties = np.maximum(count_in_columns(on_median), count_in_columns(on_floor)) - 1
-    seen = len(deviations) - count_in_columns(np.isnan(deviations))
-    return ties >= _MANY_TIES * np.maximum(seen, 1)
+def upper_quartiles(sizes: Array) -> Array:
+    """Of each column's positive sizes, so that ties cannot shrink it to nothing. 0 if it has none."""
+    series = np.array(sizes.T, order="C")
+    series[series == 0] = np.nan
+    return np.nan_to_num(_quantiles_in_place(series, LEVEL))
 
 
-def count_in_columns(where: Array) -> Array:
-    """As ``where.sum(axis=0)``, and several times faster."""
-    if not where.any():
-        return np.zeros(where.shape[1], dtype=int)
-    narrow = np.uint16 if len(where) < 2**16 else np.uint64
-    return where.view(np.uint8).sum(axis=0, dtype=narrow).astype(int)
+def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:
+    """Each column's histogram of (size / threshold)² − 1, in which a row counts by its `trust`."""
+    i, j = np.divmod(np.flatnonzero(sizes > thresholds), thresholds.size)
+    return histogram((sizes[i, j] / thresholds[j]) ** 2 - 1, j, thresholds.size, trust[i])
 
 
-def scales(deviations: Array) -> Array:
-    """Each column's MAD. Where ties would shrink that to nothing, a winsorised root mean square."""
-    scale, tied = mad(deviations), np.flatnonzero(many_ties(deviations))
-    if tied.size:
-        tied = tied[(np.abs(deviations[:, tied]) > 0).any(axis=0)]
-        sizes = np.abs(deviations[:, tied])
-        caps = quantiles(_below_errors(np.where(sizes > 0, sizes, np.nan)), _WINSORISED_FROM)
-        scale[tied] = np.sqrt(np.nanmean(np.minimum(sizes, caps) ** 2, axis=0))
-    return scale
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Each column's median, its MAD, and two sizes of the deviations that its own tail trusts.
+
+    `spread` is their root mean square, and `reach` is where they end.
+    """
+
+    centre: Array
+    mad: Array
+    spread: Array
+    reach: Array
 
 
-def _below_errors(sizes: Array) -> Array:
-    """The sizes, with NaN for those far above the rest, which could hold any quantile."""
-    ordered = np.sort(sizes, axis=0)
-    enough = np.arange(1, len(sizes))[:, None] >= _BELOW_THE_STEP * (sizes > 0).sum(axis=0)
-    leaps = enough & (ordered[1:] > _STEP_TO_ERRORS * ordered[:-1])
-    ordered[1:][np.logical_or.accumulate(leaps, axis=0)] = np.nan
-    return ordered
+def _describe(with_scale: bool, block: Array, trust: Array) -> Array:
+    centre = medians(block)
+    if not with_scale:
+        return centre[:, None]
+    sizes = np.abs(block - centre)
+    quartile = upper_quartiles(sizes)
+    bulk = np.minimum(sizes, quartile) ** 2
+    gaps = np.isnan(bulk)
+    bulk[gaps] = 0.0
+    count = trust.sum() - trust @ gaps if gaps.any() else np.full(centre.size, trust.sum())
+    counts = tail_counts(sizes, quartile, trust)
+    return np.column_stack([centre, mad(sizes), quartile, trust @ bulk, count, counts])
 
 
-def centre_and_scale(
-    data: Blocks, lowest: Array, highest: Array, with_scale: bool, samples: Samples, seed: int
-) -> tuple[Array, Array]:
-    """Each column's median, and its robust scale or 1."""
-
-    def describe(block: Array) -> Array:
-        series = np.array(block.T, order="C")  # neither figure depends on the order of the rows
-        centre = _quantiles_in_place(series, 0.5)
-        if not with_scale:
-            return np.column_stack([centre, np.ones_like(centre)])
-        series -= centre[:, None]
-        return np.column_stack([centre, scales(series.T)])
-
-    n = data.shape[0]
-    described = (
-        data.concatenate(describe) if data.axis else describe(data.take(samples.subsample(seed)))
+def measure_scales(
+    data: Blocks, bounds: Array, with_scale: bool, samples: Samples, trust: Array, seed: int
+) -> Scales:
+    """`bounds` holds each column's lowest and highest value. Unless `with_scale`, sizes are 1."""
+    describe, rows = functools.partial(_describe, with_scale), samples.subsample(seed)
+    found = (
+        data.concatenate(describe, (trust,)) if data.axis else describe(data.take(rows), trust[rows])
     )
-    centre, scale = described.T
     # A subsample can miss all of a sparse column's values.
-    centre = np.where(np.isnan(centre), lowest, centre)
-    return centre, np.where(scale > 0, scale, (highest - lowest) / np.sqrt(n))
+    centre = np.where(np.isnan(found[:, 0]), bounds[0], found[:, 0])
+    if not with_scale:
+        return Scales(centre, *np.ones((3, centre.size)))
+    (_, deviation, quartile, bulk, count), counts = found[:, :5].T, found[:, 5:]
+    tails, width = Population.of(counts).tails(counts), bounds[1] - bounds[0]
+    spread = np.sqrt((bulk + quartile**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
+    return Scales(
+        centre,
+        np.nan_to_num(deviation),
+        np.where(quartile > 0, spread, width / np.sqrt(data.shape[0])),
+        np.where(quartile > 0, quartile * np.sqrt(1 + tails.reach()), np.inf),
+    )

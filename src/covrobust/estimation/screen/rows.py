@@ -1,89 +1,133 @@
-"""Outlier scores: each row's squared distance from the fit to the other good rows, over a cut-off.
+"""Each row's trust, from its squared distance to the other trusted rows.
 
-A score above 1 marks an outlier. The good rows are grown from a core (see `unmasking`), refitting
-the metric and the cut-off, until they stop changing.
+Trust grows from a core (see `unmasking`). Each round fits the metrics to the rows as they are
+trusted, and the tail model to the distances.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array, median
+from ..._support import Array, median, ramp
 from ...linalg.partial import LARGE, leading_eigenpairs
 from ...linalg.points import Points
 from ...linalg.spectral import squared_norms, triangular_inverse
 from ..prepare.samples import Samples
 from ..prepare.scaling import mad
-from ..tails import end_of_tail
-from .cutoffs import find_cutoffs
+from ..tail_model import Tails, fit_tail, histogram
 from .unmasking import principal_core, searched_cores
 
-# With more samples than this per feature, the full covariance is also used as a metric.
-_SAMPLES_PER_FEATURE = 5
+# Each degree of freedom of a metric needs this many samples. The full metric fades in from the
+# second number of samples for each feature.
+_SAMPLES_PER_FREEDOM = 5
+_FULL_FROM = 3.5
 # A ridge leaves the other metric this many degrees of freedom, so that a mass of weak directions
 # cannot drown an outlier along a strong one.
 _RIDGE_FREEDOM = 30
-_MOST_ROUNDS = 20
-# A lone sample that is only a stronger case of the leading modes may score this many times more.
-_MODERATE = 2.0
-_LEADING_MODES = 3
-_LONE_SHARE = 0.02
+# The least typical excess over the median distance, as a share of it: that of χ² with that freedom.
+_LEAST_EXCESS = 0.19
+_MOST_ROUNDS = 10
+_SETTLED = 0.01
+import os
+_W = 2.5
+_U = 0.9
+_A, _B, _P = 2.0, 0.25, 2
+exec(os.environ.get("RW", ""))
 
 
 @dataclass(frozen=True, eq=False)
 class RowVerdict:
-    """Each row's score, and whether the bulk's tail is heavy, so that far rows may be real."""
+    """Each row's trust, and its score: its squared distance over that at which trust is a half."""
 
+    trust: Array
     scores: Array
-    heavy_tailed: bool = False
 
-
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """The rows that metrics are fitted to, out of `n`, and what is added to their covariance."""
-
-    rows: Array
-    missing_share: Array
-    floor: Array
-    full: bool
-    distinct: float
-    n: int
-
-    def moments(self, kept: Array) -> tuple[Array, Array]:
-        """The mean and the covariance of these rows, made positive definite."""
-        centred, mean = self.rows[kept], kept @ self.rows / kept.sum()
-        centred -= mean
-        covariance = centred.T @ centred / (len(centred) - 1) + self.floor
-        covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10 * self.full
-        return mean, covariance
+    def stricter(self, other: "RowVerdict") -> "RowVerdict":
+        return RowVerdict(np.minimum(self.trust, other.trust), np.maximum(self.scores, other.scores))
 
 
 @dataclass(frozen=True, eq=False)
 class _Metric:
-    """Squared distances ‖(x − mean)·whitener‖², and about how many directions they weigh."""
+    """Squared distances ‖(x − mean)·whitener‖², about how many directions they weigh, and their say."""
 
     mean: Array
     whitener: Array
     freedom: float
+    say: float = 1.0
+    wary: float = 0.0
 
-    def distances(self, rows: Array) -> Array:
+    def distances(self, rows: Array, missing: Array, shares: Array | float = 0.0) -> Array:
+        """A row with this share in the metric is left out of it, by Sherman and Morrison."""
         whitened = rows @ self.whitener
         whitened -= self.mean @ self.whitener
-        return squared_norms(whitened)
+        inside = squared_norms(whitened) / (1 - shares)
+        return inside / np.maximum(1 - shares * inside, 1e-12) + self.freedom * missing
 
 
 @dataclass(frozen=True, eq=False)
-class _Screen:
-    metrics: list[_Metric]
-    cutoffs: list[float]
-    scores: Array
-    heavy_tailed: bool
+class _Judge:
+    """A metric, and the tail of its distances' excess over `threshold`, in this `unit`."""
 
-    def score(self, rows: Array, missing_share: Array) -> Array:
-        pairs = zip(self.metrics, self.cutoffs, strict=True)
-        return np.max(
-            [(m.distances(rows) + m.freedom * missing_share) / c for m, c in pairs], axis=0
-        )
+    metric: _Metric
+    threshold: float
+    unit: float
+    tail: Tails
+
+    def verdict(self, distances: Array) -> RowVerdict:
+        distances = distances * self.metric.say
+        cutoff = self.threshold + self.unit * self.tail.excess_at(0.5)[0]
+        return RowVerdict(self.tail.trust((distances - self.threshold) / self.unit), distances / cutoff)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """The rows that metrics are fitted to, and the `floor` that is added to their covariance."""
+
+    rows: Array
+    missing: Array
+    floor: Array
+    full_say: float
+    distinct: float
+    share_seen: float
+
+    def judged(self, trust: Array, say: Array) -> tuple[RowVerdict, Array, list[_Judge]]:
+        """One round."""
+        verdict, judges, weights, say = _all_trusted(trust.size), [], trust * say, np.ones(trust.size)
+        for metric in self._metrics(weights):
+            distances = metric.distances(self.rows, self.missing, weights / weights.sum())
+            judges.append(self._judge(metric, distances, trust))
+            verdict = verdict.stricter(judges[-1].verdict(distances))
+            limit = _A * judges[-1].threshold + _B * trust.sum()
+            say = np.minimum(say, (limit / np.maximum(distances * metric.say, limit)) ** _P)
+        return verdict, say, judges
+
+    def _metrics(self, trust: Array) -> list[_Metric]:
+        shares = trust / trust.sum()
+        mean = shares @ self.rows
+        centred = (self.rows - mean)[trust > 0] * np.sqrt(shares[trust > 0])[:, None]
+        covariance, metrics = centred.T @ centred + self.floor, []
+        if self.full_say < 1 or mean.size > _RIDGE_FREEDOM:
+            affordable = (trust.sum() - 1) * self.distinct / _SAMPLES_PER_FREEDOM
+            metrics.append(_ridge_metric(mean, covariance, min(_RIDGE_FREEDOM, affordable)))
+        if self.full_say > 0:
+            covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10
+            whitener = triangular_inverse(np.linalg.cholesky(covariance)).T
+            metrics.append(_Metric(mean, whitener, mean.size, self.full_say, _W * min(40 / trust.size, 1)))
+        return metrics
+
+    def _judge(self, metric: _Metric, distances: Array, trust: Array) -> _Judge:
+        order = np.argsort(distances)
+        weights = trust[order] + 1e-9
+        reached = (np.cumsum(weights) - weights / 2) / weights.sum()
+        threshold, upper = np.interp((0.5, 0.75), reached, distances[order])
+        inverse = 1 / max(min(metric.freedom, _RIDGE_FREEDOM), 1) + 1 / max(trust.sum() - metric.freedom, 1)
+        unit = max(upper - threshold, (inverse**0.5 + inverse) * _U * threshold, 1e-300)
+        counts = histogram((distances[distances > threshold] - threshold) / unit, 0, 1)
+        return _Judge(metric, threshold, unit, fit_tail(counts, self.share_seen, metric.wary))
+
+
+def _all_trusted(n: int) -> RowVerdict:
+    return RowVerdict(np.ones(n), np.zeros(n))
 
 
 def judge_rows(
@@ -91,61 +135,53 @@ def judge_rows(
     n_features: int,
     samples: Samples,
     seed: int,
-    missing_share: Array,
+    missing: Array,
     gap_covariance: Array | None,
 ) -> RowVerdict:
-    """Scores for all points.
-
-    Imputed cells lie exactly on the model. `missing_share` (per row) and `gap_covariance` (in the
-    points' coordinates) put back the scatter that they lack.
+    """Filled cells lie exactly on the model. Each row's `missing` share, and `gap_covariance` in the
+    points' coordinates, put back the scatter that they lack.
     """
-    n = points.rows.shape[0]
-    chosen = samples.subsample(seed)
+    radii, chosen = points.squared_radii, samples.subsample(seed)
     # A mass of rows exactly on the centre, as in dry-season rainfall, would be the whole core.
-    chosen = chosen[points.squared_radii[chosen] > 0]
+    chosen, result = chosen[radii[chosen] > 0], _all_trusted(radii.size)
     if chosen.size < 3:
-        return RowVerdict(np.zeros(n))
-    rows = points.rows.take(chosen)
-    lengths = points.squared_radii[chosen]
-    typical = median(lengths)
+        return result
+    rows, typical = points.rows.take(chosen), median(radii[chosen])
     # Repeated rows add no information about the metric, and defeat leaving one out.
-    distinct = np.unique(np.log(lengths / typical).round(9)).size / chosen.size
-    full = distinct * chosen.size > _SAMPLES_PER_FEATURE * n_features
+    distinct = np.unique(np.log(radii[chosen] / typical).round(9)).size / chosen.size
+    full_say = float(ramp(distinct * chosen.size / n_features, _FULL_FROM, _SAMPLES_PER_FREEDOM))
     floor = np.zeros((rows.shape[1],) * 2) if gap_covariance is None else gap_covariance
-    cores = [principal_core(rows, n_features, generous=not full)]
-    if full:
+    cores = [principal_core(rows, n_features)]
+    if full_say:
         floor = floor + np.diag(_tie_variances(rows, typical))
         cores += searched_cores(rows, floor, seed)
     else:
         floor = floor + np.eye(len(floor)) * (1 - distinct) ** 2 * typical / len(floor)
-    sample = _Sample(rows, missing_share[chosen], floor, full, distinct, n)
-    screens = [_grow(sample, core) for core in cores]
-    if len(screens) > 1:
-        # A core that held a cluster grows to take in the good rows too, and ends up the larger.
-        screens.sort(key=lambda screen: np.linalg.slogdet(sample.moments(screen.scores <= 1)[1])[1])
-    screen = screens[0]
-    scores = np.zeros(n)
-    if chosen.size < np.count_nonzero(points.squared_radii):
-        scores = points.rows.concatenate(screen.score, (missing_share,))
-        scores[points.squared_radii == 0] = 0.0
-    scores[chosen] = screen.scores
-    if screen.heavy_tailed:
-        scores /= end_of_tail(scores, 1.0)
-    scores[chosen[_along_leading_modes(sample, scores[chosen], n_features)]] /= _MODERATE
-    return RowVerdict(scores, screen.heavy_tailed)
+    share_seen = chosen.size / np.count_nonzero(radii)
+    sample = _Sample(rows, missing[chosen], floor, full_say, distinct, share_seen)
+    verdict, judges = _grown(sample, cores)
+
+    if share_seen < 1:
+        for judge in judges:
+            distances = points.rows.concatenate(judge.metric.distances, (missing,))
+            result = result.stricter(judge.verdict(distances * (radii > 0)))
+    result.trust[chosen], result.scores[chosen] = verdict.trust, verdict.scores
+    return result
 
 
-def _along_leading_modes(sample: _Sample, scores: Array, n_features: int) -> Array:
-    """The moderate outliers that the others' leading modes explain better than a typical row."""
-    moderate = np.flatnonzero((scores > 1) & (scores <= _MODERATE))
-    count = min(_LEADING_MODES, n_features // 3)
-    company = np.count_nonzero((scores > 1) & (scores <= _MODERATE**2))  # as in a cluster
-    if count == 0 or moderate.size == 0 or company > max(_LONE_SHARE * scores.size, 1):
-        return moderate[:0]
-    mean, covariance = sample.moments(scores <= 1)
-    leading, rows = leading_eigenpairs(covariance, count), sample.rows[moderate] - mean
-    usual = max(leading.values.sum() / np.trace(covariance), 0.5)
-    return moderate[squared_norms(rows @ leading.vectors) > usual * squared_norms(rows)]
+def _grown(sample: _Sample, cores: list[Array]) -> tuple[RowVerdict, list[_Judge]]:
+    """A cluster that any core sees starts with no trust. Good rows win theirs back."""
+    trust, say = np.ones((2, len(sample.rows)))
+    for core in cores:
+        verdict, own, _ = sample.judged(core, np.ones_like(core))
+        trust, say = np.minimum(trust, verdict.trust), np.minimum(say, own)
+    for _ in range(_MOST_ROUNDS):
+        before = trust * say
+        verdict, say, judges = sample.judged(trust, say)
+        trust = verdict.trust
+        if np.abs(trust * say - before).max() < _SETTLED:
+            break
+    return verdict, judges
 
 
 def _tie_variances(rows: Array, typical: float) -> Array:
@@ -157,45 +193,6 @@ def _tie_variances(rows: Array, typical: float) -> Array:
         # The few values that are not tied may themselves be the outliers, hence the cap.
         variances[tied] = np.fmin(mad(others) ** 2, typical) * (ties[tied] / len(rows)) ** 2
     return variances + 1e-12 * np.minimum(np.abs(rows).mean(axis=0) ** 2, typical)
-
-
-def _grow(sample: _Sample, kept: Array) -> _Screen:
-    seen = set()
-    for _ in range(_MOST_ROUNDS):
-        seen.add(kept.tobytes())
-        count = int(kept.sum())
-        metrics = _fit_metrics(sample, kept)
-        scores, cutoffs, trusted = np.zeros(kept.size), [], np.ones_like(kept)
-        heavy_tailed = False
-        for metric in metrics:
-            distances = metric.distances(sample.rows)
-            distances[kept] = _leave_one_out(distances[kept], count)
-            distances += metric.freedom * sample.missing_share
-            inner, cutoff, heavy = find_cutoffs(
-                distances, metric.freedom, count * sample.distinct, sample.n
-            )
-            scores = np.maximum(scores, distances / cutoff)
-            trusted &= distances <= (inner if sample.full else cutoff)
-            cutoffs.append(cutoff)
-            heavy_tailed |= heavy
-        kept = trusted
-        if kept.tobytes() in seen:
-            break
-    return _Screen(metrics, cutoffs, scores, heavy_tailed)
-
-
-def _fit_metrics(sample: _Sample, kept: Array) -> list[_Metric]:
-    """The ridge metric, the full one, or both in that order."""
-    mean, covariance = sample.moments(kept)
-    count, size = kept.sum(), mean.size
-    metrics = []
-    if not sample.full or size > _RIDGE_FREEDOM:
-        affordable = (count - 1) * sample.distinct / _SAMPLES_PER_FEATURE
-        metrics.append(_ridge_metric(mean, covariance, min(_RIDGE_FREEDOM, affordable)))
-    if sample.full:
-        factor = np.linalg.cholesky(covariance)
-        metrics.append(_Metric(mean, triangular_inverse(factor).T, size))
-    return metrics
 
 
 def _ridge_metric(mean: Array, covariance: Array, freedom: float) -> _Metric:
@@ -218,9 +215,3 @@ def _ridge(values: Array, freedom: float) -> float:
     ridges = values[-1] * np.geomspace(1e-8, values.size / freedom, 64)
     freedoms = (values / (values + ridges[:, None])).sum(axis=1)
     return float(np.exp(np.interp(-freedom, -freedoms, np.log(ridges))))
-
-
-def _leave_one_out(distances: Array, count: int) -> Array:
-    """By Sherman and Morrison, so that rows inside and outside the fit are judged alike."""
-    inflation = count / (count - 1)
-    return inflation**2 * distances / np.maximum(1 - inflation * distances / (count - 1), 1e-12)

@@ -6,7 +6,8 @@ Each function here looks for a core in a way that such a cluster cannot mislead.
 
 import numpy as np
 
-from ..._support import Array, median
+from ..._support import Array, median, ramp
+from ...linalg.partial import top_eigenpairs
 from ...linalg.spectral import squared_norms
 from ..prepare.scaling import mad, medians
 
@@ -18,10 +19,10 @@ _SEARCH_TRIALS = 200
 _MOST_DIRECTIONS = 64
 # Just over half, so that a core can be clean when nearly half of the rows are not.
 _CORE_PERCENT = 55
+# Rows fade out of a core between these quantiles of their scores.
+_FADING = (0.5, 0.58)
 # Rows beyond this many times the median squared length do not help to find the directions.
 _PLAINLY_FAR = 16
-# Beyond this many features for each direction, iterating is cheaper than all eigenvectors.
-_FEATURES_FOR_ITERATION = 5
 # A direction is refined towards this share of the pool, the rows furthest along it.
 _CLUSTER_SHARE = 1 / 5
 
@@ -30,8 +31,10 @@ def _core_size(n: int) -> int:
     return max(n * _CORE_PERCENT // 100 + 1, min(n, 3))
 
 
-def _lowest(scores: Array, count: int) -> Array:
-    return scores <= np.partition(scores, count - 1)[count - 1]
+def _lowest(scores: Array) -> Array:
+    """Weights that fall from 1 to 0 just beyond the median score."""
+    low, high = np.quantile(scores, _FADING)
+    return ramp(scores, max(high, low * (1 + 1e-9), 1e-300), low)
 
 
 def _robust_squares(projections: Array) -> Array:
@@ -40,40 +43,24 @@ def _robust_squares(projections: Array) -> Array:
     return (deviations / np.where(scale > 0, scale, np.inf)) ** 2
 
 
-def _leading_directions(centred: Array, count: int) -> Array:
-    """Rough principal directions, by subspace iteration from the longest rows."""
-    size = centred.shape[1]
-    if size <= _FEATURES_FOR_ITERATION * count:
-        return np.linalg.eigh(centred.T @ centred)[1][:, -count:]
-    basis = centred[np.argsort(-squared_norms(centred))[: 2 * count]].T
-    for _ in range(2):
-        basis = np.linalg.qr(centred.T @ (centred @ basis))[0]
-    projections = centred @ basis
-    return basis @ np.linalg.eigh(projections.T @ projections)[1][:, -count:]
-
-
-def principal_core(rows: Array, n_features: int, generous: bool) -> Array:
-    """The rows with the lowest median/MAD scores along the leading directions and off them.
-
-    A `generous` core also takes all that score under twice the median. That saves a round of
-    growth where the growing metric could not tell such rows from the rest anyway.
-    """
+def principal_core(rows: Array, n_features: int) -> Array:
+    """The rows with the lowest median/MAD scores along the leading directions and off them."""
     n, size = rows.shape
     radii = squared_norms(rows)
-    core = radii <= _PLAINLY_FAR * median(radii)
+    core = ramp(radii / median(radii), 2 * _PLAINLY_FAR, _PLAINLY_FAR)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
     for _ in range(2):
-        centred, mean = rows[core], core @ rows / core.sum()
-        centred -= mean
-        directions = _leading_directions(centred, count)
+        mean = core @ rows / core.sum()
+        centred = (rows[core > 0] - mean) * np.sqrt(core[core > 0])[:, None]
+        directions = top_eigenpairs(centred.T @ centred, count).vectors
         projections = rows @ directions - mean @ directions
         scores = _robust_squares(projections).sum(axis=1)
         lengths = radii - 2 * (rows @ mean) + mean @ mean
         residuals = lengths - squared_norms(projections)
         if (typical := median(residuals)) > 1e-10 * median(lengths):
             scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
-        core = _lowest(scores, _core_size(n))
-    return core | (scores <= 2 * median(scores)) if generous else core
+        core = _lowest(scores)
+    return core
 
 
 def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
@@ -100,9 +87,9 @@ def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
 
     trusted = pool
     for _ in range(2):
-        projected = _lowest(_outlyingness(rows, pool, trusted, floor), _core_size(n))
-        trusted = rows[projected]
-    return [_lowest(compact, _core_size(n)), projected]
+        projected = _lowest(_outlyingness(rows, pool, trusted, floor))
+        trusted = rows[projected > 0]
+    return [_lowest(compact), projected]
 
 
 def _outlyingness(rows: Array, pool: Array, trusted: Array, floor: Array) -> Array:

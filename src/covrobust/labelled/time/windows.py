@@ -28,6 +28,7 @@ _TIME_SPANS = (str, datetime.timedelta, np.timedelta64, pd.offsets.BaseOffset)
 _PER_SAMPLE = {
     "outlier_score": (1, np.nan),
     "is_outlier": (1, False),
+    "trust": (1, np.nan),
     "fingerprint": (1, np.nan),
     "pair_corrections": (2, np.nan),
 }

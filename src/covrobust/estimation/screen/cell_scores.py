@@ -1,0 +1,137 @@
+"""Each cell's error, in standard deviations of the errors in its feature and its sample.
+
+Vectors run along the data's longer axis: samples in tall data, and features' histories in wide
+data. So the model that predicts them has the size of the shorter one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support import Array, ramp
+from ...linalg.partial import top_eigenpairs
+from ..noise_scales import rescaled
+from ..prepare.scaling import MAD_TO_SIGMA, upper_quartiles
+from .predictions import FactorModel
+
+# The upper quartile of a Gaussian's absolute values, in standard deviations.
+from ..prepare.scaling import LEVEL
+import statistics
+QUARTILE = statistics.NormalDist().inv_cdf(0.5 + LEVEL / 2)
+# From the first score on, a value helps less to predict the others, and from the second not at all.
+SUSPECT = 3.3
+_LEFT_OUT = 4.3
+# One round finds the suspects, one clears those that were blamed for a neighbour, one confirms.
+_ROUNDS = 3
+# In the features' spreads: the least scale of errors that makes a suspect, and that makes a score.
+_LEAST_FOR_SUSPECTS = 0.4
+_LEAST_FOR_SCORES = 1e-3
+# No value shapes the model by more than this many of its feature's spreads.
+_MOST_PULL = 8.0
+# A sample whose typical value is beyond this many spreads is scaled down as a whole.
+_ORDINARY_LEVEL = 1.5
+# √count times the standard error of a MAD, times the two of those that chance is allowed.
+_CHANCE = 2 * 1.17
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """The model of the vectors along `axis`, with the scales along the other.
+
+    Those are each feature's `noise` if vectors are samples, and otherwise each sample's `level` of
+    values and `volatility` of errors.
+    """
+
+    model: FactorModel
+    axis: int
+    noise: Array | None = None
+    level: Array | None = None
+    volatility: Array | None = None
+    surprise: Array | float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Signed `errors`, and the `sizes` that they have on an ordinary day with no value lacking.
+
+    Both are in the features' spreads, and NaN in gaps. A score is a size over its feature's `noise`.
+    """
+
+    errors: Array
+    sizes: Array
+    noise: Array
+    scoring: Scoring
+
+
+def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = None) -> Scores:
+    """`values` are in the features' spreads. Without a `known` scoring, one is fitted to them."""
+    gaps = np.isnan(values)
+    level = known.level if known and known.level is not None else sample_levels(values)
+    weights = np.nan_to_num(ramp(np.abs(values), _LEFT_OUT, SUSPECT))
+    values = np.where(gaps, 0.0, values / level[:, None])
+    model, mended = known and known.model, values * weights
+    for _ in range(_ROUNDS):
+        if known is None:
+            model = _fitted_model(mended, axis, trust, model)
+        assert model is not None
+        found = model.errors_given(*(np.moveaxis(x, axis, 0) for x in (values, weights)))
+        errors, widening = (np.moveaxis(x, 0, axis) for x in found)
+        sizes = np.where(gaps, np.nan, np.abs(errors) * level[:, None] / widening)
+        noise = known.noise if known and known.noise is not None else error_scales(sizes)
+        volatility = known.volatility if known else None
+        if volatility is None:
+            volatility = _volatilities(sizes / noise)
+        sizes /= volatility[:, None]
+        weights = np.nan_to_num(ramp(sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS), _LEFT_OUT, SUSPECT))
+        mended = values - (1 - weights) * errors
+
+    # What the others foretell as they stand is an event that they share, not an error.
+    standing = model.errors(np.moveaxis(np.where(gaps, mended, values), axis, 0))
+    suspicion = (1 - weights) * ~gaps
+    left = np.minimum(np.abs(np.moveaxis(standing, 0, axis)) / (np.abs(errors) + 1e-300), 1.0)
+    surprise = known.surprise if known else None
+    if surprise is None:
+        surprise = (trust @ (suspicion * left)) / (trust @ suspicion + 1)
+    left = 1 - suspicion * (1 - np.maximum(left, surprise))
+    scoring = Scoring(model, 0, noise, surprise=surprise) if axis == 0 else Scoring(model, 1, None, level, volatility)
+    sizes = np.maximum(sizes * left, np.minimum(sizes, SUSPECT * noise))
+    return Scores(np.where(gaps, np.nan, errors * left * level[:, None]), sizes, noise, scoring)
+
+
+def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
+    bounded = np.clip(mended, -_MOST_PULL, _MOST_PULL) * np.sqrt(trust)[:, None]
+    vectors = np.moveaxis(bounded, axis, 0)
+    scatter = vectors.T @ vectors / len(vectors)
+    variances = np.maximum(np.diag(scatter), _LEAST_FOR_SCORES**2)
+    return FactorModel.of(
+        lambda scale, count: top_eigenpairs(rescaled(scatter, 1 / scale), count),
+        variances,
+        last.noise if last else variances,
+        len(vectors),
+    )
+
+
+def error_scales(sizes: Array) -> Array:
+    return np.maximum(upper_quartiles(sizes) / QUARTILE, _LEAST_FOR_SCORES)
+
+
+def _row_scales(sizes: Array) -> tuple[Array, Array | int]:
+    """Each row's robust σ and count. By the lower median, one wild cell of two is not typical."""
+    gaps = np.isnan(sizes)
+    if not gaps.any():
+        middle = (sizes.shape[1] - 1) // 2
+        return MAD_TO_SIGMA * np.partition(sizes, middle, axis=1)[:, middle], sizes.shape[1]
+    counts = np.maximum(sizes.shape[1] - gaps.sum(axis=1), 1)
+    middles = np.sort(sizes, axis=1)[np.arange(len(sizes)), (counts - 1) // 2]
+    return MAD_TO_SIGMA * np.nan_to_num(middles), counts
+
+
+def sample_levels(values: Array) -> Array:
+    return np.maximum(_row_scales(np.abs(values))[0] / _ORDINARY_LEVEL, 1.0)
+
+
+def _volatilities(scores: Array) -> Array:
+    """Each sample's scale of errors, where it exceeds 1 by more than chance."""
+    scales, counts = _row_scales(scores)
+    chance = 1 + _CHANCE / np.sqrt(counts)
+    return np.maximum(np.minimum((scales / chance) ** 2, scales * np.sqrt(chance)), 1.0)
