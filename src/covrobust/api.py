@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 
 from ._support import CovrobustWarning
@@ -26,6 +27,7 @@ from .running.progress import show_progress
 from .solvers.protocol import Solver
 
 _MOST_WARNINGS = 5
+_MOST_RUNS = 10
 
 
 def estimate_covariance(
@@ -270,6 +272,19 @@ def _finish(
     return CovarianceEstimate(Record.stack(layout, members, skipped))
 
 
+def _describe_members(layout: Layout, members: list[int]) -> str:
+    """Runs of successive members or windows, each by its first and its last."""
+    ordered = np.unique(members)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    if len(runs) > _MOST_RUNS:
+        runs[_MOST_RUNS - 1 :] = [np.concatenate(runs[_MOST_RUNS - 1 :])]
+    texts = []
+    for run in runs:
+        first, last = (layout.describe(layout.batch, int(k)) for k in (run[0], run[-1]))
+        texts.append(first if run.size == 1 else f"{run.size:,} from {first} to {last}")
+    return "; ".join(texts)
+
+
 def _to_raise(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> list[Warning]:
     found = [(k, warning) for k, fit in enumerate(fits) for warning in fit.warnings]
     if len(found) > _MOST_WARNINGS:
@@ -280,8 +295,15 @@ def _to_raise(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> 
         else warning
         for k, warning in found[:_MOST_WARNINGS]
     ]
-    if rest := len(found) - len(raised):
-        raised.append(CovrobustWarning(f"{rest:,} more warnings are in diagnostics.warnings."))
+    if rest := found[_MOST_WARNINGS:]:
+        whose = (
+            f" They are for {_describe_members(layout, [k for k, _ in rest])}."
+            if layout.batch
+            else ""
+        )
+        raised.append(
+            CovrobustWarning(f"{len(rest):,} more warnings are in diagnostics.warnings.{whose}")
+        )
     if skipped:
         message = (
             f"Skipped the variables {', '.join(skipped)}, which are bounds or other helpers, are "

@@ -13,7 +13,7 @@ from generated import (
 )
 
 from covrobust import CovrobustWarning, estimate_covariance
-from covrobust.estimation.screen.cells.scores import Scorer
+from covrobust.estimation.screen.cell_scores import score_cells
 
 SHAPES = [(1000, 25), (250, 60), (100, 200)]
 
@@ -213,9 +213,9 @@ def test_a_vectors_scores_do_not_depend_on_its_block(rng, axis):
     values = with_wild_cells(smooth_field(200, 20, rng)[0], 0.05, 20, rng)[0]
     values[0, 0] = np.nan
     values, rest = (values, np.s_[1:]) if axis == 0 else (values.T, np.s_[:, 1:])
-    known = Scorer(values, axis).first().scoring
-    together, apart = (Scorer(block, axis, known).first() for block in (values, values[rest]))
-    np.testing.assert_allclose(together.scores[rest], apart.scores, atol=1e-9)
+    known = score_cells(values, axis, np.ones(len(values))).scoring
+    together, apart = (score_cells(x, axis, np.ones(len(x)), known) for x in (values, values[rest]))
+    np.testing.assert_allclose(together.sizes[rest], apart.sizes, atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:.*may be real")

@@ -7,7 +7,7 @@ from .prepare.cleaning import FEW_SAMPLES
 from .prepare.refusals import Names
 from .settings import Settings
 from .stages import Stages
-from .understatement import kept_shares
+from .understatement import kept_shares, plain_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
@@ -71,6 +71,8 @@ def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
     if count := int((kept.features < _ENOUGH_VARIANCE).sum()):
         worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[kept.features.argmin()]))
         others = f", and {count - 1:,} more features lose over a quarter" if count > 1 else ""
+        if (in_all := int((plain_shares(stages) < _ENOUGH_VARIANCE).sum())) > count:
+            others += f" ({in_all:,} in all, with those that hold clear errors)"
         losses.append(f"{worst} keeps {kept.features.min():.0%} of its variance{others}")
     if kept.total < _ENOUGH_VARIANCE and kept.features.size > 1:
         losses.append(f"the sum of all features keeps {kept.total:.0%} of its variance")

@@ -79,7 +79,9 @@ def _of_intact_rows(scores: Array, stages: Stages) -> Array:
         np.full((cleaned.rows.size, scores.shape[1]), np.nan),
     )
     placed[rows[kept]] = scores
-    placed[rows[cleaned.gaps_per_row > 0]] = placed[rows[stages.screened.cells.doubted.rows]] = np.nan
+    placed[rows[cleaned.gaps_per_row > 0]] = placed[rows[stages.screened.cells.doubted.rows]] = (
+        np.nan
+    )
     return placed
 
 

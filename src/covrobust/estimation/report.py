@@ -133,7 +133,9 @@ def report(
     solution, warnings, cells = solved.solution, base.warnings + advice, list_cells(raw, stages)
     links = factors.links.spread(cleaned.varying)
     aside = int((screened.rows.scores > 1).sum()) if settings.refit else 0
-    subsampled = ("pilot",) * (filled.data.shape[0] > MOST_SAMPLES_FOR_ALL_PAIRS) + solution.subsampled
+    subsampled = ("pilot",) * (
+        filled.data.shape[0] > MOST_SAMPLES_FOR_ALL_PAIRS
+    ) + solution.subsampled
     over_features = cleaned.over_features
     location, scores = base.estimate.location.copy(), base.estimate.outlier_score.copy()
     location[cleaned.varying], scores[cleaned.rows] = factors.location, screened.rows.scores

@@ -84,9 +84,20 @@ def kept_shares(stages: Stages, settings: Settings) -> KeptShares:
     return KeptShares(features, float(shares[0]), shares[1:])
 
 
+def plain_shares(stages: Stages) -> Array:
+    """Each feature's variance over that of all its values, clear errors too."""
+    cleaned = stages.cleaned
+    whole = _Sample(
+        cleaned.data,
+        cleaned.samples.shares,
+        cleaned.weights[cleaned.varying],
+        stages.factors.location,
+    )
+    return _shares(stages.factors.variance, whole.variances()[1])
+
+
 def _shares(kept: Array, whole: Array) -> Array:
-    real = whole > 1e-20 * whole.max(initial=0.0)
-    return np.divide(kept, whole, out=np.ones_like(kept), where=real)
+    return np.divide(kept, whole, out=np.ones_like(kept), where=whole > 0)
 
 
 def _fitted_along(stages: Stages, directions: Array) -> Array:

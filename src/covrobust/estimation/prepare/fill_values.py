@@ -1,6 +1,7 @@
 """Spotting a missing-data code, such as −999 or 1e20, that was never decoded to NaN."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ _COMMON_CODES = np.array([
 ])  # fmt: skip
 # A code stands this many times the range of all other values apart from them.
 _COMMON_APART, _OTHER_APART = 0.5, 10.0
+# From this size on, a common code is also looked for among each single feature's extremes.
+_UNMISTAKABLE = 999
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,47 +30,57 @@ class FillValue:
     cells: Array | None = None
 
 
-def is_common_code(value: float) -> bool:
-    return bool((np.abs(abs(value) - _COMMON_CODES) <= 1e-6 * _COMMON_CODES).any())
+def is_common_code(values: Array | float) -> Array:
+    return (np.abs(np.abs(values)[..., None] - _COMMON_CODES) <= 1e-6 * _COMMON_CODES).any(axis=-1)
 
 
 def find_fill_values(data: Blocks, scan: Scan, few_samples: float | None) -> list[FillValue]:
-    """The data's extremes, where they recur exactly and stand apart from all other values.
+    """Extremes that recur exactly, and stand apart from the other values of the features searched.
 
     Given `few_samples`, a code that is scattered over a larger share of the rows gets `cells`.
     """
     found = []
-    for extremes, reduce in ((scan.lowest, np.fmin.reduce), (scan.highest, np.fmax.reduce)):
-        value = float(reduce(extremes))
-        common = is_common_code(value)
-        if value == 0 or not (common or np.count_nonzero(extremes == value) > 1):
-            continue
-        holders, lows, highs = zip(*data.map(functools.partial(_split_off, value)), strict=True)
+    for value, features in _candidates(scan):
+        parts = data.map(functools.partial(_split_off, value), (), (features,))
+        holders, lows, highs = zip(*parts, strict=True)
         rows = np.concatenate(holders) if data.axis == 0 else np.any(holders, axis=0)
         low, high = min(lows), max(highs)
-        apart = _COMMON_APART if common else _OTHER_APART
+        apart = _COMMON_APART if is_common_code(value) else _OTHER_APART
         if rows.sum() > 1 and high > low and max(low - value, value - high) > (high - low) * apart:
-            cells = None
+            cells, varies = None, features & (scan.highest > scan.lowest)
             if few_samples is not None and rows.mean() > few_samples:
-                cells = _scattered_cells(data, value, scan.highest > scan.lowest, few_samples)
+                cells = _scattered_cells(data, value, varies, scan, few_samples)
             found.append(FillValue(value, rows, cells))
     return found
 
 
-def _split_off(value: float, block: Array) -> tuple[Array, float, float]:
+def _candidates(scan: Scan) -> Iterator[tuple[float, Array]]:
+    """Values that may be codes, each with the features to search."""
+    for extremes, reduce in ((scan.lowest, np.fmin.reduce), (scan.highest, np.fmax.reduce)):
+        overall = float(reduce(extremes))
+        if overall != 0 and (is_common_code(overall) or np.count_nonzero(extremes == overall) > 1):
+            yield overall, np.ones(extremes.size, dtype=bool)
+        large = np.unique(extremes[(np.abs(extremes) >= _UNMISTAKABLE) & (extremes != overall)])
+        for code in large[is_common_code(large)]:
+            yield float(code), extremes == code
+
+
+def _split_off(value: float, block: Array, features: Array) -> tuple[Array, float, float]:
     """Which rows hold `value`, and the range of all other values."""
-    holds = block == value
-    others = ~holds & ~np.isnan(block)
+    holds = (block == value) & features
+    others = ~holds & ~np.isnan(block) & features
     low, high = block.min(where=others, initial=np.inf), block.max(where=others, initial=-np.inf)
     return holds.any(axis=1), low, high
 
 
-def _scattered_cells(data: Blocks, value: float, varies: Array, few_samples: float) -> Array | None:
+def _scattered_cells(
+    data: Blocks, value: float, varies: Array, scan: Scan, few_samples: float
+) -> Array | None:
     """Leaves out constant features, and rows that are mostly the code, which are bad as a whole."""
     per_row, per_column = positions(data)
     cells = np.hstack(data.map(functools.partial(_holding, value), per_row, (*per_column, varies)))
     counts = np.bincount(cells[0], minlength=data.shape[0])
-    scattered = (counts > 0) & (2 * counts <= varies.sum())
+    scattered = (counts > 0) & (2 * counts <= (scan.highest > scan.lowest).sum())
     return cells[:, scattered[cells[0]]] if scattered.mean() > few_samples else None
 
 

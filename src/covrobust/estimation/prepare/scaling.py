@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,10 @@ from ..tail_model import Population, histogram
 from .samples import Samples
 
 MAD_TO_SIGMA = 1.4826
-import os
-LEVEL = float(os.environ.get("LV", 0.7))
+# A feature's tail begins at this quantile of its sizes, which is this many σ of a Gaussian. A lower
+# one would make tails of seasons, and errors in a quarter of the values would reach a higher one.
+_TAIL_LEVEL = 0.7
+TAIL_SIGMAS = statistics.NormalDist().inv_cdf((1 + _TAIL_LEVEL) / 2)
 
 
 def _quantiles_in_place(series: Array, level: float) -> Array:
@@ -45,11 +48,11 @@ def mad(deviations: Array) -> Array:
     return MAD_TO_SIGMA * _quantiles_in_place(np.abs(deviations.T, order="C"), 0.5)
 
 
-def upper_quartiles(sizes: Array) -> Array:
-    """Of each column's positive sizes, so that ties cannot shrink it to nothing. 0 if it has none."""
+def tail_thresholds(sizes: Array) -> Array:
+    """From each column's positive sizes, so that ties cannot shrink it. 0 if it has none."""
     series = np.array(sizes.T, order="C")
     series[series == 0] = np.nan
-    return np.nan_to_num(_quantiles_in_place(series, LEVEL))
+    return np.nan_to_num(_quantiles_in_place(series, _TAIL_LEVEL))
 
 
 def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:
@@ -76,13 +79,13 @@ def _describe(with_scale: bool, block: Array, trust: Array) -> Array:
     if not with_scale:
         return centre[:, None]
     sizes = np.abs(block - centre)
-    quartile = upper_quartiles(sizes)
-    bulk = np.minimum(sizes, quartile) ** 2
+    threshold = tail_thresholds(sizes)
+    bulk = np.minimum(sizes, threshold) ** 2
     gaps = np.isnan(bulk)
     bulk[gaps] = 0.0
     count = trust.sum() - trust @ gaps if gaps.any() else np.full(centre.size, trust.sum())
-    counts = tail_counts(sizes, quartile, trust)
-    return np.column_stack([centre, mad(sizes), quartile, trust @ bulk, count, counts])
+    counts = tail_counts(sizes, threshold, trust)
+    return np.column_stack([centre, mad(sizes), threshold, trust @ bulk, count, counts])
 
 
 def measure_scales(
@@ -91,18 +94,20 @@ def measure_scales(
     """`bounds` holds each column's lowest and highest value. Unless `with_scale`, sizes are 1."""
     describe, rows = functools.partial(_describe, with_scale), samples.subsample(seed)
     found = (
-        data.concatenate(describe, (trust,)) if data.axis else describe(data.take(rows), trust[rows])
+        data.concatenate(describe, (trust,))
+        if data.axis
+        else describe(data.take(rows), trust[rows])
     )
     # A subsample can miss all of a sparse column's values.
     centre = np.where(np.isnan(found[:, 0]), bounds[0], found[:, 0])
     if not with_scale:
         return Scales(centre, *np.ones((3, centre.size)))
-    (_, deviation, quartile, bulk, count), counts = found[:, :5].T, found[:, 5:]
+    (_, deviation, threshold, bulk, count), counts = found[:, :5].T, found[:, 5:]
     tails, width = Population.of(counts).tails(counts), bounds[1] - bounds[0]
-    spread = np.sqrt((bulk + quartile**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
+    spread = np.sqrt((bulk + threshold**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
     return Scales(
         centre,
         np.nan_to_num(deviation),
-        np.where(quartile > 0, spread, width / np.sqrt(data.shape[0])),
-        np.where(quartile > 0, quartile * np.sqrt(1 + tails.reach()), np.inf),
+        np.where(threshold > 0, spread, width / np.sqrt(data.shape[0])),
+        np.where(threshold > 0, threshold * np.sqrt(1 + tails.reach()), np.inf),
     )

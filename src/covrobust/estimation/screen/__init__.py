@@ -54,7 +54,9 @@ class _Look:
             return predicted
         places = cells.rows, cells.columns
         given, expected = (read_cells(x.data, *places) for x in (self.prepared, predicted))
-        data = with_cells(predicted.data, *places, expected + shares[shares > 0] * (given - expected))
+        data = with_cells(
+            predicted.data, *places, expected + shares[shares > 0] * (given - expected)
+        )
         return replace(predicted, data=data, _space=None)
 
 
@@ -70,7 +72,7 @@ def screen(cleaned: Cleaned, settings: Settings) -> Screened:
     kept, own, aside = rows.trust > 0, last.cells.doubted, first.cells.doubted
     placed = replace(own, rows=np.flatnonzero(kept)[own.rows])
     cells = replace(last.cells, doubted=Cells.joined([placed, aside[~kept[aside.rows]]]))
-    return Screened(rows, cells, last.prepared, last.with_errors(own.trust))
+    return Screened(rows, cells, last.prepared, last.with_errors(np.sqrt(own.trust)))
 
 
 def _look_at_cells(cleaned: Cleaned, settings: Settings, trust: Array | None) -> _Look:
@@ -90,7 +92,7 @@ def _look_at_cells(cleaned: Cleaned, settings: Settings, trust: Array | None) ->
 
 def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVerdict:
     (n, d), spread, cells = look.prepared.data.shape, look.prepared.spread, look.cells.doubted
-    shown = _shown_errors(cells, n, d) if settings.refit else cells.trust
+    shown = _shown_errors(cells, n, d) if settings.refit else np.sqrt(cells.trust)
     filled = look.with_errors(shown)
     floor = None if filled.unseen is None else filled.unseen.matrix
     # A feature in other units must not hide the rest.
@@ -115,4 +117,4 @@ def _shown_errors(cells: Cells, n: int, d: int) -> Array:
     counts = np.bincount(cells.rows, 1 - cells.trust, n)
     usual = np.minimum(counts, 2 * median(counts) + 1).mean()
     surprise = (counts - usual) / np.sqrt(usual) - _BY_CHANCE * np.maximum(1 - 2 * counts / d, 0)
-    return np.clip(surprise[cells.rows] / cells.scores, cells.trust, 1.0)
+    return np.clip(surprise[cells.rows] / cells.scores, np.sqrt(cells.trust), 1.0)

@@ -4,6 +4,7 @@ Vectors run along the data's longer axis: samples in tall data, and features' hi
 data. So the model that predicts them has the size of the shorter one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,9 @@ import numpy as np
 from ..._support import Array, ramp
 from ...linalg.partial import top_eigenpairs
 from ..noise_scales import rescaled
-from ..prepare.scaling import MAD_TO_SIGMA, upper_quartiles
+from ..prepare.scaling import MAD_TO_SIGMA, TAIL_SIGMAS, tail_thresholds
 from .predictions import FactorModel
 
-# The upper quartile of a Gaussian's absolute values, in standard deviations.
-from ..prepare.scaling import LEVEL
-import statistics
-QUARTILE = statistics.NormalDist().inv_cdf(0.5 + LEVEL / 2)
 # From the first score on, a value helps less to predict the others, and from the second not at all.
 SUSPECT = 3.3
 _LEFT_OUT = 4.3
@@ -36,23 +33,23 @@ _CHANCE = 2 * 1.17
 
 @dataclass(frozen=True, eq=False)
 class Scoring:
-    """The model of the vectors along `axis`, with the scales along the other.
+    """The model of the vectors along `axis`, and what is known along the other axis.
 
-    Those are each feature's `noise` if vectors are samples, and otherwise each sample's `level` of
-    values and `volatility` of errors.
+    If vectors are samples, that is each feature's `noise`, and the share of its suspects' errors
+    that is `unshared`. Otherwise it is each sample's `level` of values and `volatility` of errors.
     """
 
     model: FactorModel
     axis: int
     noise: Array | None = None
+    unshared: Array | float | None = None
     level: Array | None = None
     volatility: Array | None = None
-    surprise: Array | float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Signed `errors`, and the `sizes` that they have on an ordinary day with no value lacking.
+    """Absolute `errors`, and the `sizes` that they would have on an ordinary day with no gaps.
 
     Both are in the features' spreads, and NaN in gaps. A score is a size over its feature's `noise`.
     """
@@ -64,38 +61,50 @@ class Scores:
 
 
 def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = None) -> Scores:
-    """`values` are in the features' spreads. Without a `known` scoring, one is fitted to them."""
+    """`values` (n, d) are in the features' spreads. Unless a scoring is `known`, one is fitted."""
     gaps = np.isnan(values)
-    level = known.level if known and known.level is not None else sample_levels(values)
+    level = _given(known and known.level, lambda: _sample_levels(values))[:, None]
     weights = np.nan_to_num(ramp(np.abs(values), _LEFT_OUT, SUSPECT))
-    values = np.where(gaps, 0.0, values / level[:, None])
+    values = np.where(gaps, 0.0, values / level)
     model, mended = known and known.model, values * weights
     for _ in range(_ROUNDS):
-        if known is None:
-            model = _fitted_model(mended, axis, trust, model)
-        assert model is not None
+        model = known.model if known else _fitted_model(mended, axis, trust, model)
         found = model.errors_given(*(np.moveaxis(x, axis, 0) for x in (values, weights)))
-        errors, widening = (np.moveaxis(x, 0, axis) for x in found)
-        sizes = np.where(gaps, np.nan, np.abs(errors) * level[:, None] / widening)
-        noise = known.noise if known and known.noise is not None else error_scales(sizes)
-        volatility = known.volatility if known else None
-        if volatility is None:
-            volatility = _volatilities(sizes / noise)
-        sizes /= volatility[:, None]
-        weights = np.nan_to_num(ramp(sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS), _LEFT_OUT, SUSPECT))
-        mended = values - (1 - weights) * errors
+        signed, widening = (np.moveaxis(x, 0, axis) for x in found)
+        errors = np.where(gaps, np.nan, np.abs(signed) * level)
+        sizes, noise, volatility = _in_own_scales(errors / widening, known)
+        scores = sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS)
+        weights = np.nan_to_num(ramp(scores, _LEFT_OUT, SUSPECT))
+        mended = values - (1 - weights) * signed
 
-    # What the others foretell as they stand is an event that they share, not an error.
-    standing = model.errors(np.moveaxis(np.where(gaps, mended, values), axis, 0))
-    suspicion = (1 - weights) * ~gaps
-    left = np.minimum(np.abs(np.moveaxis(standing, 0, axis)) / (np.abs(errors) + 1e-300), 1.0)
-    surprise = known.surprise if known else None
-    if surprise is None:
-        surprise = (trust @ (suspicion * left)) / (trust @ suspicion + 1)
-    left = 1 - suspicion * (1 - np.maximum(left, surprise))
-    scoring = Scoring(model, 0, noise, surprise=surprise) if axis == 0 else Scoring(model, 1, None, level, volatility)
+    # What the others foretell as they stand is an event that they share. Among many errors that
+    # happens by chance, so a suspect is cleared no further than its feature's are on average.
+    assert model is not None
+    standing = np.moveaxis(
+        model.errors(np.moveaxis(np.where(gaps, mended, values), axis, 0)), 0, axis
+    )
+    left, suspicion = np.abs(standing) / (np.abs(signed) + 1e-300), (1 - weights) * ~gaps
+    left = np.minimum(left, 1.0)
+    unshared = _given(
+        known and known.unshared, lambda: trust @ (suspicion * left) / (trust @ suspicion + 1)
+    )
+    left = 1 - suspicion * (1 - np.maximum(left, unshared) ** 2)
     sizes = np.maximum(sizes * left, np.minimum(sizes, SUSPECT * noise))
-    return Scores(np.where(gaps, np.nan, errors * left * level[:, None]), sizes, noise, scoring)
+    scoring = Scoring(model, 0, noise, unshared)
+    if axis == 1:
+        scoring = Scoring(model, 1, level=level[:, 0], volatility=volatility)
+    return Scores(errors * left, sizes, noise, scoring)
+
+
+def _given(known: Array | float | None, measure: Callable[[], Array]) -> Array:
+    return measure() if known is None else np.asarray(known)
+
+
+def _in_own_scales(errors: Array, known: Scoring | None) -> tuple[Array, Array, Array]:
+    """The errors over their samples' volatility, the features' noise, and that volatility."""
+    noise = _given(known and known.noise, lambda: error_scales(errors))
+    volatility = _given(known and known.volatility, lambda: _volatilities(errors / noise))
+    return errors / volatility[:, None], noise, volatility
 
 
 def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
@@ -112,7 +121,7 @@ def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | No
 
 
 def error_scales(sizes: Array) -> Array:
-    return np.maximum(upper_quartiles(sizes) / QUARTILE, _LEAST_FOR_SCORES)
+    return np.maximum(tail_thresholds(sizes) / TAIL_SIGMAS, _LEAST_FOR_SCORES)
 
 
 def _row_scales(sizes: Array) -> tuple[Array, Array | int]:
@@ -126,7 +135,7 @@ def _row_scales(sizes: Array) -> tuple[Array, Array | int]:
     return MAD_TO_SIGMA * np.nan_to_num(middles), counts
 
 
-def sample_levels(values: Array) -> Array:
+def _sample_levels(values: Array) -> Array:
     return np.maximum(_row_scales(np.abs(values))[0] / _ORDINARY_LEVEL, 1.0)
 
 

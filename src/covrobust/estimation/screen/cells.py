@@ -8,9 +8,9 @@ import numpy as np
 from ..._support import Array, ramp
 from ...linalg.cells import positions
 from ..prepare import Prepared
-from ..prepare.scaling import tail_counts
+from ..prepare.scaling import TAIL_SIGMAS, tail_counts
 from ..tail_model import Population, Tails
-from .cell_scores import QUARTILE, SUSPECT, Scores, Scoring, error_scales, score_cells
+from .cell_scores import SUSPECT, Scores, Scoring, error_scales, score_cells
 
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
@@ -79,11 +79,14 @@ class _Standard:
         i, j = np.divmod(np.flatnonzero(found.sizes > _score(tails, 1) * found.noise), columns.size)
         scores, errors = found.sizes[i, j] / found.noise[j], found.errors[i, j] * spread[j]
         cutoffs, least = _score(tails, 0.5), _LEAST_ERROR * reach
-        beside_least = np.abs(errors) / least[j]
+        beside_least = errors / least[j]
         trust = np.maximum(
-            tails.trust((scores / QUARTILE) ** 2 - 1, j), 1 - ramp(beside_least, *_ABOUT_THE_LEAST)
+            tails.trust((scores / TAIL_SIGMAS) ** 2 - 1, j),
+            1 - ramp(beside_least, *_ABOUT_THE_LEAST),
         )
-        cells = Cells(rows[i], columns[j], np.fmin(scores / cutoffs[j], beside_least), trust, np.nan * trust)
+        cells = Cells(
+            rows[i], columns[j], np.fmin(scores / cutoffs[j], beside_least), trust, np.nan * trust
+        )
         return CellVerdict(cells[trust < 1], columns, cutoffs, least)
 
     def search(self, block: Array, *marks: Array) -> CellVerdict | None:
@@ -106,7 +109,9 @@ class _Standard:
             limits = _NEAR * _score(self.tails, 1) * scoring.noise
             return ((np.abs(scoring.model.errors(values)) > limits) & ~gaps).any(axis=1)
         assert scoring.level is not None and axis == 1
-        sizes = np.abs(scoring.model.errors(values.T / scoring.level) * (scoring.level / scoring.volatility)).T
+        sizes = np.abs(
+            scoring.model.errors(values.T / scoring.level) * (scoring.level / scoring.volatility)
+        ).T
         sizes[gaps] = np.nan
         limit = _NEAR * min(_score(self.population.usual_tail(), 1)[0], 1.5 * SUSPECT)
         return np.fmax.reduce(sizes) > limit * error_scales(sizes)
@@ -114,11 +119,11 @@ class _Standard:
 
 def _score(tails: Tails, trust: float) -> Array:
     """Each feature's highest score that has this much trust."""
-    return QUARTILE * np.sqrt(1 + tails.excess_at(trust))
+    return TAIL_SIGMAS * np.sqrt(1 + tails.excess_at(trust))
 
 
 def _counts(found: Scores, trust: Array) -> Array:
-    return tail_counts(found.sizes, QUARTILE * found.noise, trust)
+    return tail_counts(found.sizes, TAIL_SIGMAS * found.noise, trust)
 
 
 def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
@@ -139,7 +144,9 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
     population = Population.of(counts, values.size / (n * d))
     tails = population.tails(counts)
     standard = _Standard(found.scoring, population, tails if axis == 0 else None)
-    parts = [standard.judge(found, tails, (rows, columns, spread[columns], prepared.reach[columns]))]
+    parts = [
+        standard.judge(found, tails, (rows, columns, spread[columns], prepared.reach[columns]))
+    ]
     if values.size < n * d:
         (all_rows,), (all_columns,) = positions(data)
         per_row = (all_rows, trust, ~np.isin(all_rows, rows))

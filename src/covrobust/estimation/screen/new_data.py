@@ -13,7 +13,9 @@ from .predictions import FactorModel
 _LEAST_CUTOFF = 4.5
 # No sample is this many times as volatile as the rest, even if most of its values say so.
 _MOST_VOLATILE = 25.0
+# Steps of factor analysis, on a covariance that counts as if it came from this many samples.
 _ROUNDS = 3
+_AS_IF_EXACT = 1e12
 _CELLS_AT_A_TIME = 2**20
 
 
@@ -26,14 +28,14 @@ def wild_in_new_rows(
         return wild
     std = np.sqrt(model.variance[varies])
     factors = _factor_model(model.of_varying().scaled(1 / std))
-    scoring = Scoring(factors, 0, np.sqrt(factors.variances), surprise=0.0)
+    scoring = Scoring(factors, 0, np.sqrt(factors.variances), unshared=0.0)
     cutoffs, least = np.fmax(cutoffs[varies], _LEAST_CUTOFF), np.fmax(least_errors[varies] / std, 1)
     step = max(_CELLS_AT_A_TIME // varies.size, 1)
     for start in range(0, len(wild), step):
         values = deviations[start : start + step, varies] / std
         gross = np.abs(values) > np.maximum(_MOST_VOLATILE * cutoffs, least)
         found = score_cells(np.where(gross, np.nan, values), 0, np.ones(len(values)), scoring)
-        beyond = (found.sizes > cutoffs * found.noise) & (np.abs(found.errors) > least)
+        beyond = (found.sizes > cutoffs * found.noise) & (found.errors > least)
         wild[start : start + step, varies] = beyond | gross
     return wild
 
@@ -46,6 +48,6 @@ def _factor_model(correlations: FactoredCovariance) -> FactorModel:
 
     noise = variances = np.ones(correlations.noise.size)
     for _ in range(_ROUNDS):
-        found = FactorModel.of(leading, variances, noise, 1e12)
+        found = FactorModel.of(leading, variances, noise, _AS_IF_EXACT)
         noise = found.noise
     return found

@@ -24,15 +24,18 @@ _FULL_FROM = 3.5
 # A ridge leaves the other metric this many degrees of freedom, so that a mass of weak directions
 # cannot drown an outlier along a strong one.
 _RIDGE_FREEDOM = 30
-# The least typical excess over the median distance, as a share of it: that of χ² with that freedom.
-_LEAST_EXCESS = 0.19
+# The full metric adds this share of each variance. Less than that off an exact relation is no harm.
+_LEAST_NOISE = 1e-3
+# In few samples, a cluster that trails into the rest can pass for a heavy tail under the full
+# metric. So its tail has this wariness up to this many samples, and in proportion less beyond.
+_WARINESS = 3.0
+_FEW_SAMPLES = 40
+# A row shapes the metrics less once its distance passes this many medians, plus this share of the
+# count of rows. Otherwise, in few samples, each doubtful row would stretch them towards the next.
+_FAR_MEDIANS = 2.0
+_MOST_LEVERAGE = 0.25
 _MOST_ROUNDS = 10
 _SETTLED = 0.01
-import os
-_W = 2.5
-_U = 0.9
-_A, _B, _P = 2.0, 0.25, 2
-exec(os.environ.get("RW", ""))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +46,23 @@ class RowVerdict:
     scores: Array
 
     def stricter(self, other: "RowVerdict") -> "RowVerdict":
-        return RowVerdict(np.minimum(self.trust, other.trust), np.maximum(self.scores, other.scores))
+        return RowVerdict(
+            np.minimum(self.trust, other.trust), np.maximum(self.scores, other.scores)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class _Metric:
-    """Squared distances ‖(x − mean)·whitener‖², about how many directions they weigh, and their say."""
+    """Squared distances ‖(x − mean)·whitener‖², and about how many directions they weigh.
+
+    A metric that is fading in has its distances multiplied by `say` before they are judged.
+    """
 
     mean: Array
     whitener: Array
     freedom: float
     say: float = 1.0
-    wary: float = 0.0
+    wariness: float = 0.0
 
     def distances(self, rows: Array, missing: Array, shares: Array | float = 0.0) -> Array:
         """A row with this share in the metric is left out of it, by Sherman and Morrison."""
@@ -76,7 +84,9 @@ class _Judge:
     def verdict(self, distances: Array) -> RowVerdict:
         distances = distances * self.metric.say
         cutoff = self.threshold + self.unit * self.tail.excess_at(0.5)[0]
-        return RowVerdict(self.tail.trust((distances - self.threshold) / self.unit), distances / cutoff)
+        return RowVerdict(
+            self.tail.trust((distances - self.threshold) / self.unit), distances / cutoff
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,16 +100,17 @@ class _Sample:
     distinct: float
     share_seen: float
 
-    def judged(self, trust: Array, say: Array) -> tuple[RowVerdict, Array, list[_Judge]]:
-        """One round."""
-        verdict, judges, weights, say = _all_trusted(trust.size), [], trust * say, np.ones(trust.size)
+    def judged(self, trust: Array, pulls: Array) -> tuple[RowVerdict, Array, list[_Judge]]:
+        """One round: the verdict, how far each row may pull the next metrics, and the judges."""
+        verdict, judges, weights = _all_trusted(trust.size), [], trust * pulls
+        pulls = np.ones(trust.size)
         for metric in self._metrics(weights):
             distances = metric.distances(self.rows, self.missing, weights / weights.sum())
             judges.append(self._judge(metric, distances, trust))
             verdict = verdict.stricter(judges[-1].verdict(distances))
-            limit = _A * judges[-1].threshold + _B * trust.sum()
-            say = np.minimum(say, (limit / np.maximum(distances * metric.say, limit)) ** _P)
-        return verdict, say, judges
+            limit = _FAR_MEDIANS * judges[-1].threshold + _MOST_LEVERAGE * trust.sum()
+            pulls = np.minimum(pulls, (limit / np.maximum(distances * metric.say, limit)) ** 2)
+        return verdict, pulls, judges
 
     def _metrics(self, trust: Array) -> list[_Metric]:
         shares = trust / trust.sum()
@@ -110,9 +121,11 @@ class _Sample:
             affordable = (trust.sum() - 1) * self.distinct / _SAMPLES_PER_FREEDOM
             metrics.append(_ridge_metric(mean, covariance, min(_RIDGE_FREEDOM, affordable)))
         if self.full_say > 0:
-            covariance[np.diag_indices_from(covariance)] *= 1 + 1e-10
-            whitener = triangular_inverse(np.linalg.cholesky(covariance)).T
-            metrics.append(_Metric(mean, whitener, mean.size, self.full_say, _W * min(40 / trust.size, 1)))
+            noise = _LEAST_NOISE * np.diag(covariance)
+            whitener = triangular_inverse(np.linalg.cholesky(covariance + np.diag(noise))).T
+            freedom = mean.size - noise @ squared_norms(whitener)
+            wariness = _WARINESS * min(_FEW_SAMPLES / trust.size, 1)
+            metrics.append(_Metric(mean, whitener, freedom, self.full_say, wariness))
         return metrics
 
     def _judge(self, metric: _Metric, distances: Array, trust: Array) -> _Judge:
@@ -120,10 +133,17 @@ class _Sample:
         weights = trust[order] + 1e-9
         reached = (np.cumsum(weights) - weights / 2) / weights.sum()
         threshold, upper = np.interp((0.5, 0.75), reached, distances[order])
-        inverse = 1 / max(min(metric.freedom, _RIDGE_FREEDOM), 1) + 1 / max(trust.sum() - metric.freedom, 1)
-        unit = max(upper - threshold, (inverse**0.5 + inverse) * _U * threshold, 1e-300)
+        unit = max(
+            upper - threshold, _gaussian_excess(metric.freedom, trust.sum()) * threshold, 1e-300
+        )
         counts = histogram((distances[distances > threshold] - threshold) / unit, 0, 1)
-        return _Judge(metric, threshold, unit, fit_tail(counts, self.share_seen, metric.wary))
+        return _Judge(metric, threshold, unit, fit_tail(counts, self.share_seen, metric.wariness))
+
+
+def _gaussian_excess(freedom: float, count: float) -> float:
+    """Upper quartile over median, less 1, of Gaussian rows' distances: nearly that of Fisher's F."""
+    inverse = 1 / np.clip(freedom, 1, _RIDGE_FREEDOM) + 1 / max(count - freedom, 1)
+    return 0.9 * (inverse**0.5 + inverse)
 
 
 def _all_trusted(n: int) -> RowVerdict:
@@ -171,15 +191,15 @@ def judge_rows(
 
 def _grown(sample: _Sample, cores: list[Array]) -> tuple[RowVerdict, list[_Judge]]:
     """A cluster that any core sees starts with no trust. Good rows win theirs back."""
-    trust, say = np.ones((2, len(sample.rows)))
+    trust, pulls = np.ones((2, len(sample.rows)))
     for core in cores:
         verdict, own, _ = sample.judged(core, np.ones_like(core))
-        trust, say = np.minimum(trust, verdict.trust), np.minimum(say, own)
+        trust, pulls = np.minimum(trust, verdict.trust), np.minimum(pulls, own)
     for _ in range(_MOST_ROUNDS):
-        before = trust * say
-        verdict, say, judges = sample.judged(trust, say)
+        before = trust * pulls
+        verdict, pulls, judges = sample.judged(trust, pulls)
         trust = verdict.trust
-        if np.abs(trust * say - before).max() < _SETTLED:
+        if np.abs(trust * pulls - before).max() < _SETTLED:
             break
     return verdict, judges
 

@@ -26,7 +26,6 @@ _LIGHT_TAIL = 2e-3
 _NEAR = 0.05
 _EM_STEPS = 20
 _GROUPS_AT_A_TIME = 64
-import os; exec(os.environ.get("TI", ""))
 
 
 def fit_tail(counts: Array, share_seen: float, wariness: float) -> Tails:

@@ -34,10 +34,9 @@ _CLUSTER_WIDTH = 0.07
 _SCATTER_WIDTH = 0.6
 _STRAYS = 0.02
 # Where they begin, errors outnumber real values by this much. Else they would only patch a misfit.
-_STANDING_OUT = 3.0
+_STANDING_OUT = 15.0
 # No model fits a crowded bin to within its Poisson error, so a bin counts as this many at most.
 _MOST_IN_A_BIN = 30.0
-import os; exec(os.environ.get("TM", ""))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +114,8 @@ def hypotheses() -> Hypotheses:
     errors = _binned(clustered * np.exp(-beyond) + (1 - clustered) * scattered)
 
     first, share = np.searchsorted(edges, onset[:, 0]) - 1, share[:, 0]
-    apart = share * errors[np.arange(share.size), first] > _STANDING_OUT * (1 - share) * real[:, first]
+    apart = (
+        share * errors[np.arange(share.size), first] > _STANDING_OUT * (1 - share) * real[:, first]
+    )
     apart[:, 0] = True
     return Hypotheses(real, errors, share, weight * odds.T * apart)
