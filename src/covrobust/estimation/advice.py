@@ -7,7 +7,7 @@ from .prepare.cleaning import FEW_SAMPLES
 from .prepare.refusals import Names
 from .settings import Settings
 from .stages import Stages
-from .understatement import kept_shares, plain_shares
+from .understatement import doubts_extremes, kept_shares, plain_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
@@ -63,7 +63,7 @@ def _fill_values(stages: Stages, names: Names) -> list[str]:
 
 
 def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
-    distrusts = stages.screened.rows.trust.min() < 1 or len(stages.screened.cells.doubted) > 0
+    distrusts = doubts_extremes(stages)
     # A given λ₂ is the user's own choice of how much an extreme may count.
     if settings.lambda2 is not None and not distrusts:
         return []

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._support import Array
 from ..linalg.blocks import Blocks
-from ..linalg.cells import with_cells
+from ..linalg.cells import read_cells, with_cells
 from ..linalg.factored import FactoredCovariance
 from ..linalg.partial import top_eigenpairs
 from ..solvers.running import needs_features
+from .screen.cells import Cells
 from .settings import Settings
 from .stages import Stages
 
@@ -47,11 +48,6 @@ class _Sample:
         unbiased = 1 - squared_weight / np.maximum(sums[:, 0], 1e-300)
         return mean, (square - mean**2) / np.where(unbiased > 0, unbiased, np.inf)
 
-    def along(self, directions: Array) -> Array:
-        """The variance along each column."""
-        scores = self.data.gather(0, _scores, (), (self.factor, self.centre, directions))
-        return self.shares @ scores**2 / (1 - self.shares @ self.shares)
-
     def leading_modes(self) -> Array:
         per_row, per_column = (np.sqrt(self.shares),), (self.factor, self.centre)
         gram = self.data.reduce(_SCATTERS[self.data.axis], np.add, per_row, per_column)
@@ -73,7 +69,7 @@ def kept_shares(stages: Stages, settings: Settings) -> KeptShares:
     directions, leading = unit[:, None], solved.low_rank.values[_LEADING_MODES - 1 :]
     if lost > _NOTICEABLE * leading.max(initial=0.0):
         directions = np.hstack([directions, sample.leading_modes()])
-    whole = sample.along(directions)
+    whole = _sample_along(stages, sample, directions)
 
     target, space = solved.solution.target, stages.filled.space(needs_features(settings.solver))
     assert target is not None
@@ -98,6 +94,33 @@ def plain_shares(stages: Stages) -> Array:
 
 def _shares(kept: Array, whole: Array) -> Array:
     return np.divide(kept, whole, out=np.ones_like(kept), where=whole > 0)
+
+
+def _sample_along(stages: Stages, sample: _Sample, directions: Array) -> Array:
+    """The sample's variance along each column. Where the fit filled a gap, that value stands in."""
+    scores = sample.data.gather(0, _scores, (), (sample.factor, sample.centre, directions))
+    if stages.filled.unseen is not None:
+        screened, filled, (rows, cells) = stages.screened, stages.filled.data, _unclear(stages)
+        cells, mean = cells[screened.kept[cells.rows]], stages.solved.location
+        i, j = (np.cumsum(screened.kept) - 1)[cells.rows], cells.columns
+        given = read_cells(screened.prepared.data, i, j) - read_cells(filled, i, j)
+        own = filled.gather(0, np.matmul, (), (directions,)) - mean @ directions
+        np.add.at(own, i, given[:, None] * directions[j])
+        scores[screened.kept[rows]] = own[rows[screened.kept]]
+    scores -= sample.shares @ scores
+    return sample.shares @ scores**2 / (1 - sample.shares @ sample.shares)
+
+
+def _unclear(stages: Stages) -> tuple[Array, Cells]:
+    """The rows that are no clear errors, and the doubted cells in them that are none either."""
+    cells, rows = stages.screened.cells.doubted, stages.screened.rows.scores < _CLEAR_ROW
+    return rows, cells[rows[cells.rows] & (cells.scores <= _CLEAR_CELL)]
+
+
+def doubts_extremes(stages: Stages) -> bool:
+    """Whether anything but a clear error has less than full trust."""
+    rows, cells = _unclear(stages)
+    return len(cells) > 0 or bool((stages.screened.rows.trust[rows] < 1).any())
 
 
 def _fitted_along(stages: Stages, directions: Array) -> Array:

@@ -22,7 +22,7 @@ _LEAST_UNIT = 2 / 3
 class Prepared:
     """The weighted data is ``centre + unit * data``. The `samples`' weights include `trust`.
 
-    `spread` and `reach` are those of `Scales`, in the units of `data`, if any stage needs them.
+    `spread` and `least_error` are those of `Scales`, in the units of `data`, if any stage needs them.
     """
 
     data: Blocks
@@ -30,7 +30,7 @@ class Prepared:
     centre: Array
     unit: Array
     spread: Array
-    reach: Array
+    least_error: Array
     trust: Array
     has_gaps: bool
 
@@ -58,8 +58,8 @@ def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) ->
     # Weights apply after standardising, which would otherwise undo them.
     factor = weights / unit
     scaled = data.transform(_centred, (), (found.centre, factor))
-    spread, reach = found.spread * factor, found.reach * factor
-    return Prepared(scaled, samples, found.centre * weights, unit, spread, reach, trust, has_gaps)
+    spread, least_error = found.spread * factor, found.least_error * factor
+    return Prepared(scaled, samples, found.centre * weights, unit, spread, least_error, trust, has_gaps)
 
 
 def _centred(block: Array, centre: Array, factor: Array) -> Array:

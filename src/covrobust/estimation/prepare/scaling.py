@@ -17,6 +17,12 @@ MAD_TO_SIGMA = 1.4826
 # one would make tails of seasons, and errors in a quarter of the values would reach a higher one.
 _TAIL_LEVEL = 0.7
 TAIL_SIGMAS = statistics.NormalDist().inv_cdf((1 + _TAIL_LEVEL) / 2)
+# In those thresholds: however well others predict a value, only an error this large counts.
+_LEAST_ERROR = 2.0
+# In a feature whose own tail runs far out, as rain's does, it must also pass its largest trusted
+# value, times the first figure, less the second. So errors of a few σ cannot raise their own bar.
+_PAST_THE_LARGEST = 1.5
+_SHORT_TAIL = 12.0
 
 
 def _quantiles_in_place(series: Array, level: float) -> Array:
@@ -65,13 +71,13 @@ def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:
 class Scales:
     """Each column's median, its MAD, and two sizes of the deviations that its own tail trusts.
 
-    `spread` is their root mean square, and `reach` is where they end.
+    `spread` is their root mean square, and `least_error` the least that an error must be to count.
     """
 
     centre: Array
     mad: Array
     spread: Array
-    reach: Array
+    least_error: Array
 
 
 def _describe(with_scale: bool, block: Array, trust: Array) -> Array:
@@ -105,9 +111,11 @@ def measure_scales(
     (_, deviation, threshold, bulk, count), counts = found[:, :5].T, found[:, 5:]
     tails, width = Population.of(counts).tails(counts), bounds[1] - bounds[0]
     spread = np.sqrt((bulk + threshold**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
+    largest = np.sqrt(1 + tails.largest_trusted(counts))
+    least = np.maximum(_PAST_THE_LARGEST * largest - _SHORT_TAIL, _LEAST_ERROR)
     return Scales(
         centre,
         np.nan_to_num(deviation),
         np.where(threshold > 0, spread, width / np.sqrt(data.shape[0])),
-        np.where(threshold > 0, threshold * np.sqrt(1 + tails.reach()), np.inf),
+        np.where(threshold > 0, threshold * least, np.inf),
     )

@@ -61,13 +61,17 @@ class _Look:
 
 
 def screen(cleaned: Cleaned, settings: Settings) -> Screened:
-    """Cells are judged first, then rows, and then cells again with each row's trust as its weight."""
-    first = last = _look_at_cells(cleaned, settings, None)
+    """Cells are judged, then rows, and then cells again with each row's trust as its weight."""
+    first = last = _look_at_cells(prepare(cleaned, settings), settings)
     rows = _look_at_rows(first, cleaned.gaps_per_row, settings)
     if not settings.refit:
         rows = replace(rows, trust=np.ones_like(rows.trust))
     if rows.trust.min() < 1:
-        last = _look_at_cells(cleaned, settings, rows.trust)
+        rest = prepare(cleaned, settings, rows.trust)
+        if np.isfinite(rest.least_error).any():
+            last = _look_at_cells(rest, settings)
+        else:  # the trusted rows do not vary, so there is nothing to lie far out from
+            rows = RowVerdict.all_trusted(rows.trust.size)
 
     kept, own, aside = rows.trust > 0, last.cells.doubted, first.cells.doubted
     placed = replace(own, rows=np.flatnonzero(kept)[own.rows])
@@ -75,9 +79,8 @@ def screen(cleaned: Cleaned, settings: Settings) -> Screened:
     return Screened(rows, cells, last.prepared, last.with_errors(np.sqrt(own.trust)))
 
 
-def _look_at_cells(cleaned: Cleaned, settings: Settings, trust: Array | None) -> _Look:
-    prepared = masked = prepare(cleaned, settings, trust)
-    cells = CellVerdict.none(prepared.data.shape[1])
+def _look_at_cells(prepared: Prepared, settings: Settings) -> _Look:
+    masked, cells = prepared, CellVerdict.none(prepared.data.shape[1])
     if settings.cells:
         cells = judge_cells(prepared, settings.seed)
     if len(doubted := cells.doubted):

@@ -18,6 +18,8 @@ from .predictions import FactorModel
 # From the first score on, a value helps less to predict the others, and from the second not at all.
 SUSPECT = 3.3
 _LEFT_OUT = 4.3
+# The same for a value itself, before any error is known. A wrong suspect is cleared in the next round.
+_AT_FIRST = (3.6, 2.8)
 # One round finds the suspects, one clears those that were blamed for a neighbour, one confirms.
 _ROUNDS = 3
 # In the features' spreads: the least scale of errors that makes a suspect, and that makes a score.
@@ -64,7 +66,7 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     """`values` (n, d) are in the features' spreads. Unless a scoring is `known`, one is fitted."""
     gaps = np.isnan(values)
     level = _given(known and known.level, lambda: _sample_levels(values))[:, None]
-    weights = np.nan_to_num(ramp(np.abs(values), _LEFT_OUT, SUSPECT))
+    weights = np.nan_to_num(ramp(np.abs(values), *_AT_FIRST))
     values = np.where(gaps, 0.0, values / level)
     model, mended = known and known.model, values * weights
     for _ in range(_ROUNDS):

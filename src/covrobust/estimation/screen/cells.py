@@ -15,13 +15,12 @@ from .cell_scores import SUSPECT, Scores, Scoring, error_scales, score_cells
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
 _FEATURES_TO_FIT = 2000
-# However well the others predict a value, its error must be this share of its feature's reach.
-# That is two standard deviations of a Gaussian, and more than any shower where rain has storms.
-_LEAST_ERROR = 0.4
-# Trust falls from 1 to 0 between these multiples of that least error.
+# Trust falls from 1 to 0 between these multiples of the least error that counts.
 _ABOUT_THE_LEAST = (0.75, 1.25)
 # Outside the subsample, a vector is scored in full if a quick score is this near to losing trust.
 _NEAR = 0.85
+# The share of the real tail that is taken for wild in new data: one value in 100,000.
+_FALSE_ALARMS = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +50,9 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class CellVerdict:
-    """The cells with a trust under 1, and for some `columns`, the limits at which trust is a half.
+    """The cells with a trust under 1, and for some `columns`, the limits for new data.
 
-    A value is wild if both its score passes the cut-off and its error passes the least one.
+    A new value is wild if both its score passes the cut-off and its error passes the least one.
     """
 
     doubted: Cells
@@ -75,10 +74,10 @@ class _Standard:
     tails: Tails | None
 
     def judge(self, found: Scores, tails: Tails, where: Sequence[Array]) -> CellVerdict:
-        rows, columns, spread, reach = where
+        rows, columns, spread, least = where
         i, j = np.divmod(np.flatnonzero(found.sizes > _score(tails, 1) * found.noise), columns.size)
         scores, errors = found.sizes[i, j] / found.noise[j], found.errors[i, j] * spread[j]
-        cutoffs, least = _score(tails, 0.5), _LEAST_ERROR * reach
+        cutoffs = _score(tails, 0.5)
         beside_least = errors / least[j]
         trust = np.maximum(
             tails.trust((scores / TAIL_SIGMAS) ** 2 - 1, j),
@@ -87,12 +86,12 @@ class _Standard:
         cells = Cells(
             rows[i], columns[j], np.fmin(scores / cutoffs[j], beside_least), trust, np.nan * trust
         )
-        return CellVerdict(cells[trust < 1], columns, cutoffs, least)
+        return CellVerdict(cells[trust < 1], columns, _cutoffs_for_new_data(tails), least)
 
     def search(self, block: Array, *marks: Array) -> CellVerdict | None:
         """The verdict on those vectors of a block that were not in the subsample."""
         scoring, axis = self.scoring, self.scoring.axis
-        rows, trust, unseen_rows, columns, spread, reach, unseen_columns = marks
+        rows, trust, unseen_rows, columns, spread, least, unseen_columns = marks
         values = block / spread
         chosen = (unseen_rows, unseen_columns)[axis] & self._may_lose_trust(values)
         if not chosen.any():
@@ -100,7 +99,7 @@ class _Standard:
         i, j = (chosen, slice(None)) if axis == 0 else (slice(None), chosen)
         found = score_cells(values[i, j], axis, trust[i], scoring)
         tails = self.tails or self.population.tails(_counts(found, trust))
-        return self.judge(found, tails, (rows[i], columns[j], spread[j], reach[j]))
+        return self.judge(found, tails, (rows[i], columns[j], spread[j], least[j]))
 
     def _may_lose_trust(self, values: Array) -> Array:
         scoring, axis, gaps = self.scoring, self.scoring.axis, np.isnan(values)
@@ -120,6 +119,11 @@ class _Standard:
 def _score(tails: Tails, trust: float) -> Array:
     """Each feature's highest score that has this much trust."""
     return TAIL_SIGMAS * np.sqrt(1 + tails.excess_at(trust))
+
+
+def _cutoffs_for_new_data(tails: Tails) -> Array:
+    """New data may hold errors where this held none, so a cut-off goes by the real tail alone."""
+    return TAIL_SIGMAS * np.sqrt(1 + tails.passed_with(_FALSE_ALARMS))
 
 
 def _counts(found: Scores, trust: Array) -> Array:
@@ -145,19 +149,19 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
     tails = population.tails(counts)
     standard = _Standard(found.scoring, population, tails if axis == 0 else None)
     parts = [
-        standard.judge(found, tails, (rows, columns, spread[columns], prepared.reach[columns]))
+        standard.judge(found, tails, (rows, columns, spread[columns], prepared.least_error[columns]))
     ]
     if values.size < n * d:
         (all_rows,), (all_columns,) = positions(data)
         per_row = (all_rows, trust, ~np.isin(all_rows, rows))
-        per_column = (all_columns, spread, prepared.reach, ~np.isin(all_columns, columns))
+        per_column = (all_columns, spread, prepared.least_error, ~np.isin(all_columns, columns))
         parts += [part for part in data.map(standard.search, per_row, per_column) if part]
 
-    cutoffs = np.full(d, _score(population.usual_tail(), 0.5)[0])
+    cutoffs = np.repeat(_cutoffs_for_new_data(population.usual_tail()), d)
     for part in parts:
         cutoffs[part.columns] = part.cutoffs
     doubted = Cells.joined([part.doubted for part in parts])
-    return CellVerdict(doubted, np.arange(d), cutoffs, _LEAST_ERROR * prepared.reach)
+    return CellVerdict(doubted, np.arange(d), cutoffs, prepared.least_error)
 
 
 def _features_to_fit(prepared: Prepared, count: int) -> Array:

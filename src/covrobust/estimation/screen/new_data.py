@@ -9,7 +9,7 @@ from ...linalg.spectral import Eigenpairs
 from .cell_scores import Scoring, score_cells
 from .predictions import FactorModel
 
-# The fit's cut-off is lower where it found many errors, which new data need not have.
+# No cut-off is lower than this. That of an older file is, where its fit found many errors.
 _LEAST_CUTOFF = 4.5
 # No sample is this many times as volatile as the rest, even if most of its values say so.
 _MOST_VOLATILE = 25.0

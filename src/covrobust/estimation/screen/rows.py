@@ -45,6 +45,10 @@ class RowVerdict:
     trust: Array
     scores: Array
 
+    @classmethod
+    def all_trusted(cls, n: int) -> "RowVerdict":
+        return cls(np.ones(n), np.zeros(n))
+
     def stricter(self, other: "RowVerdict") -> "RowVerdict":
         return RowVerdict(
             np.minimum(self.trust, other.trust), np.maximum(self.scores, other.scores)
@@ -102,7 +106,7 @@ class _Sample:
 
     def judged(self, trust: Array, pulls: Array) -> tuple[RowVerdict, Array, list[_Judge]]:
         """One round: the verdict, how far each row may pull the next metrics, and the judges."""
-        verdict, judges, weights = _all_trusted(trust.size), [], trust * pulls
+        verdict, judges, weights = RowVerdict.all_trusted(trust.size), [], trust * pulls
         pulls = np.ones(trust.size)
         for metric in self._metrics(weights):
             distances = metric.distances(self.rows, self.missing, weights / weights.sum())
@@ -146,10 +150,6 @@ def _gaussian_excess(freedom: float, count: float) -> float:
     return 0.9 * (inverse**0.5 + inverse)
 
 
-def _all_trusted(n: int) -> RowVerdict:
-    return RowVerdict(np.ones(n), np.zeros(n))
-
-
 def judge_rows(
     points: Points,
     n_features: int,
@@ -163,7 +163,7 @@ def judge_rows(
     """
     radii, chosen = points.squared_radii, samples.subsample(seed)
     # A mass of rows exactly on the centre, as in dry-season rainfall, would be the whole core.
-    chosen, result = chosen[radii[chosen] > 0], _all_trusted(radii.size)
+    chosen, result = chosen[radii[chosen] > 0], RowVerdict.all_trusted(radii.size)
     if chosen.size < 3:
         return result
     rows, typical = points.rows.take(chosen), median(radii[chosen])

@@ -36,12 +36,12 @@ def fit_tail(counts: Array, share_seen: float, wariness: float) -> Tails:
     found = hypotheses()
     heaviness = 1 + found.real[:, _FAR_BIN + 1 :].sum(axis=1, keepdims=True) / _LIGHT_TAIL
     prior = _prior(counts, share_seen) / heaviness**wariness
-    return _as_tails(found.real_chances(prior * _relative(found.log_likelihoods(counts)), counts))
+    return _as_tails(found.outlook(prior * _relative(found.log_likelihoods(counts)), counts))
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """What many groups say of one more: its `prior`, and the `usual` chances of being real."""
+    """What many groups say of one more: its `prior`, and the `usual` outlook."""
 
     prior: Array
     usual: Array
@@ -71,15 +71,15 @@ class Population:
             shares = (far[far > 0] / chances.sum(axis=1)) @ chances + 1 / len(sorts)
             shares[0] += len(counts) - far.sum()
         prior = (shares / shares.sum() @ sorts).reshape(broad.shape)
-        return cls(prior, found.real_chances(pooled[None], total)[0])
+        return cls(prior, found.outlook(pooled[None], total)[0])
 
     def tails(self, counts: Array) -> Tails:
         """A group has the usual tail until it has something far out, which spares most the work."""
-        far, real = _far(counts), np.tile(self.usual, (len(counts), 1))
+        far, real = _far(counts), np.tile(self.usual, (len(counts), 1, 1))
         for groups, likelihoods in _own_likelihoods(counts):
             likelihoods *= self.prior
-            own = hypotheses().real_chances(likelihoods, counts[groups])
-            real[groups] += far[groups, None] * (own - self.usual)
+            own = hypotheses().outlook(likelihoods, counts[groups])
+            real[groups] += far[groups, None, None] * (own - self.usual)
         return _as_tails(real)
 
     def usual_tail(self) -> Tails:
@@ -109,7 +109,7 @@ def _own_likelihoods(counts: Array) -> Iterator[tuple[Array, Array]]:
         yield groups, _relative(hypotheses().log_likelihoods(counts[groups]))
 
 
-def _as_tails(real: Array) -> Tails:
-    curves = ramp(real, *_CHANCES)
+def _as_tails(outlook: Array) -> Tails:
+    curves = ramp(outlook[:, 0], *_CHANCES)
     curves[:, 0], curves[:, -2:] = 1.0, 0.0
-    return Tails(np.minimum.accumulate(curves, axis=1))
+    return Tails(np.minimum.accumulate(curves, axis=1), outlook[:, 1])

@@ -17,6 +17,10 @@ def log_excess(places: Array) -> Array:
     return 2.5 + 3 * np.sinh((places - 11) / 10)
 
 
+# The last bin also holds all that lies beyond it.
+EDGES = np.r_[-700.0, log_excess(np.arange(COUNT - 1) + 0.5), 700.0]
+
+
 def _places(excess: Array) -> tuple[Array, Array]:
     """The bin below each excess, and how far it is on the way to the next."""
     places = 11 + 10 * np.arcsinh((np.log(np.maximum(excess, 1e-300)) - 2.5) / 3)
@@ -38,11 +42,22 @@ def histogram(excess: Array, groups: Array | int, size: int, weights: Array | fl
     return counts
 
 
+def _crossing(curves: Array, level: float) -> Array:
+    """Where each falling curve passes this level."""
+    below = (curves >= level).sum(axis=1) - 1
+    first, second = (curves[np.arange(below.size), below + k] for k in (0, 1))
+    return below + (first - level) / (first - second)
+
+
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """Each group's trust at each bin. It falls from 1 in the first to 0 in the last two."""
+    """Each group's trust at each bin. It falls from 1 in the first to 0 in the last two.
+
+    `real` is the chance that a real excess lies in each bin.
+    """
 
     curves: Array
+    real: Array
 
     def trust(self, excess: Array, groups: Array | int = 0) -> Array:
         below, part = _places(excess)
@@ -51,13 +66,18 @@ class Tails:
 
     def excess_at(self, trust: float) -> Array:
         """Each group's largest excess that has this much trust."""
-        below = (self.curves >= trust).sum(axis=1) - 1
-        first, second = (self.curves[np.arange(below.size), below + k] for k in (0, 1))
-        return np.exp(log_excess(below + (first - trust) / (first - second)))
+        return np.exp(log_excess(_crossing(self.curves, trust)))
 
-    def reach(self) -> Array:
-        """The excess at which trust ends on average. It moves more smoothly than `excess_at`."""
-        return np.exp(log_excess(self.curves.sum(axis=1) - 0.5))
+    def passed_with(self, chance: float) -> Array:
+        """Each group's excess that a real one passes with this chance."""
+        beyond = np.cumsum(self.real[:, ::-1], axis=1)[:, ::-1]
+        beyond[:, -1] = 0.0
+        return np.exp(log_excess(_crossing(np.log(beyond + 1e-300), np.log(chance)) - 0.5))
+
+    def largest_trusted(self, counts: Array) -> Array:
+        """About each group's largest excess times its trust: their 4-norm, which is smoother."""
+        trusted = self.curves * np.exp(log_excess(np.arange(COUNT)))
+        return np.einsum("gb,gb->g", counts, trusted**4) ** 0.25
 
     def trusted_sum(self, counts: Array) -> Array:
         """Each group's sum of excesses, each as far as it is trusted."""

@@ -1,8 +1,8 @@
 """The grid of hypotheses about a histogram: one of R real tails, with one of E kinds of errors.
 
-A real excess passes x with the chance exp(−((1 + x)ᵖ − 1) / (p·s)). The power p = 1 gives a
-Gaussian's tail, and p → 0 a generalised Pareto tail like that of Student's t with 2/s degrees of
-freedom. Rain and stock returns lie between. Errors are a share of the excesses, from some onset on.
+A real excess passes x with the chance exp(−((1 + x)ᵖ − 1) / (p·s) − x / taper). The power p = 1
+gives a Gaussian's tail, and p → 0 a generalised Pareto tail like that of Student's t with 2/s
+degrees of freedom. Errors are a share of the excesses, which cluster or scatter far out.
 """
 
 import functools
@@ -18,13 +18,17 @@ _POWERS = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 1e-6)
 _LOG_SCALES = np.r_[-1.5, -1.0, np.arange(-4, 5) / 6, 1.0, 1.4, 2.0]
 # The standard deviation of the logarithm of s, whose prior mean is 0.
 _SCALE_DOUBT = 0.75
-# A tail bends down by at least this power, as those of returns do far out. The exceptions are those
-# with s up to the first bound, which have about a fourth moment, and from the second, which have
-# no mean, like that of the ice in a sea that rarely freezes.
+# A Pareto tail has about a fourth moment up to the first s, and no mean from the second.
+_TAME, _WILD = 0.62, 1.9
+# Those between, like the tails of returns, bend down far out, or no split would ever stand apart.
+# They do so by at least this power, or by a taper with one of these logarithms.
 _LEAST_POWER = 0.2
-_UNBENT = (0.62, 1.9)
+_LOG_TAPERS = (3.5, 4.5, 5.5)
+# Wild ones may pile up against a bound, as sea ice does. These are its logarithms.
+_LOG_BOUNDS = (4.0, 5.0, 6.3, 8.0, 10.0, 12.5, 16.0)
 
 # The share of the excesses that are errors, and its prior weight. Half of the prior is on none.
+_NO_SHARE = 1e-8
 _SHARES = {3e-5: 1.0, 5e-4: 1.0, 5e-3: 1.0, 0.04: 0.2, 0.2: 0.2, 0.5: 0.2}
 # The logarithms of the excesses about which errors cluster, and of those from which they scatter.
 _CLUSTERS = (2.3, 2.75, 3.2, 3.8, 4.6, 5.6, 7.0, 9.0, 12.0, 16.0)
@@ -35,6 +39,8 @@ _SCATTER_WIDTH = 0.6
 _STRAYS = 0.02
 # Where they begin, errors outnumber real values by this much. Else they would only patch a misfit.
 _STANDING_OUT = 15.0
+# A cluster also rises this many times above the valley before it.
+_VALLEY = 1.5
 # No model fits a crowded bin to within its Poisson error, so a bin counts as this many at most.
 _MOST_IN_A_BIN = 30.0
 
@@ -67,19 +73,20 @@ class Hypotheses:
         logs += ((1 - say) * counts.sum(axis=1, keepdims=True)) @ chance[used]
         return logs.reshape(len(counts), *self.prior.shape)
 
-    def real_chances(self, weights: Array, counts: Array) -> Array:
-        """That an excess in each bin is real (G, B), under posterior `weights` (G, R, E).
+    def outlook(self, weights: Array, counts: Array) -> Array:
+        """For each bin: that an excess there is real, and that a real one is there (G, 2, B).
 
-        The posterior has taken in the excesses that were counted. A new one beyond them all would
-        itself be evidence, so there each hypothesis also counts by how likely it makes one.
+        `weights` (G, R, E) are the posterior's. It has taken in the excesses that were counted. A new one in an empty bin beyond
+        the real ones would itself be evidence, so there each hypothesis counts by its chance too.
         """
         flat, used = weights.reshape(len(weights), -1), _occupied(counts)
         real = (weights @ (1 - self.shares)) @ self.real
         chances = real / (real + (weights.sum(axis=1) * self.shares) @ self.errors + 1e-300)
         counted = flat @ self._tables[2][used].T / flat.sum(axis=1, keepdims=True)
-        reached = np.minimum(2 * np.cumsum(counts[:, used][:, ::-1], axis=1)[:, ::-1], 1.0)
+        real_beyond = np.cumsum((counts[:, used] * counted)[:, ::-1], axis=1)[:, ::-1]
+        reached = np.minimum(2 * (counts[:, used] + real_beyond), 1.0)
         chances[:, used] += reached * (counted - chances[:, used])
-        return chances
+        return np.stack([chances, real / real.sum(axis=1, keepdims=True)], axis=1)
 
 
 def _occupied(counts: Array) -> slice:
@@ -92,30 +99,42 @@ def _binned(survival: Array) -> Array:
     return chances / chances.sum(axis=1, keepdims=True)
 
 
+def _cluster_hazard(centre: Array) -> Array:
+    """The cumulative hazard, at the bins' edges, of a logistic distribution about each centre."""
+    return np.logaddexp(0, (bins.EDGES / centre - 1) / _CLUSTER_WIDTH)
+
+
+def _real_tails() -> tuple[Array, Array]:
+    """The bins' chances (R, B), and the prior weights (R, 1)."""
+    weights = np.gradient(_LOG_SCALES) * np.exp(-0.5 * (_LOG_SCALES / _SCALE_DOUBT) ** 2)
+    tails, pareto, never = [], _POWERS[-1], np.inf
+    for scale, weight in zip(np.exp(_LOG_SCALES), weights, strict=True):
+        between = _TAME < scale < _WILD
+        forms = [(p, never, never) for p in _POWERS if p >= _LEAST_POWER or not between]
+        forms += [(pareto, taper, never) for taper in _LOG_TAPERS if between]
+        forms += [(pareto, never, bound) for bound in _LOG_BOUNDS if scale >= _WILD]
+        tails += [(scale, weight, *form) for form in forms]
+    scale, weight, power, taper, bound = np.array(tails).T[:, :, None]
+    hazard = np.expm1(power * np.log1p(np.exp(bins.EDGES))) / (power * scale)
+    hazard += np.exp(bins.EDGES - taper) + np.where(bound < never, _cluster_hazard(bound), 0.0)
+    return _binned(np.exp(-hazard)), weight
+
+
 @functools.cache
 def hypotheses() -> Hypotheses:
-    edges = np.r_[-np.inf, bins.log_excess(np.arange(bins.COUNT - 1) + 0.5), np.inf]
-    weights = np.gradient(_LOG_SCALES) * np.exp(-0.5 * (_LOG_SCALES / _SCALE_DOUBT) ** 2)
-    tails = [
-        (power, scale, weight)
-        for scale, weight in zip(np.exp(_LOG_SCALES), weights, strict=True)
-        for power in _POWERS
-        if power >= _LEAST_POWER or not _UNBENT[0] < scale < _UNBENT[1]
-    ]
-    power, scale, weight = np.array(tails).T[:, :, None]
-    real = _binned(np.exp(-np.expm1(power * np.log1p(np.exp(edges))) / (power * scale)))
-
+    real, weights = _real_tails()
     places = [(x, 1 - _STRAYS) for x in _CLUSTERS] + [(x, 0.0) for x in _ONSETS]
-    kinds = [(1e-8, len(places) * sum(_SHARES.values()), *places[-1])]
+    kinds = [(_NO_SHARE, len(places) * sum(_SHARES.values()), *places[-1])]
     kinds += [(*share, *place) for share, place in itertools.product(_SHARES.items(), places)]
     share, odds, onset, clustered = np.array(kinds).T[:, :, None]
-    beyond = np.logaddexp(0, (edges / onset - 1) / _CLUSTER_WIDTH)
-    scattered = 1 / (1 + (beyond * _CLUSTER_WIDTH / _SCATTER_WIDTH) ** 1.5)
-    errors = _binned(clustered * np.exp(-beyond) + (1 - clustered) * scattered)
+    hazard = _cluster_hazard(onset)
+    scattered = 1 / (1 + (hazard * _CLUSTER_WIDTH / _SCATTER_WIDTH) ** 1.5)
+    errors = _binned(clustered * np.exp(-hazard) + (1 - clustered) * scattered)
 
-    first, share = np.searchsorted(edges, onset[:, 0]) - 1, share[:, 0]
-    apart = (
-        share * errors[np.arange(share.size), first] > _STANDING_OUT * (1 - share) * real[:, first]
-    )
+    wrong, right = share * errors, (1 - share) * real[:, None]
+    steps = np.arange(bins.COUNT) - (np.searchsorted(bins.EDGES, onset) - 1)
+    valley = np.where(steps <= 0, right + wrong, np.inf)[:, :, 1:].min(axis=2)
+    bar = np.maximum(_STANDING_OUT * right[:, steps == 0], _VALLEY * valley * clustered.T)
+    apart = wrong[steps == 0] > bar
     apart[:, 0] = True
-    return Hypotheses(real, errors, share, weight * odds.T * apart)
+    return Hypotheses(real, errors, share[:, 0], weights * odds.T * apart)
