@@ -4,12 +4,13 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
-from covrobust import PGD, CovrobustWarning, estimate_covariance, simulate
+from covrobust import PGD, estimate_covariance, simulate
 
-MANY = pytest.mark.filterwarnings("ignore:.*set aside as outliers")
+# Outliers that are only a few times as far out as the rest may be real, and get a warning.
+NEAR = pytest.mark.filterwarnings("ignore:.*may be real")
 
 
-@MANY
+@NEAR
 @pytest.mark.parametrize("shape", [(100, 200), (300, 30), (60, 40), (12_000, 8)])
 @pytest.mark.parametrize(
     "corruption",
@@ -37,7 +38,7 @@ def test_clean_gaussian_rows_are_rarely_set_aside(shape):
     assert np.mean(flagged) < 0.005
 
 
-@MANY
+@NEAR
 @pytest.mark.parametrize("clusters", [1, 2, 3])
 @pytest.mark.parametrize("tightness", [1.0, 0.3])
 def test_clusters_in_a_small_correlated_set_are_unmasked(rng, clusters, tightness):
@@ -67,6 +68,7 @@ def test_structure_in_time_makes_no_outliers(rng, shape, kind):
     assert estimate_covariance(samples).is_outlier.mean() <= 0.01
 
 
+@NEAR
 def test_an_outlier_along_a_factor_is_not_drowned_by_many_features(rng):
     pattern = rng.normal(size=5000)
     samples = np.outer(rng.normal(size=80), pattern) + rng.normal(size=(80, 5000))
@@ -80,12 +82,13 @@ def test_a_binary_feature_makes_no_outliers(rng, share):
     assert estimate_covariance(samples).is_outlier.sum() <= 1
 
 
-def test_setting_many_aside_warns_and_heavy_tails_keep_them():
+def test_many_clear_outliers_need_no_warning_and_heavy_tails_keep_them():
     data = simulate.scenario(100, 10, fraction=0.2)["data"]
-    with pytest.warns(CovrobustWarning, match=r'20 of 100 samples \(20%\).*"heavy-tailed"'):
-        assert estimate_covariance(data).diagnostics.n_set_aside == 20
+    found = estimate_covariance(data).diagnostics
+    assert (found.n_set_aside, found.warnings) == (20, ())
     kept = estimate_covariance(data, model="heavy-tailed", lambda1=1.0)
     assert (kept.diagnostics.n_set_aside, kept.is_outlier.sum()) == (0, 20)
+    assert (kept.trust == 1).all()
 
 
 def test_given_lambdas_apply_to_the_final_solve(field):
@@ -94,6 +97,7 @@ def test_given_lambdas_apply_to_the_final_solve(field):
     assert oracle.residual(kept, result.low_rank.values.reshape(20, 20)[1:, 1:], 0.5, 0.8) < 1e-8
 
 
+@NEAR
 def test_heavy_tailed_keeps_the_variance_of_zero_inflated_data(rng):
     storms = rng.gamma(0.3, size=(3000, 1)) * rng.lognormal(size=(3000, 12))
     snow = 1e-5 * storms * (rng.random((3000, 1)) < 0.35)

@@ -188,6 +188,7 @@ def test_an_unbroken_tail_of_samples_is_kept_and_errors_beyond_it_go(rng):
     assert (result.variance / data[20:].var(axis=0)).min() > 0.75
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_a_stronger_case_of_the_leading_pattern_is_kept(rng):
     pattern = rng.normal(size=80)
     data = np.outer(rng.normal(size=40), pattern) + 0.3 * rng.normal(size=(40, 80))

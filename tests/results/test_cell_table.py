@@ -31,7 +31,8 @@ def copies(result, folder):
 def test_cells_are_listed_in_the_datas_labels_and_units(data, tmp_path):
     result = estimate_covariance(data, weights=np.arange(1.0, 7))
     cells = result.outlier_cells
-    assert list(cells) == ["value", "expected", "score"] and cells.value.attrs == {"units": "%"}
+    assert list(cells) == ["value", "expected", "score", "trust"]
+    assert cells.value.attrs == {"units": "%"} and (cells.trust == 0).all()
     assert_array_equal(data.sel(time=cells.time, asset=cells.asset), [25, -40])
     assert_array_equal(cells.value, [25, -40])
     assert_allclose(cells.expected, data[[10, 70]].median("asset"), atol=0.7)

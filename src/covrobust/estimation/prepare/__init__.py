@@ -59,7 +59,9 @@ def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) ->
     factor = weights / unit
     scaled = data.transform(_centred, (), (found.centre, factor))
     spread, least_error = found.spread * factor, found.least_error * factor
-    return Prepared(scaled, samples, found.centre * weights, unit, spread, least_error, trust, has_gaps)
+    return Prepared(
+        scaled, samples, found.centre * weights, unit, spread, least_error, trust, has_gaps
+    )
 
 
 def _centred(block: Array, centre: Array, factor: Array) -> Array:

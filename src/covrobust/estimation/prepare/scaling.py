@@ -13,16 +13,25 @@ from ..tail_model import Population, histogram
 from .samples import Samples
 
 MAD_TO_SIGMA = 1.4826
-# A feature's tail begins at this quantile of its sizes, which is this many σ of a Gaussian. A lower
-# one would make tails of seasons, and errors in a quarter of the values would reach a higher one.
+# A feature's tail begins at this quantile of its sizes: about 1σ. A lower one would make tails of
+# seasons, and errors in a quarter of the values would reach a higher one.
 _TAIL_LEVEL = 0.7
-TAIL_SIGMAS = statistics.NormalDist().inv_cdf((1 + _TAIL_LEVEL) / 2)
+# In a short record, chance alone can put that many errors in a feature. This many more are allowed.
+_SPARE_VALUES = 1.5
 # In those thresholds: however well others predict a value, only an error this large counts.
 _LEAST_ERROR = 2.0
 # In a feature whose own tail runs far out, as rain's does, it must also pass its largest trusted
 # value, times the first figure, less the second. So errors of a few σ cannot raise their own bar.
 _PAST_THE_LARGEST = 1.5
 _SHORT_TAIL = 12.0
+
+
+def _sigmas(level: float) -> float:
+    """This quantile of a Gaussian's absolute values."""
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+
+TAIL_SIGMAS = _sigmas(_TAIL_LEVEL)
 
 
 def _quantiles_in_place(series: Array, level: float) -> Array:
@@ -58,7 +67,8 @@ def tail_thresholds(sizes: Array) -> Array:
     """From each column's positive sizes, so that ties cannot shrink it. 0 if it has none."""
     series = np.array(sizes.T, order="C")
     series[series == 0] = np.nan
-    return np.nan_to_num(_quantiles_in_place(series, _TAIL_LEVEL))
+    level = max(_TAIL_LEVEL - _SPARE_VALUES / len(sizes), 0.5)
+    return np.nan_to_num(_quantiles_in_place(series, level)) * (TAIL_SIGMAS / _sigmas(level))
 
 
 def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:

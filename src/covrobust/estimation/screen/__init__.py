@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support import Array, median
+from ..._support import Array, median, ramp
 from ...linalg.cells import read_cells, with_cells
 from ...linalg.span import coordinates_for
 from ..gaps import fill_gaps
@@ -16,8 +16,11 @@ from ..settings import Settings
 from .cells import Cells, CellVerdict, judge_cells
 from .rows import RowVerdict, judge_rows
 
-# A row's count of wild cells is no surprise up to this many standard errors over the usual one.
-_BY_CHANCE = 3.0
+# A row's count of wild cells is no surprise up to this many standard errors over the usual one, and
+# one more where most rows have some. Where few have, leaving them out costs little.
+_BY_CHANCE = 2.0
+# For each standard error beyond that, a row answers for its cells' errors up to this many cut-offs.
+_CUTOFFS_SHOWN = 3.0
 # No feature counts for more in a row's distance than this many times the upper quartile of spreads.
 _DOMINANT_SPREAD = 30.0
 
@@ -112,12 +115,12 @@ def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVe
 def _shown_errors(cells: Cells, n: int, d: int) -> Array:
     """The share of each cell's error that its row answers for.
 
-    A row with more wild cells than chance allows may be bad as a whole. For each standard error
-    more, its cells' errors are shown up to one more cut-off.
+    A row with more wild cells than chance allows, or with half of them wild, may be bad as a whole.
     """
     if len(cells) == 0:
         return cells.trust
     counts = np.bincount(cells.rows, 1 - cells.trust, n)
     usual = np.minimum(counts, 2 * median(counts) + 1).mean()
-    surprise = (counts - usual) / np.sqrt(usual) - _BY_CHANCE * np.maximum(1 - 2 * counts / d, 0)
-    return np.clip(surprise[cells.rows] / cells.scores, np.sqrt(cells.trust), 1.0)
+    allowed = (_BY_CHANCE + min(2 * usual, 1)) * ramp(counts, d / 2, 0)
+    surprise = (counts - usual) / np.sqrt(usual) - allowed
+    return np.clip(_CUTOFFS_SHOWN * surprise[cells.rows] / cells.scores, np.sqrt(cells.trust), 1.0)

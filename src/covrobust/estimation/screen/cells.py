@@ -149,7 +149,9 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
     tails = population.tails(counts)
     standard = _Standard(found.scoring, population, tails if axis == 0 else None)
     parts = [
-        standard.judge(found, tails, (rows, columns, spread[columns], prepared.least_error[columns]))
+        standard.judge(
+            found, tails, (rows, columns, spread[columns], prepared.least_error[columns])
+        )
     ]
     if values.size < n * d:
         (all_rows,), (all_columns,) = positions(data)

@@ -26,10 +26,11 @@ _FULL_FROM = 3.5
 _RIDGE_FREEDOM = 30
 # The full metric adds this share of each variance. Less than that off an exact relation is no harm.
 _LEAST_NOISE = 1e-3
-# In few samples, a cluster that trails into the rest can pass for a heavy tail under the full
-# metric. So its tail has this wariness up to this many samples, and in proportion less beyond.
+# In very few samples, errors can pass for a heavy tail. Under the full metric so can a cluster that
+# trails into the rest, in a few dozen. Up to these counts the tail is this wary, and less as 1/n².
+_FEW_FOR_RIDGE = 12
+_FEW_FOR_FULL = 40
 _WARINESS = 3.0
-_FEW_SAMPLES = 40
 # A row shapes the metrics less once its distance passes this many medians, plus this share of the
 # count of rows. Otherwise, in few samples, each doubtful row would stretch them towards the next.
 _FAR_MEDIANS = 2.0
@@ -66,7 +67,7 @@ class _Metric:
     whitener: Array
     freedom: float
     say: float = 1.0
-    wariness: float = 0.0
+    few: int = _FEW_FOR_RIDGE
 
     def distances(self, rows: Array, missing: Array, shares: Array | float = 0.0) -> Array:
         """A row with this share in the metric is left out of it, by Sherman and Morrison."""
@@ -128,8 +129,7 @@ class _Sample:
             noise = _LEAST_NOISE * np.diag(covariance)
             whitener = triangular_inverse(np.linalg.cholesky(covariance + np.diag(noise))).T
             freedom = mean.size - noise @ squared_norms(whitener)
-            wariness = _WARINESS * min(_FEW_SAMPLES / trust.size, 1)
-            metrics.append(_Metric(mean, whitener, freedom, self.full_say, wariness))
+            metrics.append(_Metric(mean, whitener, freedom, self.full_say, _FEW_FOR_FULL))
         return metrics
 
     def _judge(self, metric: _Metric, distances: Array, trust: Array) -> _Judge:
@@ -141,7 +141,8 @@ class _Sample:
             upper - threshold, _gaussian_excess(metric.freedom, trust.sum()) * threshold, 1e-300
         )
         counts = histogram((distances[distances > threshold] - threshold) / unit, 0, 1)
-        return _Judge(metric, threshold, unit, fit_tail(counts, self.share_seen, metric.wariness))
+        wariness = _WARINESS * min(metric.few / trust.size, 1) ** 2
+        return _Judge(metric, threshold, unit, fit_tail(counts, self.share_seen, wariness))
 
 
 def _gaussian_excess(freedom: float, count: float) -> float:

@@ -20,7 +20,7 @@ _MOST_DIRECTIONS = 64
 # Just over half, so that a core can be clean when nearly half of the rows are not.
 _CORE_PERCENT = 55
 # Rows fade out of a core between these quantiles of their scores.
-_FADING = (0.5, 0.58)
+_FADING = (0.5, 0.54)
 # Rows beyond this many times the median squared length do not help to find the directions.
 _PLAINLY_FAR = 16
 # A direction is refined towards this share of the pool, the rows furthest along it.

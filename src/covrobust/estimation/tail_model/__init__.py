@@ -17,6 +17,7 @@ __all__ = ["Population", "Tails", "fit_tail", "histogram"]
 
 # Trust is exactly 0 up to the first chance of being real, and exactly 1 from the second.
 _CHANCES = (0.05, 0.8)
+_NO_TRUST = 1e-6
 # From this bin on an excess is far out: for a cell, about 4σ.
 _FAR_BIN = 11
 # A tail is heavy as far as its chance of an excess beyond that bin passes this: a Gaussian's
@@ -29,13 +30,13 @@ _GROUPS_AT_A_TIME = 64
 
 
 def fit_tail(counts: Array, share_seen: float, wariness: float) -> Tails:
-    """Of one group, from the `histogram` of this share of its excesses.
+    """Of rows' distances, which have no bound, from the `histogram` of this share of them.
 
     The prior of a heavy real tail falls as this power of its heaviness.
     """
     found = hypotheses()
     heaviness = 1 + found.real[:, _FAR_BIN + 1 :].sum(axis=1, keepdims=True) / _LIGHT_TAIL
-    prior = _prior(counts, share_seen) / heaviness**wariness
+    prior = _prior(counts, share_seen) * ~found.bounded / heaviness**wariness
     return _as_tails(found.outlook(prior * _relative(found.log_likelihoods(counts)), counts))
 
 
@@ -112,4 +113,7 @@ def _own_likelihoods(counts: Array) -> Iterator[tuple[Array, Array]]:
 def _as_tails(outlook: Array) -> Tails:
     curves = ramp(outlook[:, 0], *_CHANCES)
     curves[:, 0], curves[:, -2:] = 1.0, 0.0
-    return Tails(np.minimum.accumulate(curves, axis=1), outlook[:, 1])
+    curves = np.minimum.accumulate(curves, axis=1)
+    # A little trust in a huge error would be much harm, so what is under a half dwindles.
+    curves[:, 1:] *= np.cumprod(np.minimum(2 * curves[:, :-1], 1.0), axis=1)
+    return Tails(np.where(curves > _NO_TRUST, curves, 0.0), outlook[:, 1])

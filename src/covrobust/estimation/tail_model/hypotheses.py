@@ -48,13 +48,15 @@ _MOST_IN_A_BIN = 30.0
 @dataclass(frozen=True, eq=False)
 class Hypotheses:
     """Each bin's chance under each `real` tail (R, B) and kind of `errors` (E, B), which make up
-    `shares` (E) of the whole. The first kind stands for no errors. The `prior` is (R, E).
+    `shares` (E) of the whole. The first kind stands for no errors. The `prior` is (R, E),
+    and `bounded` (R, 1) marks the real tails that pile up.
     """
 
     real: Array
     errors: Array
     shares: Array
     prior: Array
+    bounded: Array
 
     @functools.cached_property
     def _tables(self) -> tuple[Array, Array, Array]:
@@ -104,8 +106,8 @@ def _cluster_hazard(centre: Array) -> Array:
     return np.logaddexp(0, (bins.EDGES / centre - 1) / _CLUSTER_WIDTH)
 
 
-def _real_tails() -> tuple[Array, Array]:
-    """The bins' chances (R, B), and the prior weights (R, 1)."""
+def _real_tails() -> tuple[Array, Array, Array]:
+    """The bins' chances (R, B), the prior weights (R, 1), and which tails are bounded."""
     weights = np.gradient(_LOG_SCALES) * np.exp(-0.5 * (_LOG_SCALES / _SCALE_DOUBT) ** 2)
     tails, pareto, never = [], _POWERS[-1], np.inf
     for scale, weight in zip(np.exp(_LOG_SCALES), weights, strict=True):
@@ -117,12 +119,12 @@ def _real_tails() -> tuple[Array, Array]:
     scale, weight, power, taper, bound = np.array(tails).T[:, :, None]
     hazard = np.expm1(power * np.log1p(np.exp(bins.EDGES))) / (power * scale)
     hazard += np.exp(bins.EDGES - taper) + np.where(bound < never, _cluster_hazard(bound), 0.0)
-    return _binned(np.exp(-hazard)), weight
+    return _binned(np.exp(-hazard)), weight, bound < never
 
 
 @functools.cache
 def hypotheses() -> Hypotheses:
-    real, weights = _real_tails()
+    real, weights, bounded = _real_tails()
     places = [(x, 1 - _STRAYS) for x in _CLUSTERS] + [(x, 0.0) for x in _ONSETS]
     kinds = [(_NO_SHARE, len(places) * sum(_SHARES.values()), *places[-1])]
     kinds += [(*share, *place) for share, place in itertools.product(_SHARES.items(), places)]
@@ -137,4 +139,4 @@ def hypotheses() -> Hypotheses:
     bar = np.maximum(_STANDING_OUT * right[:, steps == 0], _VALLEY * valley * clustered.T)
     apart = wrong[steps == 0] > bar
     apart[:, 0] = True
-    return Hypotheses(real, errors, share[:, 0], weights * odds.T * apart)
+    return Hypotheses(real, errors, share[:, 0], weights * odds.T * apart, bounded)
