@@ -105,7 +105,7 @@ def _describe(with_scale: bool, block: Array, trust: Array) -> Array:
 
 
 def measure_scales(
-    data: Blocks, bounds: Array, with_scale: bool, samples: Samples, trust: Array, seed: int
+    data: Blocks, bounds: Array, with_scale: bool, samples: Samples, trust: Array, seed: int, screened: bool = True
 ) -> Scales:
     """`bounds` holds each column's lowest and highest value. Unless `with_scale`, sizes are 1."""
     describe, rows = functools.partial(_describe, with_scale), samples.subsample(seed)
@@ -120,6 +120,8 @@ def measure_scales(
         return Scales(centre, *np.ones((3, centre.size)))
     (_, deviation, threshold, bulk, count), counts = found[:, :5].T, found[:, 5:]
     tails, width = Population.of(counts).tails(counts), bounds[1] - bounds[0]
+    if not screened:  # errors then stay in the data, and Huber's loss withstands about log n of them
+        tails = tails.trusting_all_but(counts, math.log(rows.size))
     spread = np.sqrt((bulk + threshold**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
     largest = np.sqrt(1 + tails.largest_trusted(counts))
     least = np.maximum(_PAST_THE_LARGEST * largest - _SHORT_TAIL, _LEAST_ERROR)

@@ -20,7 +20,7 @@ from .rows import RowVerdict, judge_rows
 # one more where most rows have some. Where few have, leaving them out costs little.
 _BY_CHANCE = 2.0
 # For each standard error beyond that, a row answers for its cells' errors up to this many cut-offs.
-_CUTOFFS_SHOWN = 3.0
+_CUTOFFS_SHOWN = 10.0
 # No feature counts for more in a row's distance than this many times the upper quartile of spreads.
 _DOMINANT_SPREAD = 30.0
 
@@ -121,6 +121,6 @@ def _shown_errors(cells: Cells, n: int, d: int) -> Array:
         return cells.trust
     counts = np.bincount(cells.rows, 1 - cells.trust, n)
     usual = np.minimum(counts, 2 * median(counts) + 1).mean()
-    allowed = (_BY_CHANCE + min(2 * usual, 1)) * ramp(counts, d / 2, 0)
+    allowed = (_BY_CHANCE + min(2 * usual, 1)) * ramp(counts, d / 2, d / 4)
     surprise = (counts - usual) / np.sqrt(usual) - allowed
     return np.clip(_CUTOFFS_SHOWN * surprise[cells.rows] / cells.scores, np.sqrt(cells.trust), 1.0)

@@ -31,6 +31,8 @@ _MOST_PULL = 8.0
 _ORDINARY_LEVEL = 1.5
 # √count times the standard error of a MAD, times the two of those that chance is allowed.
 _CHANCE = 2 * 1.17
+# Errors that share a sample by chance make it look volatile. With 1 in this many, twice as much is.
+_CROWDED = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Scoring:
     axis: int
     noise: Array | None = None
     unshared: Array | float | None = None
+    crowding: float = 0.0
     level: Array | None = None
     volatility: Array | None = None
 
@@ -68,13 +71,17 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     level = _given(known and known.level, lambda: _sample_levels(values))[:, None]
     weights = np.nan_to_num(ramp(np.abs(values), *_AT_FIRST))
     values = np.where(gaps, 0.0, values / level)
-    model, mended = known and known.model, values * weights
+    model, noise, mended = None, None, values * weights
     for _ in range(_ROUNDS):
         model = known.model if known else _fitted_model(mended, axis, trust, model)
         found = model.errors_given(*(np.moveaxis(x, axis, 0) for x in (values, weights)))
         signed, widening = (np.moveaxis(x, 0, axis) for x in found)
         errors = np.where(gaps, np.nan, np.abs(signed) * level)
-        sizes, noise, volatility = _in_own_scales(errors / widening, known)
+        sizes = errors / widening
+        noise = known.noise if known and axis == 0 else _error_scales(sizes, noise)
+        crowding = known.crowding if known else float(np.mean(1 - weights, where=~gaps))
+        volatility = known.volatility if known and axis == 1 else _volatilities(sizes / noise, crowding)
+        sizes /= volatility[:, None]
         scores = sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS)
         weights = np.nan_to_num(ramp(scores, _LEFT_OUT, SUSPECT))
         mended = values - (1 - weights) * signed
@@ -92,7 +99,7 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     )
     left = 1 - suspicion * (1 - np.maximum(left, unshared) ** 2)
     sizes = np.maximum(sizes * left, np.minimum(sizes, SUSPECT * noise))
-    scoring = Scoring(model, 0, noise, unshared)
+    scoring = Scoring(model, 0, noise, unshared, crowding)
     if axis == 1:
         scoring = Scoring(model, 1, level=level[:, 0], volatility=volatility)
     return Scores(errors * left, sizes, noise, scoring)
@@ -100,13 +107,6 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
 
 def _given(known: Array | float | None, measure: Callable[[], Array]) -> Array:
     return measure() if known is None else np.asarray(known)
-
-
-def _in_own_scales(errors: Array, known: Scoring | None) -> tuple[Array, Array, Array]:
-    """The errors over their samples' volatility, the features' noise, and that volatility."""
-    noise = _given(known and known.noise, lambda: error_scales(errors))
-    volatility = _given(known and known.volatility, lambda: _volatilities(errors / noise))
-    return errors / volatility[:, None], noise, volatility
 
 
 def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
@@ -122,8 +122,13 @@ def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | No
     )
 
 
-def error_scales(sizes: Array) -> Array:
-    return np.maximum(tail_thresholds(sizes) / TAIL_SIGMAS, _LEAST_FOR_SCORES)
+def _error_scales(sizes: Array, earlier: Array | None) -> Array:
+    """The root mean square of the errors that are no suspects: steadier than a quantile."""
+    if earlier is None:
+        earlier = np.maximum(tail_thresholds(sizes) / TAIL_SIGMAS, _LEAST_FOR_SCORES)
+    weights = np.nan_to_num(ramp(sizes / earlier, _LEFT_OUT, SUSPECT))
+    squares = np.einsum("ij,ij->j", weights, np.nan_to_num(sizes) ** 2)
+    return np.maximum(np.sqrt(squares / np.maximum(weights.sum(axis=0), 1)), _LEAST_FOR_SCORES)
 
 
 def _row_scales(sizes: Array) -> tuple[Array, Array | int]:
@@ -141,8 +146,8 @@ def _sample_levels(values: Array) -> Array:
     return np.maximum(_row_scales(np.abs(values))[0] / _ORDINARY_LEVEL, 1.0)
 
 
-def _volatilities(scores: Array) -> Array:
+def _volatilities(scores: Array, crowding: float) -> Array:
     """Each sample's scale of errors, where it exceeds 1 by more than chance."""
     scales, counts = _row_scales(scores)
-    chance = 1 + _CHANCE / np.sqrt(counts)
+    chance = 1 + _CHANCE * (1 + _CROWDED * crowding) / np.sqrt(counts)
     return np.maximum(np.minimum((scales / chance) ** 2, scales * np.sqrt(chance)), 1.0)

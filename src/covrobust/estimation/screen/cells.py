@@ -10,7 +10,7 @@ from ...linalg.cells import positions
 from ..prepare import Prepared
 from ..prepare.scaling import TAIL_SIGMAS, tail_counts
 from ..tail_model import Population, Tails
-from .cell_scores import SUSPECT, Scores, Scoring, error_scales, score_cells
+from .cell_scores import SUSPECT, Scores, Scoring, score_cells
 
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
@@ -111,9 +111,12 @@ class _Standard:
         sizes = np.abs(
             scoring.model.errors(values.T / scoring.level) * (scoring.level / scoring.volatility)
         ).T
-        sizes[gaps] = np.nan
+        sizes[gaps] = 0.0
+        counts = np.maximum(len(sizes) - gaps.sum(axis=0), 1)
+        np.minimum(sizes, SUSPECT * sizes.sum(axis=0) / counts, out=(bounded := np.empty_like(sizes)))
+        noise = np.sqrt(np.einsum("ij,ij->j", bounded, bounded) / counts)
         limit = _NEAR * min(_score(self.population.usual_tail(), 1)[0], 1.5 * SUSPECT)
-        return np.fmax.reduce(sizes) > limit * error_scales(sizes)
+        return sizes.max(axis=0) > limit * noise
 
 
 def _score(tails: Tails, trust: float) -> Array:

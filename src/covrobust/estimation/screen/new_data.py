@@ -10,7 +10,7 @@ from .cell_scores import Scoring, score_cells
 from .predictions import FactorModel
 
 # No cut-off is lower than this. That of an older file is, where its fit found many errors.
-_LEAST_CUTOFF = 4.5
+_LEAST_CUTOFF = 5.0
 # No sample is this many times as volatile as the rest, even if most of its values say so.
 _MOST_VOLATILE = 25.0
 # Steps of factor analysis, on a covariance that counts as if it came from this many samples.
