@@ -34,41 +34,60 @@ def _sigmas(level: float) -> float:
 TAIL_SIGMAS = _sigmas(_TAIL_LEVEL)
 
 
-def _quantiles_in_place(series: Array, level: float) -> Array:
-    """Each row's midpoint quantile, ignoring NaN. The rows are reordered."""
-    if not np.isnan(series.sum()):
-        place = level * (series.shape[1] - 1)
-        above = math.ceil(place)
-        series.partition(above)  # with a single pivot, NumPy uses SIMD
-        lower = series[:, above] if above == place else series[:, :above].max(axis=1)
-        return (lower + series[:, above]) / 2
-    series.sort()
-    rows, counts = np.arange(len(series)), series.shape[1] - np.isnan(series).sum(axis=1)
-    places = level * np.maximum(counts - 1, 0)
-    lower, upper = (series[rows, edge(places).astype(int)] for edge in (np.floor, np.ceil))
-    return (lower + upper) / 2
+def _medians_in_place(series: Array) -> Array:
+    """Each row's median, ignoring NaN. The rows are reordered."""
+    if np.isnan(series.sum()):
+        return _quantiles(series, 0.5)
+    half = series.shape[1] // 2
+    series.partition(half)  # with a single pivot, NumPy uses SIMD
+    lower = series[:, half] if series.shape[1] % 2 else series[:, :half].max(axis=1)
+    return (lower + series[:, half]) / 2
 
 
-def quantiles(block: Array, level: float) -> Array:
-    """Each column's midpoint quantile, ignoring NaN. Several times faster than NumPy's own."""
-    return _quantiles_in_place(np.array(block.T, order="C"), level)
+def _quantiles(series: Array, levels: Array | float, trust: Array | None = None) -> Array:
+    """Each row's quantile, ignoring NaN. The rows may be reordered.
+
+    It is the mean of the sorted values over one unit of weight, so it is continuous in the `trust`.
+    """
+    if trust is None or (trust == 1).all():
+        series.sort()
+        last = np.maximum(series.shape[1] - np.isnan(series).sum(axis=1) - 1, 0)
+        places, rows = np.clip(levels * (last + 1) - 0.5, 0, last), np.arange(len(series))
+        lower, upper = (series[rows, edge(places).astype(int)] for edge in (np.floor, np.ceil))
+        return lower + (upper - lower) * (places % 1)
+    order = np.argsort(series)
+    ordered = np.take_along_axis(series, order, axis=1)
+    reached = np.cumsum(trust[order] * ~np.isnan(ordered), axis=1)
+    start = np.maximum(levels * reached[:, -1] - 0.5, 0.0)[:, None]
+    parts = np.diff(np.clip(reached - start, 0.0, 1.0), prepend=0.0)
+    # About one of the values, so that equal ones give exactly their value.
+    first = ordered[np.arange(len(series)), (parts > 0).argmax(axis=1), None]
+    offsets = np.einsum("ij,ij->i", parts, np.nan_to_num(ordered - first))
+    return first[:, 0] + offsets / np.maximum(parts.sum(axis=1), 1e-300)
 
 
-def medians(block: Array) -> Array:
-    return quantiles(block, 0.5)
+def medians(block: Array, trust: Array | None = None) -> Array:
+    """Of each column, ignoring NaN. Several times faster than NumPy's own."""
+    series = np.array(block.T, order="C")
+    if trust is None or (trust == 1).all():
+        return _medians_in_place(series)
+    return _quantiles(series, 0.5, trust)
 
 
-def mad(deviations: Array) -> Array:
+def mad(deviations: Array, trust: Array | None = None) -> Array:
     """Each column's median absolute deviation, scaled to match a Gaussian's σ."""
-    return MAD_TO_SIGMA * _quantiles_in_place(np.abs(deviations.T, order="C"), 0.5)
+    return MAD_TO_SIGMA * medians(np.abs(deviations), trust)
 
 
-def tail_thresholds(sizes: Array) -> Array:
-    """From each column's positive sizes, so that ties cannot shrink it. 0 if it has none."""
-    series = np.array(sizes.T, order="C")
-    series[series == 0] = np.nan
-    level = max(_TAIL_LEVEL - _SPARE_VALUES / len(sizes), 0.5)
-    return np.nan_to_num(_quantiles_in_place(series, level)) * (TAIL_SIGMAS / _sigmas(level))
+def tail_thresholds(sizes: Array, trust: Array) -> Array:
+    """Where each column's tail begins. Ties at 0 do not count, or they would shrink it to nothing."""
+    level = max(_TAIL_LEVEL - _SPARE_VALUES / trust.sum(), 0.5)
+    zeros, levels = sizes == 0, np.full(sizes.shape[1], level)
+    if (tied := np.flatnonzero(zeros.sum(axis=0, dtype=np.int32) > 1)).size:
+        ties = np.maximum(trust @ zeros[:, tied] - 1, 0)  # one value may be the median itself
+        levels[tied] += (1 - level) * ties / (trust @ ~np.isnan(sizes[:, tied]))
+    found = _quantiles(np.array(sizes.T, order="C"), levels, trust)
+    return np.nan_to_num(found) * (TAIL_SIGMAS / _sigmas(level))
 
 
 def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:
@@ -91,17 +110,18 @@ class Scales:
 
 
 def _describe(with_scale: bool, block: Array, trust: Array) -> Array:
-    centre = medians(block)
+    centre = medians(block, trust)
     if not with_scale:
         return centre[:, None]
     sizes = np.abs(block - centre)
-    threshold = tail_thresholds(sizes)
+    threshold = tail_thresholds(sizes, trust)
     bulk = np.minimum(sizes, threshold) ** 2
     gaps = np.isnan(bulk)
     bulk[gaps] = 0.0
     count = trust.sum() - trust @ gaps if gaps.any() else np.full(centre.size, trust.sum())
     counts = tail_counts(sizes, threshold, trust)
-    return np.column_stack([centre, mad(sizes), threshold, trust @ bulk, count, counts])
+    moving = trust @ (sizes > 0)
+    return np.column_stack([centre, mad(sizes, trust), threshold, trust @ bulk, count, moving, counts])
 
 
 def measure_scales(
@@ -118,13 +138,14 @@ def measure_scales(
     centre = np.where(np.isnan(found[:, 0]), bounds[0], found[:, 0])
     if not with_scale:
         return Scales(centre, *np.ones((3, centre.size)))
-    (_, deviation, threshold, bulk, count), counts = found[:, :5].T, found[:, 5:]
+    (_, deviation, threshold, bulk, count, moving), counts = found[:, :6].T, found[:, 6:]
     tails, width = Population.of(counts).tails(counts), bounds[1] - bounds[0]
     if not screened:  # errors then stay in the data, and Huber's loss withstands about log n of them
         tails = tails.trusting_all_but(counts, math.log(rows.size))
     spread = np.sqrt((bulk + threshold**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
     largest = np.sqrt(1 + tails.largest_trusted(counts))
     least = np.maximum(_PAST_THE_LARGEST * largest - _SHORT_TAIL, _LEAST_ERROR)
+    least *= np.maximum(count / (moving + 1), 1)  # few events, as among counts, show their tail poorly
     return Scales(
         centre,
         np.nan_to_num(deviation),

@@ -78,8 +78,8 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
         signed, widening = (np.moveaxis(x, 0, axis) for x in found)
         errors = np.where(gaps, np.nan, np.abs(signed) * level)
         sizes = errors / widening
-        noise = known.noise if known and axis == 0 else _error_scales(sizes, noise)
-        crowding = known.crowding if known else float(np.mean(1 - weights, where=~gaps))
+        noise, sizes = (known.noise, sizes) if known and axis == 0 else _error_scales(sizes, noise, trust)
+        crowding = known.crowding if known else float(trust @ np.mean((1 - weights) * ~gaps, axis=1) / trust.sum())
         volatility = known.volatility if known and axis == 1 else _volatilities(sizes / noise, crowding)
         sizes /= volatility[:, None]
         scores = sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS)
@@ -112,23 +112,30 @@ def _given(known: Array | float | None, measure: Callable[[], Array]) -> Array:
 def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
     bounded = np.clip(mended, -_MOST_PULL, _MOST_PULL) * np.sqrt(trust)[:, None]
     vectors = np.moveaxis(bounded, axis, 0)
-    scatter = vectors.T @ vectors / len(vectors)
+    count = trust.sum() if axis == 0 else len(vectors)
+    scatter = vectors.T @ vectors / count
     variances = np.maximum(np.diag(scatter), _LEAST_FOR_SCORES**2)
     return FactorModel.of(
         lambda scale, count: top_eigenpairs(rescaled(scatter, 1 / scale), count),
         variances,
         last.noise if last else variances,
-        len(vectors),
+        count,
     )
 
 
-def _error_scales(sizes: Array, earlier: Array | None) -> Array:
-    """The root mean square of the errors that are no suspects: steadier than a quantile."""
+def _error_scales(sizes: Array, earlier: Array | None, trust: Array) -> tuple[Array, Array]:
+    """The root mean square of the errors that are no suspects, and the sizes as if each were out of it.
+
+    In a short record, suspects would otherwise stand apart only for having been left out.
+    """
     if earlier is None:
-        earlier = np.maximum(tail_thresholds(sizes) / TAIL_SIGMAS, _LEAST_FOR_SCORES)
-    weights = np.nan_to_num(ramp(sizes / earlier, _LEFT_OUT, SUSPECT))
-    squares = np.einsum("ij,ij->j", weights, np.nan_to_num(sizes) ** 2)
-    return np.maximum(np.sqrt(squares / np.maximum(weights.sum(axis=0), 1)), _LEAST_FOR_SCORES)
+        earlier = np.maximum(tail_thresholds(sizes, trust) / TAIL_SIGMAS, _LEAST_FOR_SCORES)
+    weights = np.nan_to_num(ramp(sizes / earlier, _LEFT_OUT, SUSPECT)) * trust[:, None]
+    squares = weights * np.nan_to_num(sizes) ** 2
+    count, total = np.maximum(weights.sum(axis=0), 2), squares.sum(axis=0)
+    noise = np.maximum(np.sqrt(total / count), _LEAST_FOR_SCORES)
+    without = np.maximum((total - squares) / (count - weights), _LEAST_FOR_SCORES**2)
+    return noise, sizes * (noise / np.sqrt(without))
 
 
 def _row_scales(sizes: Array) -> tuple[Array, Array | int]:

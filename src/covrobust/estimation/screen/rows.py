@@ -26,17 +26,23 @@ _FULL_FROM = 3.5
 _RIDGE_FREEDOM = 30
 # The full metric adds this share of each variance. Less than that off an exact relation is no harm.
 _LEAST_NOISE = 1e-3
+# It adds this times (features / rows)² more, since a small core can be thin by chance.
+_THIN = 0.7
 # In very few samples, errors can pass for a heavy tail. Under the full metric so can a cluster that
 # trails into the rest, in a few dozen. Up to these counts the tail is this wary, and less as 1/n².
 _FEW_FOR_RIDGE = 12
 _FEW_FOR_FULL = 40
 _WARINESS = 3.0
+# The median distance rests on count × freedom values. With this few, the unit is doubled for safety.
+_DOUBT_OF_MEDIAN = 15.0
 # A row shapes the metrics less once its distance passes this many medians, plus this share of the
 # count of rows. Otherwise, in few samples, each doubtful row would stretch them towards the next.
 _FAR_MEDIANS = 2.0
 _MOST_LEVERAGE = 0.25
-_MOST_ROUNDS = 10
-_SETTLED = 0.01
+# A little weight in the metric is enough to hide a cluster. So weights are this power of trust, and
+# the rounds after that from the cores are few: each steepens a cluster's passage from out to in.
+_WEIGHT_POWER = 3
+_ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,13 +111,13 @@ class _Sample:
     distinct: float
     share_seen: float
 
-    def judged(self, trust: Array, pulls: Array) -> tuple[RowVerdict, Array, list[_Judge]]:
+    def judged(self, trust: Array, pulls: Array | None = None) -> tuple[RowVerdict, Array, list[_Judge]]:
         """One round: the verdict, how far each row may pull the next metrics, and the judges."""
-        verdict, judges, weights = RowVerdict.all_trusted(trust.size), [], trust * pulls
-        pulls = np.ones(trust.size)
+        verdict, judges, weights = RowVerdict.all_trusted(trust.size), [], trust**_WEIGHT_POWER * (1 if pulls is None else pulls)
+        is_core, pulls = pulls is None, np.ones(trust.size)
         for metric in self._metrics(weights):
             distances = metric.distances(self.rows, self.missing, weights / weights.sum())
-            judges.append(self._judge(metric, distances, trust))
+            judges.append(self._judge(metric, distances, trust, is_core))
             verdict = verdict.stricter(judges[-1].verdict(distances))
             limit = _FAR_MEDIANS * judges[-1].threshold + _MOST_LEVERAGE * trust.sum()
             pulls = np.minimum(pulls, (limit / np.maximum(distances * metric.say, limit)) ** 2)
@@ -126,13 +132,13 @@ class _Sample:
             affordable = (trust.sum() - 1) * self.distinct / _SAMPLES_PER_FREEDOM
             metrics.append(_ridge_metric(mean, covariance, min(_RIDGE_FREEDOM, affordable)))
         if self.full_say > 0:
-            noise = _LEAST_NOISE * np.diag(covariance)
+            noise = (_LEAST_NOISE + _THIN * (mean.size / trust.sum()) ** 2) * np.diag(covariance)
             whitener = triangular_inverse(np.linalg.cholesky(covariance + np.diag(noise))).T
             freedom = mean.size - noise @ squared_norms(whitener)
             metrics.append(_Metric(mean, whitener, freedom, self.full_say, _FEW_FOR_FULL))
         return metrics
 
-    def _judge(self, metric: _Metric, distances: Array, trust: Array) -> _Judge:
+    def _judge(self, metric: _Metric, distances: Array, trust: Array, is_core: bool) -> _Judge:
         order = np.argsort(distances)
         weights = trust[order] + 1e-9
         reached = (np.cumsum(weights) - weights / 2) / weights.sum()
@@ -140,6 +146,8 @@ class _Sample:
         unit = max(
             upper - threshold, _gaussian_excess(metric.freedom, trust.sum()) * threshold, 1e-300
         )
+        if is_core:  # its own median is only the lower quartile of clean rows
+            threshold, unit = median(distances), unit * median(distances) / (threshold or 1.0) + 1e-300
         counts = histogram((distances[distances > threshold] - threshold) / unit, 0, 1)
         wariness = _WARINESS * min(metric.few / trust.size, 1) ** 2
         return _Judge(metric, threshold, unit, fit_tail(counts, self.share_seen, wariness))
@@ -148,7 +156,7 @@ class _Sample:
 def _gaussian_excess(freedom: float, count: float) -> float:
     """Upper quartile over median, less 1, of Gaussian rows' distances: nearly that of Fisher's F."""
     inverse = 1 / np.clip(freedom, 1, _RIDGE_FREEDOM) + 1 / max(count - freedom, 1)
-    return 0.9 * (inverse**0.5 + inverse)
+    return 0.9 * (inverse**0.5 + inverse) * (1 + _DOUBT_OF_MEDIAN / (count * max(freedom, 1)))
 
 
 def judge_rows(
@@ -175,7 +183,7 @@ def judge_rows(
     cores = [principal_core(rows, n_features)]
     if full_say:
         floor = floor + np.diag(_tie_variances(rows, typical))
-        cores += searched_cores(rows, floor, seed)
+        cores += searched_cores(rows, np.argsort(samples.times[chosen], kind="stable"), floor, seed)
     else:
         floor = floor + np.eye(len(floor)) * (1 - distinct) ** 2 * typical / len(floor)
     share_seen = chosen.size / np.count_nonzero(radii)
@@ -194,13 +202,13 @@ def _grown(sample: _Sample, cores: list[Array]) -> tuple[RowVerdict, list[_Judge
     """A cluster that any core sees starts with no trust. Good rows win theirs back."""
     trust, pulls = np.ones((2, len(sample.rows)))
     for core in cores:
-        verdict, own, _ = sample.judged(core, np.ones_like(core))
+        verdict, own, _ = sample.judged(core)
         trust, pulls = np.minimum(trust, verdict.trust), np.minimum(pulls, own)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_ROUNDS):
         before = trust * pulls
         verdict, pulls, judges = sample.judged(trust, pulls)
         trust = verdict.trust
-        if np.abs(trust * pulls - before).max() < _SETTLED:
+        if (trust * pulls == before).all():
             break
     return verdict, judges
 

@@ -1,7 +1,8 @@
 """Candidate cores: subsets of just over half the rows that should be free of outliers.
 
 A tight cluster of outliers hides from a covariance that was fitted with it, by becoming a factor.
-Each function here looks for a core in a way that such a cluster cannot mislead.
+Each function here looks for a core in a way that such a cluster cannot mislead. A core is a weight
+for each row, so that it moves gradually with the data.
 """
 
 import numpy as np
@@ -17,24 +18,22 @@ _MOST_FEATURES_FOR_SEARCH = 12
 _MOST_ROWS_FOR_SEARCH = 300
 _SEARCH_TRIALS = 200
 _MOST_DIRECTIONS = 64
-# Just over half, so that a core can be clean when nearly half of the rows are not.
-_CORE_PERCENT = 55
-# Rows fade out of a core between these quantiles of their scores.
-_FADING = (0.5, 0.54)
+# Rows beyond a core's last fade out of it, over this share of the range of its upper half. So it can
+# be clean when nearly half of the rows are not.
+_FADING = 0.5
+_CONCENTRATIONS = 3
 # Rows beyond this many times the median squared length do not help to find the directions.
 _PLAINLY_FAR = 16
 # A direction is refined towards this share of the pool, the rows furthest along it.
-_CLUSTER_SHARE = 1 / 5
+_CLUSTER_SHARE = 0.15
 
 
-def _core_size(n: int) -> int:
-    return max(n * _CORE_PERCENT // 100 + 1, min(n, 3))
-
-
-def _lowest(scores: Array) -> Array:
-    """Weights that fall from 1 to 0 just beyond the median score."""
-    low, high = np.quantile(scores, _FADING)
-    return ramp(scores, max(high, low * (1 + 1e-9), 1e-300), low)
+def _lowest(scores: Array, share: float = 0.5) -> Array:
+    """Weights of 1 for this share of the scores along the last axis, which fade to 0 beyond."""
+    ordered, count = np.sort(scores), max(share * scores.shape[-1], 1)
+    inner, last = (ordered[..., [int(k)]] for k in (count / 2, count))
+    width = np.maximum(_FADING * (last - inner), 1e-9 * np.abs(last) + 1e-100)
+    return 1 - np.clip((scores - last) / width, 0.0, 1.0)
 
 
 def _robust_squares(projections: Array) -> Array:
@@ -63,54 +62,48 @@ def principal_core(rows: Array, n_features: int) -> Array:
     return core
 
 
-def searched_cores(rows: Array, floor: Array, seed: int) -> list[Array]:
-    """Cores found from random minimal subsets, which is practical for few features only.
+def searched_cores(rows: Array, order: Array, floor: Array, seed: int) -> list[Array]:
+    """Cores found from random minimal subsets of the rows in this `order`, for few features only.
 
     The subset of least determinant finds scattered outliers and several clusters, but is drawn
-    to a single tight one. That is what the least outlying rows over many projections avoid.
+    to a single tight one (Rousseeuw and Van Driessen, "A Fast Algorithm for the Minimum Covariance
+    Determinant Estimator"). That is what the least outlying rows over many projections avoid.
     """
     n, size = rows.shape
     if size > _MOST_FEATURES_FOR_SEARCH:
         return []
-    rng = np.random.default_rng(seed)
-    # Drawing from an order that the data defines keeps the result independent of the rows' order.
-    ordered = np.argsort(squared_norms(rows), kind="stable")
-    pool = rows[ordered[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]]
-    members = np.argsort(rng.random((_SEARCH_TRIALS, len(pool))), axis=1)[:, : size + 1]
-    count = _core_size(len(pool))
-    for _ in range(3):
-        means, whiteners, _ = _whiten(pool[members], floor)
-        members = np.argpartition(_distances(pool, means, whiteners), count - 1, axis=1)[:, :count]
-    means, whiteners, volumes = _whiten(pool[members], floor)
-    best = [volumes.argmin()]
-    compact = _distances(rows, means[best], whiteners[best])[0]
+    pool = rows[order[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]]
+    draws = np.random.default_rng(seed).random((_SEARCH_TRIALS, len(pool)))
+    members = 1.0 * (draws <= np.partition(draws, size)[:, [size]])
+    for _ in range(_CONCENTRATIONS):
+        members = _lowest(_distances(pool, *_whiten(pool, members, floor)[:2]))
+    # The trials count by their likelihood, so that a tie between two is no jump.
+    volumes = _whiten(pool, members, floor)[2]
+    best = np.exp((volumes.min() - volumes) * len(pool) / 2) @ members
+    compact = _distances(rows, *_whiten(pool, best[None], floor)[:2])[0]
 
-    trusted = pool
-    for _ in range(2):
-        projected = _lowest(_outlyingness(rows, pool, trusted, floor))
-        trusted = rows[projected > 0]
+    projected = _lowest(_outlyingness(rows, pool, _whiten(pool, np.ones((1, len(pool))), floor)))
+    projected = _lowest(_outlyingness(rows, pool, _whiten(rows, projected[None], floor)))
     return [_lowest(compact), projected]
 
 
-def _outlyingness(rows: Array, pool: Array, trusted: Array, floor: Array) -> Array:
+def _outlyingness(rows: Array, pool: Array, whitening: tuple[Array, ...]) -> Array:
     """Each row's largest median/MAD score along directions that the pool's rows suggest."""
     # Seen from the centre in whitened data, each member of a cluster points at the cluster.
-    mean, whitener, _ = (part[0] for part in _whiten(trusted[None], floor))
+    mean, whitener, _ = (part[0] for part in whitening)
     whitened = (pool - mean) @ whitener
-    directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)].T
+    directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)]
     for _ in range(2):
-        nearest = np.argsort(-whitened @ directions, axis=0)[
-            : max(int(len(pool) * _CLUSTER_SHARE), 1)
-        ]
-        directions = whitened[nearest].mean(axis=0).T
-    return _robust_squares((rows - mean) @ whitener @ directions).max(axis=1)
+        directions = _lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
+    return _robust_squares((rows - mean) @ whitener @ directions.T).max(axis=1)
 
 
-def _whiten(subsets: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """Each subset's mean, whitening matrix and log determinant."""
-    means = subsets.mean(axis=1, keepdims=True)
-    centred = subsets - means
-    covariances = centred.mT @ centred / subsets.shape[1] + floor
+def _whiten(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """For each of t weightings (t, n): the mean, a whitening matrix, and half the log determinant."""
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    means = (shares @ rows)[:, None]
+    centred = (rows - means) * np.sqrt(shares)[:, :, None]
+    covariances = centred.mT @ centred + floor
     diagonal = np.arange(floor.shape[0])
     covariances[:, diagonal, diagonal] *= 1 + 1e-10
     factors = np.linalg.cholesky(covariances)
