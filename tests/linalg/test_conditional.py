@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from covrobust.linalg.conditional import Conditioner, fill_from_factors
+from covrobust.linalg.conditional import Conditioner
 from covrobust.linalg.factored import FactoredCovariance
 
 SIZE = 90
@@ -65,7 +65,8 @@ def test_filling_from_factors_is_the_textbooks(rng, rank):
     rows = gappy_rows("listings and scattered", np.arange(SIZE), rng)
     loadings = rng.normal(size=(SIZE, rank))
     expected = textbook(rows, np.eye(SIZE) + loadings @ loadings.T)[0]
-    np.testing.assert_allclose(fill_from_factors(rows, loadings), expected, atol=1e-9)
+    found = FactoredCovariance(loadings, np.ones(SIZE)).conditioned(rows)[0]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("rank", [0, 3, 60, SIZE])

@@ -128,22 +128,3 @@ def rows_by_pattern(gaps: Array) -> list[list[int]]:
     for row in np.flatnonzero(gaps.any(axis=1)):
         patterns.setdefault(np.packbits(gaps[row]).tobytes(), []).append(int(row))
     return list(patterns.values())
-
-
-def fill_from_factors(rows: Array, loadings: Array) -> Array:
-    """`Conditioner.fill` for the covariance I + WWᵀ, where the entries are too many to form it."""
-    gaps = np.isnan(rows)
-    filled = np.where(gaps, 0.0, rows)
-    evidence, prior = filled @ loadings, np.eye(loadings.shape[1])
-    whole = loadings.T @ loadings + prior
-    for alike in rows_by_pattern(gaps):
-        lacking = gaps[alike[0]]
-        unseen = loadings[lacking]
-        if 2 * len(unseen) < lacking.size:
-            information = whole - unseen.T @ unseen
-        else:
-            seen = loadings[~lacking]
-            information = seen.T @ seen + prior
-        factors = np.linalg.solve(information, evidence[alike].T)
-        filled[np.ix_(alike, lacking)] = (unseen @ factors).T
-    return filled

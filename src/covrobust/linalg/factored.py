@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
-from .conditional import Conditioner, fill_from_factors, rows_by_pattern
+from .conditional import Conditioner, rows_by_pattern
+from .given import Given, GivenFactors, GivenFew, GivenLinks
 from .links import Links
 from .spectral import Eigenpairs, left_singular, squared_norms
 
@@ -14,6 +15,8 @@ from .spectral import Eigenpairs, left_singular, squared_norms
 _FEATURES_PER_FACTOR = 3
 # With links, a dense precision is the cheaper way up to this many features.
 _MOST_LINKED_FOR_DENSE = 500
+# Given up to this many features, their columns of Σ cost less than a sparse factor of the rest.
+_FEW_GIVEN = 100
 # A dense matrix is built in strips of this many rows, which bounds the temporaries.
 _STRIP = 256
 
@@ -118,9 +121,9 @@ class FactoredCovariance:
         lacking = ~features & (self.noise > 0)
         if not lacking.any():
             return self.log_determinant
-        lu, _, information = self._given_the_rest(lacking)
-        of_factors = np.linalg.slogdet(information)[1] - np.log1p(self._whitened[2]).sum()
-        return float(self.log_determinant + np.log(np.abs(lu.U.diagonal())).sum() + of_factors)
+        given = GivenLinks(self.sparse_precision, self._factor_pulls, lacking)
+        of_factors = np.linalg.slogdet(given.information)[1] - np.log1p(self._whitened[2]).sum()
+        return float(self.log_determinant + given.local.log_determinant + of_factors)
 
     def column(self, feature: int) -> Array:
         column = self.product(np.eye(1, self.noise.size, feature))[0]
@@ -146,48 +149,46 @@ class FactoredCovariance:
 
     def completed(self, deviations: Array) -> Array:
         """Rows with each gap set to its conditional mean. A row with no value at all stays NaN."""
+        rows = self.conditioned(deviations, with_variances=False)[0]
         gaps = np.isnan(deviations) & ~self.masked
-        rows = np.where(gaps | self.masked, 0.0, deviations)
-        if (incomplete := gaps.any(axis=1)).any():
-            scale, basis, squares = self._whitened
-            whitened = np.where(gaps[incomplete] & (scale > 0), np.nan, rows[incomplete] * scale)
-            dense_up_to = _MOST_LINKED_FOR_DENSE if len(self.links) else 0
-            if scale.size <= max(_FEATURES_PER_FACTOR * squares.size, dense_up_to):
-                whitened = self._conditioner.fill(whitened)
-            elif len(self.links):
-                whitened = self._fill_through_links(whitened * np.sqrt(self.noise)) * scale
-            else:
-                whitened = fill_from_factors(whitened, basis * np.sqrt(squares))
-            rows[gaps] = (whitened * np.sqrt(self.noise))[gaps[incomplete]]
-            rows[(gaps | self.masked).all(axis=1)] = np.nan
+        rows[gaps.any(axis=1) & (gaps | self.masked).all(axis=1)] = np.nan
         return rows
 
-    def _fill_through_links(self, rows: Array) -> Array:
-        """Minimises ‖D^−½A(x − Ft)‖² + ‖t‖² over each row's gaps and its factor scores t."""
-        gaps = np.isnan(rows)
-        filled = np.where(gaps, 0.0, rows)
+    def conditioned(self, deviations: Array, with_variances: bool = True) -> tuple[Array, Array]:
+        """Each cell's mean and variance, given the values in its row. Masked features get 0."""
+        means = np.where(np.isnan(deviations) | self.masked, 0.0, deviations)
+        gaps = np.isnan(deviations) & (self.noise > 0)
+        variances = np.zeros(means.shape if with_variances else (0, 0))
+        if not gaps.any():
+            return means, variances
+        dense_up_to = _MOST_LINKED_FOR_DENSE if len(self.links) else 0
+        if self.noise.size <= max(_FEATURES_PER_FACTOR * self.factor.shape[1], dense_up_to):
+            own, root = gaps.any(axis=1), np.sqrt(self.noise)
+            whitened = np.where(gaps[own], np.nan, means[own] * self._whitened[0])
+            if with_variances:
+                found = self._conditioner.condition(whitened)
+                whitened, variances[own] = found.filled, found.variances * self.noise
+            else:
+                whitened = self._conditioner.fill(whitened)
+            means[gaps] = (whitened * root)[gaps[own]]
+            return means, variances
         for alike in rows_by_pattern(gaps):
             lacking = gaps[alike[0]]
-            lu, pulls, information = self._given_the_rest(lacking)
-            gradients = self.sparse_precision @ filled[alike].T
-            local = -lu.solve(gradients[lacking])
-            evidence = self.factor.T @ gradients + pulls.T @ local
-            filled[np.ix_(alike, lacking)] = (
-                local + lu.solve(pulls @ np.linalg.solve(information, evidence))
-            ).T
-        return filled
+            cells, given = np.ix_(alike, lacking), self.given_the_rest(lacking)
+            means[cells] = given.means(means[alike])
+            if with_variances:
+                variances[cells] = given.variances()
+        return means, variances
 
-    def _given_the_rest(self, lacking: Array) -> tuple[Any, Array, Array]:
-        """With Q = AᵀD⁻¹A: the LU of Q over these features, their rows of QF, and the precision
-        that the other features give the factor scores.
-        """
-        from scipy.sparse.linalg import splu
-
-        block = self.sparse_precision[lacking][:, lacking].tocsc()
-        # The block is positive definite, so it needs no pivoting, which would depend on units.
-        lu = splu(block, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-        pulls, whole = self._factor_pulls
-        return lu, pulls[lacking], whole - pulls[lacking].T @ lu.solve(pulls[lacking])
+    def given_the_rest(self, lacking: Array) -> Given:
+        """The distribution of the varying features in this mask, given the others."""
+        seen = np.flatnonzero(~lacking & (self.noise > 0))
+        if not len(self.links):
+            return GivenFactors(self.factor, self.noise, self._factor_pulls, lacking)
+        if seen.size <= min(_FEW_GIVEN, lacking.sum()):
+            columns = self.product(1.0 * (np.arange(lacking.size) == seen[:, None]))
+            return GivenFew(columns, self.variance, seen, lacking)
+        return GivenLinks(self.sparse_precision, self._factor_pulls, lacking)
 
     @cached_property
     def _factor_pulls(self) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from ..running.memory import check_dense_size
 from ..storage.files import load_record, save_record
 from . import risk, summary
 from .cell_table import cell_table
+from .conditional import conditional
 from .diagnostics import Diagnostics, read_diagnostics
 from .patching import patched
 from .repair import Repairer
@@ -163,6 +164,27 @@ class CovarianceEstimate:
             floats if any is replaced, or if they are chunked.
         """
         return patched(x, self._record.layout, Repairer(self._record, self._members).patch)
+
+    def conditional(self, x: Any) -> xr.Dataset:
+        """Each feature's Gaussian ``mean`` and ``std``, given the values in its sample of `x`.
+
+        The values are taken at face value, however wild, and come back with a ``std`` of 0. Masked
+        features and those of weight 0 tell nothing of the others, and are NaN unless given.
+
+        Parameters
+        ----------
+        x : dict, Series, DataFrame, DataArray, Dataset or array
+            Data like the fitted data, before any weights, matched by label. It may have gaps, or
+            hold only a few of the features, as in ``{"AAPL": -0.1, "MSFT": -0.1}``. With several
+            feature dims, a dict's keys are tuples such as ``(lat, lon)``. Batch dims and windows
+            that `x` lacks each give their own answer.
+
+        Returns
+        -------
+        Dataset
+            Over all the fitted features and the other dims of `x`, in the data's own units.
+        """
+        return conditional(x, self._record, self._members)
 
     def transform(self, x: Any) -> xr.DataArray:
         """The scores of `x` on the components, after subtracting `location`.
