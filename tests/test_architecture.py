@@ -10,7 +10,8 @@ SOURCE = Path(covrobust.__file__).parent
 LAYERS = [
     "_support", "running.progress", "linalg", "solvers", "theory", "simulate", "estimation",
     "labelled", "running", "results", "storage", "plotting", "plot", "results.estimate", "result",
-    "diagnostics", "api", "eofs", "compare", "sklearn", "skfolio", "__init__",
+    "diagnostics", "api", "eofs", "forecasting", "loading", "compare", "sklearn", "skfolio",
+    "__init__",
 ]  # fmt: skip
 
 

@@ -8,9 +8,11 @@ from ._support import ConvergenceWarning, CovrobustWarning
 from .api import estimate_covariance, rolling_covariance
 from .compare import compare_solvers
 from .eofs import EOFs, robust_eofs
+from .forecasting import Backtest, Forecast, forecast_covariance
 from .linalg.rank_one import rank_one_update
+from .loading import load
 from .results.diagnostics import Diagnostics
-from .results.estimate import CovarianceEstimate, load
+from .results.estimate import CovarianceEstimate
 from .solvers import CVXPY, PGD, SPGD
 
 __version__ = "0.2.0"
@@ -19,13 +21,16 @@ __all__ = [
     "CVXPY",
     "PGD",
     "SPGD",
+    "Backtest",
     "ConvergenceWarning",
     "CovarianceEstimate",
     "CovrobustWarning",
     "Diagnostics",
     "EOFs",
+    "Forecast",
     "compare_solvers",
     "estimate_covariance",
+    "forecast_covariance",
     "load",
     "rank_one_update",
     "robust_eofs",

@@ -1,4 +1,4 @@
-"""The estimator in skfolio's form."""
+"""The estimator and the forecast in skfolio's form."""
 
 import warnings
 from dataclasses import dataclass
@@ -6,10 +6,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from ._support import Array, CovrobustWarning, require
 from .estimation.prepare.refusals import TooLittleData
+from .forecasting.api import Span, prepare
+from .forecasting.reading import read_later
+from .forecasting.result import Forecast, announced
+from .labelled.reading.frames import from_frame
+from .labelled.time.dates import holds_dates
 from .results.estimate import CovarianceEstimate
 from .solvers.cvxpy import warn_of_mixed_cvxpy
 
@@ -17,10 +23,11 @@ warn_of_mixed_cvxpy()  # first, since skfolio imports cvxpy
 require("skfolio", "skfolio", "covrobust.skfolio")
 
 from skfolio.moments import BaseCovariance  # noqa: E402
+from sklearn.utils.validation import validate_data  # noqa: E402
 
 from .sklearn import _EstimateOptions, _row_weights  # noqa: E402
 
-__all__ = ["RobustCovariance"]
+__all__ = ["ForecastCovariance", "RobustCovariance"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +151,114 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
         self.location_ = location
         self.estimate_, self._history = estimate, history
         return self
+
+
+class ForecastCovariance(BaseCovariance):
+    """`covrobust.forecast_covariance` as an skfolio covariance estimator.
+
+    Its `partial_fit` costs the same however many returns came before.
+
+    Parameters
+    ----------
+    volatility_halflife, correlation_halflife, mean, min_periods
+        As for `covrobust.forecast_covariance`.
+
+    Attributes
+    ----------
+    covariance_ : ndarray of shape (n_assets, n_assets)
+        For the next period. NaN for assets that are inactive, have no forecast or have never moved.
+    location_ : ndarray of shape (n_assets,)
+        The mean.
+    forecast_ : Forecast or None
+        The full result. None while there are fewer than `min_periods` rows.
+
+    Examples
+    --------
+    >>> from skfolio.optimization import MeanRisk
+    >>> from skfolio.prior import EmpiricalPrior
+    >>> from covrobust.skfolio import ForecastCovariance
+    >>> model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=ForecastCovariance()))
+    """
+
+    # BaseCovariance reads these. The forecast is positive definite, so it needs no repair.
+    assume_centered = False
+    nearest = False
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+
+    def __init__(
+        self,
+        *,
+        volatility_halflife: Span = None,
+        correlation_halflife: Span = None,
+        mean: bool = False,
+        min_periods: int = 20,
+    ) -> None:
+        self.volatility_halflife = volatility_halflife
+        self.correlation_halflife = correlation_halflife
+        self.mean = mean
+        self.min_periods = min_periods
+
+    def fit(self, X: ArrayLike, y: object = None, *, active_mask: ArrayLike | None = None) -> Self:
+        """Fit to the returns `X`. `active_mask` is as for `RobustCovariance.fit`."""
+        self.__dict__.pop("forecast_", None)
+        return self._update(X, active_mask, may_wait=active_mask is not None)
+
+    def partial_fit(
+        self, X: ArrayLike, y: object = None, *, active_mask: ArrayLike | None = None
+    ) -> Self:
+        """Add later returns. The result is that of `fit` on all so far."""
+        return self._update(X, active_mask, may_wait=True)
+
+    def _update(self, X: Any, active_mask: Any, may_wait: bool) -> Self:
+        is_first = not hasattr(self, "forecast_")
+        values = validate_data(self, X, reset=is_first, ensure_all_finite="allow-nan")
+        table = pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
+        inactive = np.zeros(values.shape, dtype=bool)
+        if active_mask is not None:
+            inactive = ~_checked_mask(active_mask, table)
+        returns, waiting = _dated_or_in_order(table), None
+        forecast: Forecast | None = None if is_first else self.forecast_
+        if forecast is not None:
+            run = forecast._run
+            forecast = announced(run.continued(*read_later(returns, run.layout), inactive))
+        else:
+            if not is_first:
+                returns = xr.concat([self._waiting[0], returns], "time")
+                inactive = np.vstack([self._waiting[1], inactive])
+            try:
+                run, rows = prepare(returns, "time", None, **self.get_params())
+                forecast = announced(run.continued(rows, run.layout, inactive))
+            except TooLittleData:
+                if not may_wait:
+                    raise
+                waiting = returns.copy(), inactive
+        size = values.shape[1]
+        covariance, location = np.full((size, size), np.nan), np.full(size, np.nan)
+        if forecast is not None:
+            latest = forecast._run.predictions[-1]
+            covariance, location = latest.covariance.matrix(), latest.location.copy()
+            flat = np.diag(covariance) == 0  # skfolio refuses a variance of 0
+            covariance[flat] = covariance[:, flat] = location[flat] = np.nan
+        self._set_covariance(covariance)
+        self.location_, self.forecast_ = location, forecast
+        self._waiting: Any = waiting
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _dated_or_in_order(table: Any) -> xr.DataArray:
+    """Row labels other than dates are dropped, since each batch may count from 0 again."""
+    if not isinstance(table, pd.DataFrame):
+        return xr.DataArray(table, dims=("time", "feature"))
+    if holds_dates(table.index):
+        return from_frame(table.rename_axis(index="time"))
+    return from_frame(table.reset_index(drop=True).rename_axis(index="time")).drop_vars("time")
 
 
 def _checked_mask(mask: Any, returns: Any) -> Array:

@@ -5,8 +5,10 @@ import os
 import shutil
 import tempfile
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import TypeVar
 
 import xarray as xr
 
@@ -16,6 +18,7 @@ from .checksums import check_checksums, with_checksums
 from .consistency import check_consistency
 from .plain import from_plain, own_variables, to_plain, undo_resaving
 
+_T = TypeVar("_T")
 # A folder is replaced in two steps, which no other thread may come between.
 _ONE_AT_A_TIME = threading.Lock()
 # What the libraries and the decoding raise on bytes or attributes that make no sense.
@@ -23,19 +26,30 @@ _UNREADABLE = (OSError, RuntimeError, LookupError, ValueError, TypeError, Overfl
 
 
 def save_record(record: Record, path: str | os.PathLike[str]) -> None:
+    save_dataset(record.to_dataset(), path, Record.from_dataset)
+
+
+def load_record(path: str | os.PathLike[str]) -> Record:
+    return load_dataset(path, Record.from_dataset)
+
+
+def save_dataset(
+    dataset: xr.Dataset, path: str | os.PathLike[str], build: Callable[[xr.Dataset], object]
+) -> None:
+    """`dataset` holds a record, and perhaps more. `build` must be able to read the new copy."""
     target = Path(path).expanduser().resolve()
     backend: ModuleType = zarr_store if Path(path).suffix.lower() == ".zarr" else netcdf
     backend.require_library()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {target.name}: there is no folder {target.parent}.")
-    plain = with_checksums(to_plain(record.to_dataset()))
+    plain = with_checksums(to_plain(dataset))
     with _ONE_AT_A_TIME:
         _check_replaceable(target, backend)
         scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
         new, old = scratch / "new", scratch / "old"
         try:
             backend.write(plain, new)
-            _check_written(new, target, backend)
+            _check_written(new, target, backend, build)
             if target.exists():
                 _copy_access(target, new)
                 if new.is_dir():
@@ -47,7 +61,7 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def load_record(path: str | os.PathLike[str]) -> Record:
+def load_dataset(path: str | os.PathLike[str], build: Callable[[xr.Dataset], _T]) -> _T:
     source = Path(path).expanduser()
     with _ONE_AT_A_TIME:
         if not source.exists():
@@ -70,7 +84,7 @@ def load_record(path: str | os.PathLike[str]) -> Record:
             )
         check_version(attrs[VERSION_ATTRIBUTE], str(source))
         try:
-            return _checked_record(backend.read(source))
+            return build(_checked(backend.read(source)))
         except PermissionError:
             raise
         except _UNREADABLE as error:
@@ -81,18 +95,20 @@ def load_record(path: str | os.PathLike[str]) -> Record:
             ) from error
 
 
-def _checked_record(plain: xr.Dataset) -> Record:
+def _checked(plain: xr.Dataset) -> xr.Dataset:
     plain = undo_resaving(plain)
     check_checksums(plain)
-    record = Record.from_dataset(from_plain(plain))
+    dataset = from_plain(plain)
     if plain.attrs[VERSION_ATTRIBUTE] == 1:
-        check_consistency(record)
-    return record
+        check_consistency(Record.from_dataset(dataset))
+    return dataset
 
 
-def _check_written(new: Path, target: Path, backend: ModuleType) -> None:
+def _check_written(
+    new: Path, target: Path, backend: ModuleType, build: Callable[[xr.Dataset], object]
+) -> None:
     try:
-        _checked_record(backend.read(new))
+        build(_checked(backend.read(new)))
     except _UNREADABLE as error:
         raise ValueError(
             f"{target} was not saved, because the new copy does not read back the same: {error}. "

@@ -19,6 +19,7 @@ AS_STORED: dict[str, Any] = {
     "decode_times": False,
     "decode_timedelta": False,
 }
+FORECAST_ATTRIBUTE = "covrobust_forecast"
 _COORDINATES_ATTRIBUTE = "covrobust_coordinates"
 _NAMES_ATTRIBUTE = "covrobust_names"
 
@@ -91,10 +92,12 @@ def undo_resaving(plain: xr.Dataset) -> xr.Dataset:
 
 
 def own_variables(attrs: Mapping[str, Any]) -> set[str]:
-    """The names in a file with these attributes that can belong to the estimate."""
+    """The names in a file with these attributes that can belong to the estimate or forecast."""
     stored = {name: key for key, name in _original_names(attrs).items()}
     coordinates = json.loads(attrs[_COORDINATES_ATTRIBUTE])
-    return {*stored_fields(attrs).values(), *(stored.get(name, name) for name in coordinates)}
+    forecast = json.loads(attrs.get(FORECAST_ATTRIBUTE, "{}")).get("variables", ())
+    fields = stored_fields(attrs).values()
+    return {*fields, *forecast, *(stored.get(name, name) for name in coordinates)}
 
 
 def stored_name(name: str) -> str:

@@ -1,0 +1,132 @@
+"""`forecast_covariance`: labels off, and a walk through the rows."""
+
+import datetime
+import numbers
+import warnings
+from typing import Any
+
+from .._support import Array, CovrobustWarning, check_flag, check_integer
+from ..estimation.prepare.refusals import TooLittleData
+from ..labelled.layout import Layout
+from ..labelled.reading.inputs import read_input
+from ..labelled.time.dates import sample_times
+from ..running.progress import show_progress
+from .assets import RUN
+from .options import make_options
+from .reading import as_rows, check_order, part_of
+from .result import Forecast, announced
+from .run import Run
+from .schedule import plain_step
+
+Span = float | str | datetime.timedelta | None
+
+
+def forecast_covariance(
+    returns: Any,
+    dim: str | None = None,
+    step: int | str | datetime.timedelta | None = None,
+    *,
+    volatility_halflife: Span = None,
+    correlation_halflife: Span = None,
+    mean: bool = False,
+    min_periods: int = 20,
+    progress: bool | None = None,
+) -> Forecast:
+    """Forecast the covariance of the next period's returns, with no look-ahead.
+
+    A shock to the market raises the forecast at once. A split, a bad price or a fill code in one
+    asset does not, and is listed in ``estimate.outlier_cells``.
+
+    Parameters
+    ----------
+    returns : DataFrame, DataArray, Dataset or 2-D array
+        Returns or differences in any units, in ascending order along `dim`. They are NaN before a
+        listing, after a delisting and on holidays.
+    dim : str, optional
+        The dim of time, with the same default as in `estimate_covariance`.
+    step : int, str or timedelta, optional
+        Also keep earlier forecasts: one for each so many rows, or each duration or calendar
+        frequency such as "ME", as in `rolling_covariance`. The last is always the latest. Each is
+        for one period, whatever the step.
+    volatility_halflife, correlation_halflife : float, str or timedelta, optional
+        How fast each forgets: a number of rows, or a duration such as "90D". Each is the middle of
+        a mix of half-lives. By default 32 and 84 rows of daily or undated returns, about 22 and 57
+        of weekly ones, and 15 and 39 of monthly ones.
+    mean : bool
+        Estimate each asset's mean, as ``estimate.location``. By default it is taken as 0.
+    min_periods : int
+        An asset with fewer returns has no forecast, and is NaN. So is one that has had none for
+        over two weeks.
+    progress : bool, optional
+        Show a progress bar. By default only for long work in a terminal or notebook.
+
+    Returns
+    -------
+    Forecast
+
+    Warns
+    -----
+    CovrobustWarning
+        If the latest row holds a wild value, an asset has stopped moving, the data looks like
+        prices, or variables are left out.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from covrobust import forecast_covariance
+    >>> returns = np.random.default_rng(0).normal(0, 0.01, (300, 3))
+    >>> returns[250, 1] = -0.5
+    >>> forecast = forecast_covariance(returns)
+    >>> forecast.estimate.std.values.round(2), forecast.estimate.outlier_cells.sample.values
+    (array([0.01, 0.01, 0.01]), array([250]))
+    """
+    if isinstance(dim, numbers.Number | datetime.timedelta):
+        raise TypeError(
+            f"The second argument is dim, the name of the dim of time, not {dim!r}. For a forecast "
+            f"at each such step, call forecast_covariance(returns, step={dim!r})."
+        )
+    run, rows = prepare(
+        returns, dim, step, volatility_halflife, correlation_halflife, mean, min_periods
+    )
+    if skipped := ", ".join(run.skipped_variables):
+        message = f"Skipped the variables {skipped}. Select the ones to use to silence this."
+        warnings.warn(message, CovrobustWarning, stacklevel=2)
+    with show_progress(progress):
+        run = run.continued(rows, run.layout)
+    if all(prediction.covariance.masked.all() for prediction in run.predictions):
+        raise TooLittleData(
+            f"No asset has a forecast: none has min_periods={min_periods} returns that vary, up to "
+            "the last rows. Pass more rows, or lower min_periods."
+        )
+    return announced(run)
+
+
+def prepare(
+    returns: Any,
+    dim: str | None,
+    step: Any,
+    volatility_halflife: Span,
+    correlation_halflife: Span,
+    mean: bool,
+    min_periods: int,
+) -> tuple[Run, Array]:
+    """A run that has seen no rows, and the rows."""
+    check_flag("mean", mean)
+    check_integer("min_periods", min_periods, RUN)
+    array, sample, skipped = read_input(returns, dim, ())
+    if len(sample) != 1:
+        raise ValueError(f"A forecast runs along one dim of time, not {sample}. Pass just one.")
+    layout = Layout.of(array, sample, ())
+    if not layout.count(layout.feature):
+        raise ValueError(f"The returns have no assets along {layout.feature}. Select some.")
+    if (count := layout.count(sample)) < min_periods:
+        raise TooLittleData(
+            f"There are {count} rows along {sample[0]!r}, and a forecast needs min_periods="
+            f"{min_periods}. Pass more, or lower min_periods, which can go down to {RUN}."
+        )
+    check_order(layout)
+    times = sample_times(part_of(layout, slice(min_periods)))
+    options = make_options(
+        times, volatility_halflife, correlation_halflife, mean, min_periods, plain_step(step)
+    )
+    return Run.before(layout, options, skipped), as_rows(array, layout)

@@ -1,0 +1,110 @@
+"""What is known of each asset by itself: its variance, and whether it is trading."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .._support import Array
+from .judging import CAP, trust_in
+from .options import Options, latest_share
+
+# So many moves give a first variance that two errors cannot spoil, or prove a new regime: two bad
+# prices make only four.
+RUN = 5
+# The least move of a run, in σ, at which a new regime begins to count, and at which it is certain.
+_NEW_REGIME = (3.0, 6.0)
+# A new regime's σ is at most this many times its least move, which errors are least likely to be.
+_MOST_OVER_LEAST = 3.0
+_MEDIAN_OF_NORMAL = 0.6745
+# An asset that is unchanged on more than this share of days is judged by the size of its moves.
+_USUAL_SHARE_MOVING = 0.5
+# A resting asset's variance stops falling at this share, well before it underflows.
+LEAST_SHARE = 1e-8
+# A σ from n rows is taken as √(1 + this/n) times larger, as the tails of Student's t ask.
+_DOUBTFUL_ROWS = 10
+
+
+@dataclass(eq=False)
+class Assets:
+    """The last axis runs over all assets, and all is 0 for one that has not been seen."""
+
+    n_values: Array
+    n_moves: Array  # values other than 0 or a repeat
+    n_absent: Array  # rows since the last value
+    memory: Array  # rows behind the variances
+    previous: Array
+    run: Array  # (RUN, assets): the latest values, without repeats
+    mean: Array
+    variances: Array  # (half-lives, assets)
+    moving: Array  # (half-lives, assets): the share of values that are not 0
+
+    @classmethod
+    def unseen(cls, count: int, options: Options) -> "Assets":
+        halflives = options.volatility_decays.shape
+        leading = {"run": (RUN,), "variances": halflives, "moving": halflives}
+        return cls(*(np.zeros((*leading.get(f.name, ()), count)) for f in fields(cls)))
+
+    @property
+    def variance(self) -> Array:
+        return self.variances.sum(axis=0) / len(self.variances)
+
+    def forget(self, which: Array) -> None:
+        for values in vars(self).values():
+            values[..., which] = 0
+
+    def note(self, row: Array) -> None:
+        """Count a row's values, before they are judged."""
+        seen = ~np.isnan(row)
+        # A fill code repeats, which must not pass for a run of large moves.
+        moved = seen & (row != 0) & (row != self.previous)
+        joins_run = moved | ((row == 0) & (self.n_moves >= RUN))
+        self.run = np.where(joins_run, np.vstack([self.run[1:], row]), self.run)
+        self.previous = np.where(seen, row, self.previous)
+        self.n_values += seen
+        self.n_moves += moved
+        self.n_absent = np.where(seen, 0.0, self.n_absent + 1)
+        self.memory += seen & (self.n_moves > 0)
+
+    def start(self, which: Array, with_mean: bool) -> None:
+        """The first variances, from the moves that agree with their median."""
+        moves = self.run[:, which]
+        self.mean[which] = np.median(moves, axis=0) if with_mean else 0.0
+        sizes = np.abs(moves - self.mean[which])
+        # About the mean, most moves can be 0, as when two values take turns.
+        typical = np.nanmedian(np.where(sizes > 0, sizes, np.nan), axis=0) / _MEDIAN_OF_NORMAL
+        trust = trust_in(np.minimum(sizes, 1e3 * typical) / typical)
+        squares = np.average(np.minimum(sizes, CAP * typical) ** 2, axis=0, weights=trust)
+        self.moving[:, which] = RUN / self.memory[which]
+        self.variances[:, which] = squares * self.moving[:, which]
+
+    def restart(self, live: Array) -> Array:
+        """Let go of the past where a whole run is large, as when a peg breaks. Returns how far."""
+        sizes = np.abs(self.run[:, live] - self.mean[live])
+        least, std = sizes.min(axis=0), np.sqrt(self.variance[live])
+        shares = np.interp(np.minimum(least, _NEW_REGIME[1] * std) / std, _NEW_REGIME, (0.0, 1.0))
+        if shares.any():
+            level = np.fmin(np.median(sizes, axis=0) / _MEDIAN_OF_NORMAL, _MOST_OVER_LEAST * least)
+            self.variances[:, live] += shares * (level**2 - self.variances[:, live])
+            self.moving[:, live] += shares * (1 - self.moving[:, live])
+            self.memory[live] = self.memory[live] ** (1 - shares) * RUN**shares
+        return shares
+
+    def stretch(self, live: Array) -> Array:
+        """How many times larger than its σ a move is expected to be. 1 for a liquid asset."""
+        share = self.moving.sum(axis=0)[live] / len(self.moving)
+        return np.sqrt(np.maximum(_USUAL_SHARE_MOVING / share, 1.0))
+
+    def doubt(self, live: Array) -> Array:
+        return np.sqrt(1 + _DOUBTFUL_ROWS / self.memory[live])
+
+    def learn(
+        self, live: Array, deviations: Array, squares: Array, moved: Array, options: Options
+    ) -> None:
+        """Take in a row that has been judged. `moved` is NaN for its gaps."""
+        memory, moving = self.memory[live], self.moving[:, live]
+        shares = latest_share(options.volatility_decays[:, None], memory)
+        shares = np.where((moved == 0) & (moving < LEAST_SHARE), 0.0, shares)
+        self.variances[:, live] += shares * (squares - self.variances[:, live])
+        self.moving[:, live] = np.where(np.isnan(moved), moving, moving + shares * (moved - moving))
+        if options.mean:
+            self.mean[live] += latest_share(options.correlation_decays[-1], memory) * deviations

@@ -1,0 +1,104 @@
+"""Value at risk and expected shortfall, from a Student's t fitted to a portfolio's past losses.
+
+As in filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper, "VaR without
+Correlations for Portfolios of Derivative Securities"), each past row is divided by what was
+predicted for it, and then multiplied by what is predicted now. The portfolio's return in that
+scenario, over its predicted volatility, is a weighted sum of the row's shocks.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._support import Array, is_number
+from ..labelled.matching.alignment import apply_to_rows, as_weights
+from ..linalg.factored import FactoredCovariance
+from ..linalg.spectral import squared_norms
+from .run import Run
+
+# Four years of trading days hold ten losses beyond the 99% level.
+_ROWS = 1000
+# Until there are many rows, the fit leans on this many of a t with variance 1
+_PRIOR_ROWS = 50
+# and these degrees of freedom, which are typical of daily returns.
+_PRIOR_FREEDOM = 5.0
+# From barely having a variance, to Gaussian in all but name.
+_FREEDOMS = np.geomspace(2.2, 200.0, 200)
+
+# From the degrees of freedom and the chance of a worse loss, to a loss in units of the t's scale.
+Measure = Callable[[Array, Array], Array]
+
+
+def quantile(freedom: Array, chance: Array) -> Array:
+    from scipy.special import stdtrit
+
+    return -stdtrit(freedom, chance)
+
+
+def tail_mean(freedom: Array, chance: Array) -> Array:
+    """E[T | T > q] = E|T| / 2 · (1 + q²/ν)^−(ν−1)/2 / P(T > q)."""
+    falling = (1 + quantile(freedom, chance) ** 2 / freedom) ** ((1 - freedom) / 2)
+    return _mean_size(freedom) / 2 * falling / chance
+
+
+def loss(run: Run, w: Any, level: float, measure: Measure, name: str) -> xr.DataArray:
+    """It takes the weights as they are. `variance_of` says where they give no answer."""
+    if not (is_number(level) and 0.5 < level < 1):
+        raise ValueError(f"level must be above 0.5 and below 1, such as 0.99, not {level!r}.")
+    first = max(int(run.ends[0]) + 1 - _ROWS, 0)
+    shocks = run.history.since(first).shocks
+    seen, shocks = (~np.isnan(shocks)).astype(float), np.nan_to_num(shocks)
+
+    def on_rows(member: int, weights: Array) -> Array:
+        prediction, stop = run.predictions[member], run.ends[member] + 1 - first
+        past, weights = slice(max(stop - _ROWS, 0), stop), np.nan_to_num(weights)
+        exposures = _exposures(prediction.covariance, weights)
+        volatility = np.sqrt(squared_norms(exposures))
+        exposures /= np.where(volatility > 0, volatility, 1.0)[:, None]
+        freedom, scale, share = _fit_losses(exposures @ shocks[past].T, exposures**2 @ seen[past].T)
+        # The t is symmetric, and stands for the losses alone, of which it has one half.
+        chance = np.minimum((1 - level) / (2 * share), 0.5)
+        mean = weights @ np.nan_to_num(prediction.location)
+        return volatility * scale * measure(freedom, chance) - mean
+
+    layout = run.result_layout
+    return apply_to_rows(as_weights(w, layout), layout, on_rows, {}, name, 1)
+
+
+def _exposures(model: FactoredCovariance, weights: Array) -> Array:
+    """(I + GGᵀ)^½ D^½ w, for Σ = D^½ (I + GGᵀ) D^½ with orthogonal columns in G."""
+    root = np.sqrt(model.noise)
+    factor = model.factor / np.where(root > 0, root, np.inf)[:, None]
+    weights = weights * root
+    return weights + (weights @ factor / (1 + np.sqrt(1 + squared_norms(factor.T)))) @ factor.T
+
+
+def _fit_losses(returns: Array, covered: Array) -> tuple[Array, Array, Array]:
+    """The freedom and scale that match the losses' first two moments, and the share of losses.
+
+    Both arguments are (portfolios, rows). `covered` is the share of the variance whose assets had
+    a return: a row counts that much, and its loss is divided by the root of it.
+    """
+    losses, prior = np.maximum(-returns, 0.0), _PRIOR_ROWS / 2
+    prior_size = _mean_size(_PRIOR_FREEDOM) * np.sqrt(1 - 2 / _PRIOR_FREEDOM)
+    count = (covered * (losses > 0)).sum(axis=1) + prior
+    size = ((np.sqrt(covered) * losses).sum(axis=1) + prior * prior_size) / count
+    square = (squared_norms(losses) + prior) / count
+    freedom = np.interp(size**2 / square, _moment_ratios(), _FREEDOMS)
+    return freedom, size / _mean_size(freedom), count / (covered.sum(axis=1) + _PRIOR_ROWS)
+
+
+def _mean_size(freedom: Any) -> Array:
+    """E|T|."""
+    from scipy.special import beta
+
+    return 2 * np.sqrt(freedom) / (freedom - 1) / beta(freedom / 2, 0.5)
+
+
+@functools.cache
+def _moment_ratios() -> Array:
+    """(E|T|)² / E T², which rises with the freedom."""
+    return _mean_size(_FREEDOMS) ** 2 * (1 - 2 / _FREEDOMS)

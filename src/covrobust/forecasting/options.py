@@ -1,0 +1,107 @@
+"""How fast each part of a forecast forgets, and the other options, counted in rows."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, is_number
+from ..labelled.time.durations import duration_seconds, plain_span
+
+# In trading days. Both were chosen on the Dow, the ETFs and the Treasury curve: docs/forecasts.md.
+_VOLATILITY_HALFLIFE = 32.0
+_CORRELATION_HALFLIFE = 84.0
+# Markets remember for longer than one exponential does, so each half-life stands for several.
+_VOLATILITY_MULTIPLES = (1 / 4, 1.0, 4.0)
+_CORRELATION_MULTIPLES = (1 / 3, 3.0)
+# Modes pool the news of many assets, so they can follow it faster than any one asset does.
+_MODE_MULTIPLE = 1 / 8
+# Longer periods take half-lives of fewer rows, but far from in proportion: precision needs rows.
+_FREQUENCY_POWER = 0.25
+# Below this, the fastest average would hold the last row alone.
+_SHORTEST_HALFLIFE = 2
+# Two weeks of trading days outlast any market's holidays.
+_LONGEST_HOLIDAY = 10
+# After a quarter without returns, a name may well belong to another business.
+_LONGEST_HALT = 63
+_SECONDS_PER_DAY = 86_400
+_TRADING_DAYS_PER_DAY = 252 / 365.25
+
+
+@dataclass(frozen=True)
+class Options:
+    """`period` is the trading days in one row. `step` is None, a count or text."""
+
+    volatility_halflife: float
+    correlation_halflife: float
+    period: float
+    mean: bool
+    min_periods: int
+    step: int | str | None
+
+    @cached_property
+    def volatility_decays(self) -> Array:
+        return 0.5 ** (1 / (self.volatility_halflife * np.array(_VOLATILITY_MULTIPLES)))
+
+    @cached_property
+    def correlation_decays(self) -> Array:
+        return 0.5 ** (1 / (self.correlation_halflife * np.array(_CORRELATION_MULTIPLES)))
+
+    @property
+    def mode_decay(self) -> float:
+        return float(0.5 ** (1 / (self.volatility_halflife * _MODE_MULTIPLE)))
+
+    @property
+    def longest_holiday(self) -> int:
+        """An asset that is absent for more rows has no forecast."""
+        return math.ceil(_LONGEST_HOLIDAY / self.period)
+
+    @property
+    def longest_halt(self) -> int:
+        """An asset that is absent for more rows is forgotten."""
+        return math.ceil(_LONGEST_HALT / self.period)
+
+
+def make_options(
+    times: Array | None, volatility: Any, correlation: Any, mean: bool, min_periods: int, step: Any
+) -> Options:
+    """`times` are the seconds of the rows before the first forecast, so none looks ahead."""
+    gaps = np.diff(times) / _SECONDS_PER_DAY if times is not None else np.ones(1)
+    period = max(float(np.median(gaps)) * _TRADING_DAYS_PER_DAY, 1.0)
+
+    def in_rows(name: str, given: Any, default: float) -> float:
+        if given is None:
+            return float(default / period**_FREQUENCY_POWER)
+        rows = given = plain_span(name, given)
+        if not is_number(given):
+            seconds = duration_seconds(name, given, times)
+            if times is None or np.median(gaps) < 1:
+                raise ValueError(
+                    f"{name}={given!r} needs rows with dates a day or more apart. Give it as a "
+                    "number of rows."
+                )
+            rows = seconds / _SECONDS_PER_DAY / gaps.mean()
+        if rows < _SHORTEST_HALFLIFE:
+            raise ValueError(f"{name} must be at least {_SHORTEST_HALFLIFE} rows, not {given!r}.")
+        return float(rows)
+
+    return Options(
+        in_rows("volatility_halflife", volatility, _VOLATILITY_HALFLIFE),
+        in_rows("correlation_halflife", correlation, _CORRELATION_HALFLIFE),
+        period,
+        bool(mean),
+        int(min_periods),
+        step,
+    )
+
+
+def latest_share(decay: Any, count: Any) -> Any:
+    """The weight of the latest of `count` rows in an exponential average."""
+    return (1 - decay) / (1 - decay**count)
+
+
+def effective_count(decay: float, count: float) -> float:
+    """(Σw)²/Σw² for the weights of `count` rows."""
+    return (1 + decay) / (1 - decay) * (1 - decay**count) / (1 + decay**count)

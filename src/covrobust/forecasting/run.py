@@ -1,0 +1,102 @@
+"""A forecast's labels, state, history and predictions, and carrying them through more rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._support import Array
+from ..labelled.layout import Layout
+from ..labelled.time.windows import rolled_layout
+from ..linalg.factored import FactoredCovariance
+from ..running.memory import free_memory
+from ..running.progress import steps
+from .history import History, Rows
+from .options import Options
+from .schedule import forecast_rows
+from .state import Prediction, State
+
+# The assets × assets matrices that are held while a row is taken in,
+_WORKING_MATRICES = 20
+# and for each forecast that is kept, once its estimate has been built.
+_MATRICES_PER_FORECAST = 3
+# Needs below this many bytes are not worth the system calls.
+_NEGLIGIBLE = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`layout` labels all rows. There is one prediction for each of the rows in `ends`."""
+
+    layout: Layout
+    options: Options
+    state: State
+    history: History
+    ends: Array
+    predictions: tuple[Prediction, ...]
+    skipped_variables: tuple[str, ...] = ()
+
+    @classmethod
+    def before(cls, layout: Layout, options: Options, skipped: tuple[str, ...] = ()) -> "Run":
+        """One that has seen no rows."""
+        state = State.empty(layout.count(layout.feature), options)
+        return cls(layout, options, state, History(), np.zeros(0, dtype=int), (), skipped)
+
+    @cached_property
+    def windows(self) -> list[slice]:
+        """The rows that each forecast is the first to have seen."""
+        stops = (self.ends + 1).tolist()
+        return list(map(slice, [0, *stops], stops))
+
+    @cached_property
+    def result_layout(self) -> Layout:
+        return (
+            self.layout if self.options.step is None else rolled_layout(self.layout, self.windows)
+        )
+
+    def continued(self, rows: Array, layout: Layout, inactive: Array | None = None) -> "Run":
+        """After `rows`, which are the last of `layout`. This run is left as it is."""
+        if not len(rows):
+            return self
+        options, first, count = self.options, self.history.n_rows, rows.shape[1]
+        ends = forecast_rows(layout, options)
+        old = int(np.searchsorted(ends, first))
+        _check_size(ends.size - old, count)
+        state, predictions = self.state.copy(count), list(self.predictions[:old])
+        if count > self.state.ages.size:
+            predictions = [_widened(prediction, count) for prediction in predictions]
+        part = np.empty((len(Rows._fields), *rows.shape))
+        part[0], part[1] = rows, False if inactive is None else inactive
+        for k in steps(range(len(rows)), "forecasting"):
+            part[2:, k] = state.advance(rows[k], part[1, k] != 1, options)
+            if first + k == ends[len(predictions)]:
+                predictions.append(state.predict(options))
+        history = self.history.followed_by(part)
+        return Run(
+            layout, options, state, history, ends, tuple(predictions), self.skipped_variables
+        )
+
+    def at_every_row(self) -> "Run":
+        rows, start = self.history.since(0), Run.before(self.layout, replace(self.options, step=1))
+        return start.continued(rows.returns, self.layout, rows.inactive)
+
+
+def _widened(prediction: Prediction, count: int) -> Prediction:
+    model, added = prediction.covariance, (0, count - prediction.location.size)
+    noise = np.pad(np.where(model.masked, np.nan, model.noise), added, constant_values=np.nan)
+    return replace(
+        prediction,
+        covariance=FactoredCovariance(np.pad(model.factor, (added, (0, 0))), noise),
+        location=np.pad(prediction.location, added, constant_values=np.nan),
+    )
+
+
+def _check_size(n_forecasts: int, n_assets: int) -> None:
+    needed = 8 * n_assets**2 * (_WORKING_MATRICES + _MATRICES_PER_FORECAST * n_forecasts)
+    if needed > _NEGLIGIBLE and needed > (free := free_memory()):
+        remedy = "Pass a larger step, or use" if n_forecasts > 1 else "Use"
+        raise MemoryError(
+            f"Forecasts for {n_assets:,} assets at {n_forecasts:,} dates need about "
+            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. {remedy} fewer "
+            "assets."
+        )

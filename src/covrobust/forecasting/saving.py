@@ -1,0 +1,96 @@
+"""A run as one Dataset: its estimate, and beside it the arrays from which it goes on."""
+
+import json
+from collections.abc import Hashable
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelled.layout import OF_SAMPLE, Layout
+from ..results.schema import Record
+from ..storage.plain import FORECAST_ATTRIBUTE
+from .assets import Assets
+from .history import History, Rows
+from .modes import Modes
+from .options import Options
+from .run import Run
+from .scatters import Scatters
+from .schedule import forecast_rows
+from .state import Prediction, State
+
+# The axes of each array. Assets are flat, and `live` runs over those whose age is not −1.
+_AXES = {
+    **dict.fromkeys(Rows._fields, ("row", "asset")),
+    **dict.fromkeys((field.name for field in fields(Assets)), ("asset",)),
+    **dict.fromkeys((field.name for field in fields(Modes)), ("live",)),
+    **dict.fromkeys(("variances", "moving"), ("halflife", "asset")),
+    **dict.fromkeys(("decays", "counts"), ("average",)),
+    "run": ("run_row", "asset"),
+    "vectors": ("live", "live_2"),
+    "matrices": ("average", "live", "live_2"),
+    "ages": ("asset",),
+    "recent": ("recent_row", "asset"),
+}
+
+
+def to_dataset(run: Run, record: Record) -> xr.Dataset:
+    dataset, state, prefix = record.to_dataset(), run.state, "forecast_"
+    while any(str(name).startswith(prefix) for name in [*dataset.dims, *dataset.variables]):
+        prefix = "forecast_" + prefix
+    arrays = run.history.since(0)._asdict()
+    for part in (state, state.assets, state.scatters, state.modes):
+        arrays |= vars(part)
+    variables = {
+        prefix + name: ([prefix + axis for axis in axes], np.array(arrays[name]))
+        for name, axes in _AXES.items()
+    }
+    description = {
+        "prefix": prefix,
+        "variables": list(variables),
+        "options": asdict(run.options),
+        "n_rows": state.scatters.n_rows,
+        "n_stale": state.n_stale,
+    }
+    return dataset.assign(variables).assign_attrs({FORECAST_ATTRIBUTE: json.dumps(description)})
+
+
+def from_dataset(dataset: xr.Dataset) -> Run:
+    description, record = (
+        json.loads(dataset.attrs[FORECAST_ATTRIBUTE]),
+        Record.from_dataset(dataset),
+    )
+    prefix, options = description["prefix"], Options(**description["options"])
+    arrays = {
+        name: np.ascontiguousarray(dataset[prefix + name].transpose(*(prefix + a for a in axes)))
+        for name, axes in _AXES.items()
+    }
+
+    def build(kind: Any, **others: Any) -> Any:
+        names = [field.name for field in fields(kind) if field.name not in others]
+        return kind(**{name: arrays[name] for name in names}, **others)
+
+    scatters = build(Scatters, n_rows=description["n_rows"])
+    parts = {"assets": build(Assets), "scatters": scatters, "modes": build(Modes)}
+    state = build(State, **parts, n_stale=description["n_stale"])
+    history = History().followed_by(np.array([arrays[name] for name in Rows._fields]))
+    layout = record.layout if options.step is None else _unrolled(record.layout)
+    ends = record.fields.get("window_end", np.array([history.n_rows - 1]))
+    is_whole = layout.count(layout.sample) == history.n_rows
+    if not (is_whole and np.array_equal(ends, forecast_rows(layout, options))):
+        raise ValueError("the forecast's dates were selected or reordered")
+    locations, counts = record.fields["location"], record.fields["n_effective"]
+    predictions = tuple(map(Prediction, map(record.factored, range(ends.size)), locations, counts))
+    return Run(layout, options, state, history, ends, predictions, record.skipped_variables)
+
+
+def _unrolled(layout: Layout) -> Layout:
+    """The inverse of `rolled_layout`, for windows that end with the last row."""
+    dim = str(layout.rolled)
+    names: dict[Hashable, str] = {
+        name: str(name).removesuffix(OF_SAMPLE) for name in layout.names_along((dim + OF_SAMPLE,))
+    }
+    labels = layout.labels.drop_vars(names.values(), errors="ignore").rename(names)
+    sizes = {dim: labels.sizes[dim]} | {name: layout.sizes[name] for name in layout.feature}
+    return replace(layout, batch=(), sample=(dim,), sizes=sizes, labels=labels)

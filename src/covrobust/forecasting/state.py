@@ -1,0 +1,180 @@
+"""All that the next forecast needs of the past, and how one more row changes it."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from .._support import Array
+from ..linalg.factored import FactoredCovariance
+from ..linalg.spectral import squared_norms
+from .assets import LEAST_SHARE, RUN, Assets
+from .judging import CAP, FARTHEST, WILD, judge, trust_in
+from .listings import AGES, backfill
+from .modes import Modes
+from .options import Options, latest_share
+from .scatters import Scatters
+
+# Renewing the modes every d/32 rows keeps a row's cost of the order of d².
+_ASSETS_PER_STALE_ROW = 32
+# They are renewed before this share of the fastest scatter's weight is new.
+_MOST_UNSEEN = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """For the next row. The factors over √noise are orthogonal. NaN marks assets without one."""
+
+    covariance: FactoredCovariance
+    location: Array
+    n_effective: float
+
+
+@dataclass(eq=False)
+class State:
+    """`ages` are the rows since each asset had its first variance, and −1 unless it is live.
+
+    `scatters` and `modes` cover the live assets only.
+    """
+
+    assets: Assets
+    scatters: Scatters
+    modes: Modes
+    ages: Array
+    recent: Array  # (rows, assets): the latest rows as judged, of which row n is at n % rows
+    n_stale: int = 0  # rows since the modes were renewed
+
+    @classmethod
+    def empty(cls, count: int, options: Options) -> "State":
+        parts = Assets.unseen(count, options), Scatters.none(options), Modes.none()
+        return cls(*parts, np.full(count, -1), np.zeros((AGES[-1], count)))
+
+    def copy(self, count: int) -> "State":
+        """With unseen assets added at the end, to make `count`."""
+
+        def widened(values: Array, filler: int = 0) -> Array:
+            added = np.full((*values.shape[:-1], count - self.ages.size), filler)
+            return np.concatenate([values, added], axis=-1)
+
+        return replace(
+            self,
+            assets=Assets(*(widened(getattr(self.assets, f.name)) for f in fields(Assets))),
+            scatters=replace(self.scatters, matrices=self.scatters.matrices.copy()),
+            modes=replace(self.modes),  # its arrays are replaced, and never written to
+            ages=widened(self.ages, -1),
+            recent=widened(self.recent),
+        )
+
+    def predict(self, options: Options) -> Prediction:
+        assets, live = self.assets, self.ages >= 0
+        factor, noise = np.zeros((live.size, live.sum())), np.where(assets.n_moves, np.nan, 0.0)
+        if live.any():
+            std, variances = self.modes.std(np.sqrt(assets.variance[live])), self.modes.variances()
+            factor[live] = std[:, None] * self.modes.vectors * np.sqrt(variances - variances.min())
+            noise[live] = std**2 * variances.min()
+        lacking = (assets.n_values < options.min_periods) | np.isnan(noise)
+        lacking |= assets.n_absent > options.longest_holiday
+        noise[lacking] = np.nan
+        return Prediction(
+            FactoredCovariance(factor[:, ::-1], noise),
+            np.where(lacking, np.nan, assets.mean),
+            self.scatters.n_effective(options),
+        )
+
+    def advance(self, row: Array, active: Array, options: Options) -> Array:
+        """Take in a row. Returns each value's shock, expected value and score, or NaN.
+
+        Shocks are the row times the symmetric root of its predicted precision. The other two are
+        given for wild values only.
+        """
+        assets, found = self.assets, np.full((3, row.size), np.nan)
+        if not np.isnan(row := np.where(active, row, np.nan)).all():
+            assets.note(row)
+            if (live := np.flatnonzero(self.ages >= 0)).size:
+                self._follow_regimes(live, options)
+                found[:, live] = self._learn(live, row[live], options)
+                self._backfill(live)
+        assets.forget(~active | (assets.n_absent > options.longest_halt))
+        changed = self._admit(options)
+        unseen = self.n_stale * latest_share(self.scatters.decays[0], max(self.scatters.n_rows, 1))
+        is_due = self.n_stale * _ASSETS_PER_STALE_ROW >= self.modes.values.size
+        if changed or (self.n_stale and (is_due or unseen > _MOST_UNSEEN)):
+            self._renew(options)
+        return found
+
+    def _follow_regimes(self, live: Array, options: Options) -> None:
+        before = self.assets.variance[live]
+        if self.assets.restart(live).any():
+            # What is new in the variance is not yet known to be shared with any other asset.
+            self.scatters.matrices += np.diag(np.maximum(self.assets.variance[live] - before, 0.0))
+            self._renew(options)
+
+    def _learn(self, live: Array, row: Array, options: Options) -> tuple[Array, Array, Array]:
+        assets, modes, vectors = self.assets, self.modes, self.modes.vectors
+        mean, stretch, predicted = assets.mean[live], assets.stretch(live), modes.variances()
+        unit = modes.std(np.sqrt(assets.variance[live])) * stretch
+        given = np.clip(row - mean, -FARTHEST * unit, FARTHEST * unit) / unit
+        # That an asset which seldom moves has not moved says nothing of the others.
+        resting = (row == 0) & (stretch > 1)
+        root = vectors / np.sqrt(predicted)
+        verdict = judge(np.where(resting, np.nan, given), root, assets.doubt(live))
+        doubted, trust = verdict.doubted, trust_in(verdict.distances)
+
+        squares = (verdict.values @ vectors) ** 2
+        squares += squared_norms(vectors[doubted].T @ verdict.spread)
+        modes.learn(squares, predicted, self.scatters.n_rows, options)
+
+        values = np.where(resting, given, verdict.values)
+        spread = verdict.spread * (~resting / stretch)[doubted, None]
+        values[np.isnan(row)] /= stretch[np.isnan(row)]
+        squares = values**2
+        squares[doubted] += squared_norms(spread)
+        self.scatters.add(_capped_product(values, unit, doubted, spread))
+        moved = np.where(np.isnan(row) | (trust == 0), np.nan, row != 0)
+        capped = np.clip(values, -CAP, CAP) * unit
+        assets.learn(live, capped, np.minimum(squares, CAP**2) * unit**2, moved, options)
+        self.recent[self.scatters.n_rows % len(self.recent), live] = values * unit
+        self.ages[live] += 1
+        self.n_stale += 1
+
+        # A real jump counts in full towards the tails of a portfolio's losses.
+        believed = values + trust * np.nan_to_num(given - values)
+        shocks = vectors @ (np.where(resting, verdict.values, believed) @ root)
+        wild = np.where(verdict.distances > WILD, 1.0, np.nan)
+        expected, scores = (values * unit + mean) * wild, verdict.distances / WILD * wild
+        return np.where(np.isnan(moved), np.nan, shocks), expected, scores
+
+    def _backfill(self, live: Array) -> None:
+        ages, scatters = self.ages[live], self.scatters
+        for age in sorted({*AGES} & {*ages.tolist()}, reverse=True):
+            rows = self.recent[(scatters.n_rows - np.arange(age)) % len(self.recent)][:, live]
+            backfill(scatters.matrices, rows, ages == age, ages > age, scatters.share_before(age))
+
+    def _admit(self, options: Options) -> bool:
+        """Make the live assets those that have had enough moves. Returns whether any changed."""
+        was, now = self.ages >= 0, self.assets.n_moves >= RUN
+        if (was == now).all():
+            return False
+        if (new := now & ~was).any():
+            self.assets.start(new, options.mean)
+        if not (was & now).any():
+            was[:], self.scatters, self.modes = False, Scatters.none(options), Modes.none()
+        self.scatters.rearrange(was, now, self.assets.variance)
+        self.ages = np.where(now, np.maximum(self.ages, 0), -1)
+        return True
+
+    def _renew(self, options: Options) -> None:
+        scatter = self.scatters.blended(options)
+        least = LEAST_SHARE * self.assets.variance[self.ages >= 0]
+        np.fill_diagonal(scatter, np.maximum(np.diag(scatter), least))
+        self.modes = self.modes.renewed(scatter, self.scatters.n_effective(options))
+        self.n_stale = 0
+
+
+def _capped_product(values: Array, unit: Array, doubted: Array, spread: Array) -> Array:
+    """The row's expected outer product. Capping the row as a whole keeps its exact relations."""
+    unit = unit * (CAP / max(np.abs(values).max(), CAP))
+    product = np.outer(values * unit, values * unit)
+    if doubted.size:
+        spread = spread * unit[doubted, None]
+        product[np.ix_(doubted, doubted)] += spread @ spread.T
+    return product
