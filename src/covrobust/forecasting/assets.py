@@ -60,10 +60,10 @@ class Assets:
         joins_run = moved | ((row == 0) & (self.n_moves >= RUN))
         self.run = np.where(joins_run, np.vstack([self.run[1:], row]), self.run)
         self.previous = np.where(seen, row, self.previous)
+        self.memory += (self.n_moves >= RUN) | moved | (seen & (self.n_moves > 0))
         self.n_values += seen
         self.n_moves += moved
         self.n_absent = np.where(seen, 0.0, self.n_absent + 1)
-        self.memory += seen & (self.n_moves > 0)
 
     def start(self, which: Array, with_mean: bool) -> None:
         """The first variances, from the moves that agree with their median."""

@@ -1,15 +1,15 @@
 """A portfolio's forecasts beside what then happened."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from .._support import Array
-from ..labelled.matching.alignment import apply_to_rows, as_weights
 from ..plotting.backtest import draw_backtest
 from ..results.summary import html_table, text_table
+from .losses import Portfolios, loss, quantile
 from .run import Run
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Backtest:
 
     @property
     def independence_pvalue(self) -> float:
-        """Christoffersen's test. A small value says that one breach changes the odds of the next."""
+        """Christoffersen's test. A small value says that a breach changes the next one's odds."""
         breaches = self.breaches.values
         pairs = np.bincount(2 * breaches[:-1] + breaches[1:], minlength=4).reshape(2, 2)
         return _pvalue(pairs, np.outer(pairs.sum(axis=1), pairs.sum(axis=0)) / max(pairs.sum(), 1))
@@ -101,18 +101,15 @@ class Backtest:
         return rows
 
 
-def backtest(
-    run: Run, w: Any, level: float, variance: xr.DataArray, value_at_risk: xr.DataArray
-) -> Backtest:
+def backtest(run: Run, portfolio: Portfolios, level: float) -> Backtest:
     """Each row is set against the latest forecast before it, with that forecast's weights."""
-    layout, (dim,), first = run.result_layout, run.layout.sample, run.ends[0] + 1
+    variance, (dim,), first = portfolio.variance, run.layout.sample, run.ends[0] + 1
     if others := [name for name in variance.dims if name != dim]:
         raise ValueError(f"A backtest takes one portfolio, and w has one for each of {others}.")
-    sizes = {name: layout.sizes[name] for name in layout.feature}
-    weights = apply_to_rows(as_weights(w, layout), layout, lambda _, rows: rows, sizes, "w", 0)
+    value_at_risk = loss(run, portfolio, level, quantile, "value_at_risk")
     rows = run.history.since(first)
     members = np.searchsorted(run.ends, np.arange(first, run.history.n_rows)) - 1
-    held = np.nan_to_num(weights.values).reshape(run.ends.size, -1)[members]
+    held = portfolio.weights[0, members]
     returns = (np.where(held != 0, rows.returns, 0.0) * held).sum(axis=1)
     volatility, limit = np.sqrt(variance.values)[members], value_at_risk.values[members]
     judged = np.flatnonzero(~np.isnan(returns) & (volatility > 0))

@@ -7,7 +7,8 @@ scenario, over its predicted volatility, is a weighted sum of the row's shocks.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -44,28 +45,68 @@ def tail_mean(freedom: Array, chance: Array) -> Array:
     return _mean_size(freedom) / 2 * falling / chance
 
 
-def loss(run: Run, w: Any, level: float, measure: Measure, name: str) -> xr.DataArray:
-    """It takes the weights as they are. `variance_of` says where they give no answer."""
+@dataclass(frozen=True, eq=False)
+class Portfolios:
+    """`weights` is (portfolios, forecasts, assets), and `variance` labels its first two axes."""
+
+    weights: Array
+    variance: xr.DataArray
+    is_dated: bool
+
+    @classmethod
+    def of(cls, w: Any, run: Run, variance: xr.DataArray) -> "Portfolios":
+        layout, given = run.result_layout, as_weights(w, run.result_layout)
+        sizes = {dim: layout.sizes[dim] for dim in layout.feature}
+        spread = apply_to_rows(given, layout, lambda _, rows: rows, sizes, "weights", 0)
+        variance = variance.transpose(..., *layout.batch).compute()
+        weights = np.nan_to_num(spread.transpose(*variance.dims, ...).values)
+        weights = weights.reshape(-1, run.ends.size, layout.count(layout.feature))
+        return cls(weights, variance, any(dim in given.dims for dim in layout.batch))
+
+
+def loss(
+    run: Run, portfolios: Portfolios, level: float, measure: Measure, name: str
+) -> xr.DataArray:
     if not (is_number(level) and 0.5 < level < 1):
         raise ValueError(f"level must be above 0.5 and below 1, such as 0.99, not {level!r}.")
+    weights, variance = portfolios.weights, portfolios.variance
+    volatility = np.sqrt(variance.values).reshape(weights.shape[:2])
+    exposures = np.stack(
+        [_exposures(p.covariance, weights[:, k]) for k, p in enumerate(run.predictions)], axis=1
+    )
+    exposures /= np.where(volatility > 0, volatility, np.inf)[:, :, None]
+    fits = [_fit_losses(*past) for past in _pasts(run, exposures, portfolios.is_dated)]
+    freedom, scale, share = np.stack(fits, axis=-1)
+    # The t is symmetric, and stands for the losses alone, which are one half of it.
+    chance = np.minimum((1 - level) / (2 * share), 0.5)
+    means = np.nan_to_num([prediction.location for prediction in run.predictions])
+    found = volatility * scale * measure(freedom, chance) - (weights * means).sum(axis=-1)
+    labelled = variance.copy(data=found.reshape(variance.shape)).rename(name)
+    labelled.attrs = run.layout.units_attribute(1)
+    return labelled
+
+
+def _pasts(run: Run, exposures: Array, is_dated: bool) -> Iterator[tuple[Array, Array]]:
+    """For each forecast, the arguments of `_fit_losses`.
+
+    Weights with dates are a strategy, and a past row takes those that it held then, if any. That
+    shows what today's weights cannot: an optimiser favours whatever the forecast understates.
+    """
     first = max(int(run.ends[0]) + 1 - _ROWS, 0)
     shocks = run.history.since(first).shocks
     seen, shocks = (~np.isnan(shocks)).astype(float), np.nan_to_num(shocks)
-
-    def on_rows(member: int, weights: Array) -> Array:
-        prediction, stop = run.predictions[member], run.ends[member] + 1 - first
-        past, weights = slice(max(stop - _ROWS, 0), stop), np.nan_to_num(weights)
-        exposures = _exposures(prediction.covariance, weights)
-        volatility = np.sqrt(squared_norms(exposures))
-        exposures /= np.where(volatility > 0, volatility, 1.0)[:, None]
-        freedom, scale, share = _fit_losses(exposures @ shocks[past].T, exposures**2 @ seen[past].T)
-        # The t is symmetric, and stands for the losses alone, of which it has one half.
-        chance = np.minimum((1 - level) / (2 * share), 0.5)
-        mean = weights @ np.nan_to_num(prediction.location)
-        return volatility * scale * measure(freedom, chance) - mean
-
-    layout = run.result_layout
-    return apply_to_rows(as_weights(w, layout), layout, on_rows, {}, name, 1)
+    own_returns, own_covered = np.zeros((2, len(exposures), len(shocks)))
+    for k, rows in enumerate(run.windows[1:] if is_dated else ()):
+        own = slice(rows.start - first, rows.stop - first)
+        own_returns[:, own] = exposures[:, k] @ shocks[own].T
+        own_covered[:, own] = exposures[:, k] ** 2 @ seen[own].T
+    for k, stop in enumerate(run.ends + 1 - first):
+        past = slice(max(stop - _ROWS, 0), stop)
+        was_held = own_covered[:, past] > 0
+        yield (
+            np.where(was_held, own_returns[:, past], exposures[:, k] @ shocks[past].T),
+            np.where(was_held, own_covered[:, past], exposures[:, k] ** 2 @ seen[past].T),
+        )
 
 
 def _exposures(model: FactoredCovariance, weights: Array) -> Array:

@@ -17,7 +17,7 @@ from ..running.progress import show_progress
 from ..storage.files import save_dataset
 from . import saving
 from .backtest import Backtest, backtest
-from .losses import loss, quantile, tail_mean
+from .losses import Portfolios, loss, quantile, tail_mean
 from .notes import hints_for, warnings_for
 from .reading import read_later
 from .record import as_record
@@ -52,12 +52,13 @@ class Forecast:
         Parameters
         ----------
         w : DataArray, Dataset, Series, DataFrame, dict or array
-            The weights or positions, as for `CovarianceEstimate.variance_of`.
+            The weights or positions, as for `CovarianceEstimate.variance_of`. If they have dates,
+            the past losses are those of the weights that were held at the time.
         level : float
             Between 0.5 and 1.
         """
-        found = loss(self._run, w, level, quantile, "value_at_risk")
-        return _where_known(found, risk.variance_of(w, self._run.result_layout, self._models))
+        run, variance = self._run, risk.variance_of(w, self._run.result_layout, self._models)
+        return loss(run, Portfolios.of(w, run, variance), level, quantile, "value_at_risk")
 
     def expected_shortfall(self, w: Any, level: float = 0.975) -> xr.DataArray:
         """The mean of the losses beyond the value at risk at `level`, as a positive number.
@@ -67,8 +68,8 @@ class Forecast:
         w, level
             As for `value_at_risk`.
         """
-        found = loss(self._run, w, level, tail_mean, "expected_shortfall")
-        return _where_known(found, risk.variance_of(w, self._run.result_layout, self._models))
+        run, variance = self._run, risk.variance_of(w, self._run.result_layout, self._models)
+        return loss(run, Portfolios.of(w, run, variance), level, tail_mean, "expected_shortfall")
 
     def backtest(self, w: Any, level: float = 0.99) -> Backtest:
         """Set each of a portfolio's past returns against the latest forecast before it.
@@ -83,10 +84,9 @@ class Forecast:
         level : float
             That of the value at risk.
         """
-        stepped = self._stepped
-        limit = loss(stepped._run, w, level, quantile, "value_at_risk")
+        stepped = self._at_every_row if self._run.options.step is None else self
         variance = risk.variance_of(w, stepped._run.result_layout, stepped._models)
-        return backtest(stepped._run, w, level, variance, limit)
+        return backtest(stepped._run, Portfolios.of(w, stepped._run, variance), level)
 
     def update(self, new_returns: Any) -> "Forecast":
         """The forecast from all returns so far and these. The earlier ones are not gone over again.
@@ -102,7 +102,7 @@ class Forecast:
             return announced(self._run.continued(rows, layout))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the forecast and its returns, as `CovarianceEstimate.save` does. `load` reads it."""
+        """Write the forecast and its returns for `load`, as `CovarianceEstimate.save` does."""
         save_dataset(self._dataset(), path, saving.from_dataset)
 
     def __repr__(self) -> str:
@@ -117,10 +117,6 @@ class Forecast:
     @property
     def _models(self) -> risk.Members:
         return [prediction.covariance for prediction in self._run.predictions]
-
-    @property
-    def _stepped(self) -> "Forecast":
-        return self._at_every_row if self._run.options.step is None else self
 
     @cached_property
     def _at_every_row(self) -> "Forecast":
@@ -160,10 +156,6 @@ def announced(run: Run) -> Forecast:
     for message in warnings_for(run):
         warnings.warn(message, CovrobustWarning, stacklevel=3)
     return Forecast(run)
-
-
-def _where_known(found: xr.DataArray, variance: xr.DataArray) -> xr.DataArray:
-    return found.copy(data=np.where(np.isnan(variance.data), np.nan, found.data))
 
 
 def _from_dataset(dataset: xr.Dataset) -> Forecast:

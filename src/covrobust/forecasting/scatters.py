@@ -7,6 +7,8 @@ import numpy as np
 from .._support import Array
 from .options import Options, effective_count, latest_share
 
+# The short half-life's share of the blend. More of it adds noise, which optimisers then exploit.
+_FAST_SHARE = 1 / 3
 # The first rows are judged against too little to show their errors, and one error can hide a tight
 # relation among assets for years. So a second set of averages starts after this many rows,
 _FIRST_ROWS = 64
@@ -28,11 +30,11 @@ class Scatters:
         decays = options.correlation_decays
         return cls(np.zeros((decays.size, 0, 0)), decays, np.zeros(decays.size))
 
-    def blended(self, options: Options) -> Array:
-        return self.matrices[: options.correlation_decays.size].mean(axis=0)
+    def blended(self) -> Array:
+        return _FAST_SHARE * self.matrices[0] + (1 - _FAST_SHARE) * self.matrices[1]
 
-    def n_effective(self, options: Options) -> float:
-        return effective_count(options.correlation_decays[-1], max(self.counts[0], 1))
+    def n_effective(self) -> float:
+        return effective_count(self.decays[1], max(self.counts[0], 1))
 
     def share_before(self, age: int) -> Array:
         """How much of each average's weight is older than this many rows."""

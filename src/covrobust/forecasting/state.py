@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support import Array
 from ..linalg.factored import FactoredCovariance
-from ..linalg.spectral import squared_norms
+from ..linalg.spectral import left_singular, squared_norms
 from .assets import LEAST_SHARE, RUN, Assets
 from .judging import CAP, FARTHEST, WILD, judge, trust_in
 from .listings import AGES, backfill
@@ -66,18 +66,21 @@ class State:
 
     def predict(self, options: Options) -> Prediction:
         assets, live = self.assets, self.ages >= 0
-        factor, noise = np.zeros((live.size, live.sum())), np.where(assets.n_moves, np.nan, 0.0)
-        if live.any():
-            std, variances = self.modes.std(np.sqrt(assets.variance[live])), self.modes.variances()
-            factor[live] = std[:, None] * self.modes.vectors * np.sqrt(variances - variances.min())
-            noise[live] = std**2 * variances.min()
-        lacking = (assets.n_values < options.min_periods) | np.isnan(noise)
+        lacking = (assets.n_values < options.min_periods) | (~live & (assets.n_moves > 0))
         lacking |= assets.n_absent > options.longest_holiday
-        noise[lacking] = np.nan
+        shown = live & ~lacking
+        factor, noise = np.zeros((live.size, shown.sum())), np.where(lacking, np.nan, 0.0)
+        if shown.any():
+            std, variances = self.modes.std(np.sqrt(assets.variance[live])), self.modes.variances()
+            gains = (self.modes.vectors * np.sqrt(variances - variances.min()))[shown[live], ::-1]
+            if not shown[live].all():  # leaving out rows has spoilt the columns' right angles
+                gains = np.multiply(*left_singular(gains))
+            std = std[shown[live]]
+            factor[shown], noise[shown] = std[:, None] * gains, std**2 * variances.min()
         return Prediction(
-            FactoredCovariance(factor[:, ::-1], noise),
+            FactoredCovariance(factor, noise),
             np.where(lacking, np.nan, assets.mean),
-            self.scatters.n_effective(options),
+            self.scatters.n_effective(),
         )
 
     def advance(self, row: Array, active: Array, options: Options) -> Array:
@@ -90,7 +93,7 @@ class State:
         if not np.isnan(row := np.where(active, row, np.nan)).all():
             assets.note(row)
             if (live := np.flatnonzero(self.ages >= 0)).size:
-                self._follow_regimes(live, options)
+                self._follow_regimes(live)
                 found[:, live] = self._learn(live, row[live], options)
                 self._backfill(live)
         assets.forget(~active | (assets.n_absent > options.longest_halt))
@@ -98,15 +101,15 @@ class State:
         unseen = self.n_stale * latest_share(self.scatters.decays[0], max(self.scatters.n_rows, 1))
         is_due = self.n_stale * _ASSETS_PER_STALE_ROW >= self.modes.values.size
         if changed or (self.n_stale and (is_due or unseen > _MOST_UNSEEN)):
-            self._renew(options)
+            self._renew()
         return found
 
-    def _follow_regimes(self, live: Array, options: Options) -> None:
+    def _follow_regimes(self, live: Array) -> None:
         before = self.assets.variance[live]
         if self.assets.restart(live).any():
             # What is new in the variance is not yet known to be shared with any other asset.
             self.scatters.matrices += np.diag(np.maximum(self.assets.variance[live] - before, 0.0))
-            self._renew(options)
+            self._renew()
 
     def _learn(self, live: Array, row: Array, options: Options) -> tuple[Array, Array, Array]:
         assets, modes, vectors = self.assets, self.modes, self.modes.vectors
@@ -162,11 +165,11 @@ class State:
         self.ages = np.where(now, np.maximum(self.ages, 0), -1)
         return True
 
-    def _renew(self, options: Options) -> None:
-        scatter = self.scatters.blended(options)
+    def _renew(self) -> None:
+        scatter = self.scatters.blended()
         least = LEAST_SHARE * self.assets.variance[self.ages >= 0]
         np.fill_diagonal(scatter, np.maximum(np.diag(scatter), least))
-        self.modes = self.modes.renewed(scatter, self.scatters.n_effective(options))
+        self.modes = self.modes.renewed(scatter, self.scatters.n_effective())
         self.n_stale = 0
 
 

@@ -1,0 +1,97 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from panels import panel
+from scipy import stats
+
+from covrobust import forecast_covariance
+
+W = {"a0": 0.7, "a2": 0.3}
+
+
+def test_fat_tails_and_changing_volatility_are_covered(rng):
+    sizes = np.exp(np.sin(np.arange(2000) / 60)) / np.sqrt(rng.chisquare(4, 2000) / 4)
+    forecast = forecast_covariance(panel(2000, 3).mul(sizes, axis=0), step=1)
+    test = forecast.backtest(W, level=0.975)
+    assert 0.017 < test.breach_rate < 0.033
+    shortfall = forecast.expected_shortfall(W).values[:-1]
+    assert np.mean((-test.returns / shortfall)[test.breaches]) == pytest.approx(1, abs=0.15)
+    assert (forecast.value_at_risk(W, 0.999) / forecast.estimate.variance_of(W) ** 0.5)[-1] > 4.5
+
+
+def test_each_return_meets_the_latest_forecast_before_it(rng):
+    returns = panel(100)
+    returns.iloc[40, 0] = returns.iloc[41, 1] = np.nan
+    forecast = forecast_covariance(returns, step="ME")
+    weights = pd.DataFrame(rng.random((100, 2)), returns.index, list(W))
+    test = forecast.backtest(weights, 0.9)
+
+    def held(at_month_ends):
+        return at_month_ends.reindex(returns.index).ffill().shift()
+
+    limits = forecast.value_at_risk(weights, 0.9).to_pandas()
+    realised = (
+        (held(weights.loc[limits.index]) * returns[list(W)]).sum(axis=1, skipna=False).dropna()
+    )
+    assert test.returns.to_pandas().to_dict() == pytest.approx(realised.to_dict())
+    np.testing.assert_allclose(test.value_at_risk, held(limits)[realised.index])
+    volatility = held(forecast.estimate.variance_of(weights).to_pandas())[realised.index] ** 0.5
+    np.testing.assert_allclose(test.volatility, volatility)
+    np.testing.assert_array_equal(test.breaches, -realised > held(limits)[realised.index])
+    assert test.volatility_ratio == pytest.approx(np.mean((realised / volatility) ** 2) ** 0.5)
+    assert "1 more lack a return" in repr(test)
+
+
+def test_the_tests_are_likelihood_ratios():
+    test = forecast_covariance(panel(200)).backtest(W, 0.8)
+    hits = test.breaches.values
+
+    def likelihood(part, rate=None):
+        return stats.bernoulli(part.mean() if rate is None else rate).logpmf(part).sum()
+
+    ratio = likelihood(hits) - likelihood(hits, 0.2)
+    assert test.coverage_pvalue == pytest.approx(stats.chi2(1).sf(2 * ratio))
+    ratio = (
+        likelihood(hits[1:][hits[:-1]]) + likelihood(hits[1:][~hits[:-1]]) - likelihood(hits[1:])
+    )
+    assert test.independence_pvalue == pytest.approx(stats.chi2(1).sf(2 * ratio))
+
+
+def test_without_a_step_every_period_is_judged():
+    returns = panel(60)
+    once, daily = (forecast_covariance(returns, step=step).backtest(W) for step in (None, 1))
+    xr.testing.assert_identical(once.to_dataset(), daily.to_dataset())
+    assert once.returns.size == 40
+
+
+def test_further_dims_give_further_portfolios(rng):
+    forecast = forecast_covariance(panel(60), step=10)
+    books = xr.DataArray(rng.normal(size=(5, 2)), dims=("feature", "book"))
+    found = forecast.expected_shortfall(books)
+    np.testing.assert_allclose(found.isel(book=1), forecast.expected_shortfall(books[:, 1]))
+    np.testing.assert_allclose(forecast.expected_shortfall(1e6 * books), 1e6 * found)
+    assert (found > forecast.value_at_risk(books, 0.975)).all()
+    with pytest.raises(ValueError, match="takes one portfolio"):
+        forecast.backtest(books)
+    with pytest.raises(ValueError, match="level must be above"):
+        forecast.value_at_risk(W, 99)
+    with pytest.raises(ValueError, match="no period to judge"):
+        forecast_covariance(panel(20)).backtest(W)
+
+
+def test_a_wild_value_counts_and_is_marked():
+    returns = panel(80).rename_axis(index="$date$ <b>")
+    returns.iloc[50, 0] = -999.0
+    forecast = forecast_covariance(returns, step=1)
+    test = forecast.backtest(W)
+    assert test.breaches[30] and np.flatnonzero(test.to_dataset().wild).tolist() == [30]
+    assert "1 of the periods hold wild values" in test._repr_html_()
+    assert "<b>" not in forecast._repr_html_()
+    ax = test.plot()
+    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
+    np.testing.assert_allclose(lines["99% value at risk"], -test.value_at_risk)
+    assert lines["breach"].size == test.breaches.sum() and ax.get_ylim()[0] > -0.1
+    assert not ax.xaxis.label.get_parse_math()
+    plt.close(ax.figure)

@@ -1,0 +1,202 @@
+"""What real panels hold, and what a forecast should make of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from panels import panel
+from skfolio.datasets import load_sp500_dataset
+
+from covrobust import CovrobustWarning, forecast_covariance
+
+
+def stds(returns, **options):
+    return forecast_covariance(returns, step=1, **options).estimate.std.to_pandas()
+
+
+@pytest.mark.parametrize("d", [2, 5, 40])
+@pytest.mark.parametrize("fall", [0.06, 0.2])
+def test_a_crash_raises_the_forecast_that_day(d, fall):
+    returns = panel(120, d)
+    before = forecast_covariance(returns[:-1])
+    after = before.update(returns[-1:] - fall).estimate
+    assert (after.std > 1.5 * before.estimate.std).all()
+    assert not after.outlier_cells.sizes["cell"]
+
+
+def test_a_crash_reaches_an_asset_that_was_on_holiday():
+    returns = panel(120)
+    returns.iloc[-1] = [np.nan, -0.08, -0.07, -0.09, -0.08]
+    std = stds(returns).a0
+    assert std.iloc[-1] > 1.5 * std.iloc[-2]
+
+
+def test_the_brexit_vote_raises_the_value_at_risk():
+    returns = load_sp500_dataset().pct_change().loc["2015":"2016-06-24"]
+    forecast = forecast_covariance(returns[:-1])
+    w = np.full(20, 0.05)
+    assert forecast.update(returns[-1:]).value_at_risk(w) > 1.5 * forecast.value_at_risk(w)
+
+
+def test_errors_are_listed_once_and_raise_nothing():
+    clean = panel(200)
+    returns = clean.copy()
+    returns.iloc[100, 0] = -0.5
+    returns.iloc[120:124, 1] = [1.0, -0.5, 9.0, -0.9]  # two bad prices
+    returns.iloc[140:148, 2] = returns.iloc[160] = -999.0
+    returns.iloc[100, 3] = 1e20
+    estimate = forecast_covariance(returns, step=1).estimate
+    cells = estimate.outlier_cells.to_dataframe().set_index(["time", "feature"])
+    wrong = returns.stack()[(returns != clean).stack()]
+    assert cells.value.to_dict() == wrong.to_dict()
+    assert (estimate.std.to_pandas() / stds(clean)).stack().between(0.8, 1.2).all()
+    assert forecast_covariance(returns).estimate.clean(returns).abs().max().max() < 0.05
+
+
+def test_an_error_among_the_first_returns_leaves_no_mark():
+    clean = panel(60)
+    returns = clean.copy()
+    returns.iloc[0, 0], returns.iloc[:12, 1] = -0.5, -999.0
+    assert (stds(returns) / stds(clean)).iloc[-1].between(0.85, 1.15).all()
+
+
+def test_a_wild_value_in_the_latest_row_warns():
+    returns = panel(60)
+    returns.iloc[-1, 1] = -0.5
+    with pytest.warns(CovrobustWarning, match="latest return of feature=a1 is taken for") as caught:
+        estimate = forecast_covariance(returns).estimate
+    assert caught[0].filename == __file__
+    assert estimate.diagnostics.warnings == (str(caught[0].message),)
+
+
+def test_a_late_listing_soon_has_its_correlations():
+    found = []
+    for seed in range(3):
+        returns = panel(360, 8, seed)
+        returns["twin"] = returns.a1 + 0.1 * panel(360, 1, seed + 9).a0
+        returns.loc[: returns.index[-41], ["a0", "twin"]] = np.nan
+        estimate = forecast_covariance(returns, step=1).estimate
+        assert estimate.std.sel(feature="a0").count() == 21
+        correlation = estimate.isel(time=-1).correlation.values
+        found.append([correlation[0, 1:8].mean(), correlation[1, 8]])
+    assert np.mean(found, axis=0) == pytest.approx([0.5, 0.995], abs=0.1)
+
+
+def test_holidays_keep_a_forecast_and_a_delisting_ends_it():
+    returns = panel(260)
+    returns.iloc[60:66, 0] = returns.iloc[60:90, 1] = returns.iloc[60:160, 2] = np.nan
+    returns.iloc[160:, 2] *= 5  # another business under the same name
+    std = stds(returns).reindex(returns.index)
+    assert np.flatnonzero(std.a0.isna()).max() == 18
+    assert np.flatnonzero(std.a1[19:].isna()).tolist() == list(range(70 - 19, 90 - 19))
+    assert np.flatnonzero(std.a2.isna()).max() == 178
+    assert std.a2.iloc[179] == pytest.approx(0.05, rel=0.35)
+    with pytest.warns(CovrobustWarning, match="masked feature"):
+        assert np.isnan(forecast_covariance(returns[:80]).value_at_risk({"a1": 1}))
+
+
+def test_gaps_do_not_weaken_correlations(rng):
+    returns = panel(600)
+    holed = returns.mask(rng.random(returns.shape) < 0.25)
+    full, found = (forecast_covariance(r).estimate.correlation.mean() for r in (returns, holed))
+    assert float(found) == pytest.approx(float(full), abs=0.05)
+
+
+@pytest.mark.parametrize("pegged", [0.0, 0.001, 0.03])
+def test_a_peg_that_breaks_is_followed_within_two_weeks(pegged):
+    returns = panel(230)
+    returns.iloc[:200, 0] *= pegged
+    returns.iloc[200, 0] = -0.15
+    std = stds(returns)
+    assert std.a0.iloc[-31] < 0.001
+    assert std.a0.iloc[-20:].between(0.005, 0.08).all()
+    assert std.a1.iloc[-30:].between(0.006, 0.016).all()
+
+
+def test_a_tie_between_assets_that_breaks_is_unlearnt():
+    returns = panel(330)
+    returns.iloc[:300, 0] = returns.iloc[:300, 1]
+    spread = forecast_covariance(returns, step=1).estimate.variance_of({"a0": 1, "a1": -1}) ** 0.5
+    assert spread[-31] < 1e-5
+    assert (spread[-10:] > 0.004).all()
+
+
+def test_the_zero_bound_lowers_the_risk_until_rates_move_again(rng):
+    changes = 5 * panel(700, 4)
+    ticks = rng.choice([0.0, 0.01, -0.01], 450, p=[0.9, 0.05, 0.05])
+    changes.iloc[200:650, 0] = ticks
+    estimate = forecast_covariance(changes, step=1).estimate
+    std = estimate.std.to_pandas()
+    assert 0.002 < std.a0.iloc[-51] < 0.015
+    assert std.a0.iloc[-30:].between(0.025, 0.08).all()
+    assert std.a1.iloc[-300:-50].mean() == pytest.approx(0.05, rel=0.12)
+    assert not estimate.outlier_cells.sizes["cell"]
+
+
+def test_an_asset_that_stops_warns_and_cash_has_no_risk():
+    returns = panel(900, 3).assign(cash=0.0)
+    returns.iloc[30:, 0] = 0.0
+    with pytest.warns(CovrobustWarning, match="last 10 returns of feature=a0 are 0"):
+        forecast = forecast_covariance(returns, volatility_halflife=2, correlation_halflife=2)
+    assert 0 < forecast.estimate.std[0] < 1e-4
+    assert forecast.estimate.std[-1] == forecast.value_at_risk({"cash": 1}) == 0
+
+
+def test_a_smooth_curve_keeps_its_small_directions_despite_early_errors(rng):
+    tenors = np.linspace(0, 1, 10)
+    shapes = np.array([np.ones(10), tenors, tenors**2])
+    changes = 0.05 * rng.normal(size=(500, 3)) @ shapes + 1e-5 * rng.normal(size=(500, 10))
+    changes[[6, 300], [4, 7]] = -0.5
+    estimate = forecast_covariance(changes).estimate
+    assert np.sqrt(np.linalg.eigvalsh(estimate.covariance)[6]) < 1e-4
+    assert 300 in estimate.outlier_cells.sample
+
+
+def test_each_halflife_governs_its_own_part():
+    returns = panel(460, 4)
+    returns.iloc[400:, 0] *= -3  # louder, and against the others
+
+    def latest(volatility, correlation):
+        options = {"volatility_halflife": volatility, "correlation_halflife": correlation}
+        estimate = forecast_covariance(returns, **options).estimate
+        return float(estimate.std[0] / estimate.std[1:].mean()), float(estimate.correlation[0, 1])
+
+    assert latest(10, 2000)[0] > 2.3 > 1.9 > latest(2000, 10)[0]
+    assert latest(10, 2000)[1] > -0.1 > -0.3 > latest(2000, 10)[1]
+
+
+@pytest.mark.parametrize(("freq", "rows"), [("B", 32), ("h", 32), ("W", 21.6), ("ME", 14.9)])
+def test_the_defaults_follow_the_frequency(freq, rows):
+    options = forecast_covariance(panel(30, freq=freq))._run.options
+    assert options.volatility_halflife == pytest.approx(rows, abs=0.1)
+
+
+def test_a_duration_is_counted_in_rows():
+    weekly = panel(40, freq="W")
+    pd.testing.assert_frame_equal(
+        stds(weekly, volatility_halflife="70D"), stds(weekly, volatility_halflife=10)
+    )
+
+
+def test_the_mean_is_zero_unless_asked_for():
+    returns = panel(300) + 0.02
+    about_zero, centred = (forecast_covariance(returns, mean=mean) for mean in (False, True))
+    assert not about_zero.estimate.location.any()
+    np.testing.assert_allclose(about_zero.estimate.std, np.hypot(0.01, 0.02), rtol=0.15)
+    np.testing.assert_allclose(centred.estimate.location, 0.02, rtol=0.1)
+    shifted = forecast_covariance(returns - 0.02, mean=True)
+    np.testing.assert_allclose(centred.estimate.covariance, shifted.estimate.covariance)
+    gain = shifted.value_at_risk({"a0": 1}) - centred.value_at_risk({"a0": 1})
+    assert float(gain) == pytest.approx(0.02)
+
+
+def test_markets_that_close_at_different_hours_get_a_hint():
+    returns = panel(500, 4)
+    assert "hint" not in repr(forecast_covariance(returns))
+    forecast = forecast_covariance(returns.assign(a2=returns.a2.shift() + returns.a0.shift()))
+    for summary in (forecast, forecast.estimate):
+        assert "feature=a2 follows feature=a0 a row later" in repr(summary)
+
+
+def test_prices_warn():
+    with pytest.warns(CovrobustWarning, match="as with prices"):
+        forecast_covariance(100 * (1 + panel(100)).cumprod())
