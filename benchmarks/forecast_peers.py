@@ -27,7 +27,7 @@ def panels(folder):
         stocks = real_data.many_stocks(folder)
         chosen = np.sort(np.random.default_rng(0).choice(452, 100, replace=False))
         euro = real_data.dated(folder, "eurostoxx_prices.csv")
-        euro = euro.loc[:, euro[:250].notna().any()].ffill()
+        euro = euro.loc[:, euro[:250].notna().any() & (euro[-250:].nunique() > 1)].ffill()
         found |= {
             "Dow": real_data.dated(folder, "dow30_prices.csv").pct_change().dropna(),
             "ETFs": real_data.etfs(folder),

@@ -1,5 +1,6 @@
 """Walk-forward forecasts of the next day's covariance and value at risk, beside public peers."""
 
+import dataclasses
 import functools
 import time
 
@@ -9,6 +10,8 @@ from common import duration, print_table, run_sections
 from forecast_peers import PEERS, WARM_UP, combined, judged, judged_peer, panels, with_errors
 
 from covrobust import forecast_covariance
+from covrobust.forecasting.backtest import backtest
+from covrobust.forecasting.losses import Portfolios
 
 NAMES = ["covrobust", *PEERS]
 # These files hold splits and bad prices, which are no returns for any forecast to explain.
@@ -26,6 +29,13 @@ def ours(given, truth):
     return *judged(covariances, truth), forecast
 
 
+def without_record(forecast, weights):
+    """The backtest as if each day's weights had been passed alone, without the earlier ones."""
+    run = forecast._run
+    portfolio = Portfolios.of(weights, run, forecast.estimate.variance_of(weights))
+    return backtest(run, dataclasses.replace(portfolio, is_dated=False), 0.99)
+
+
 @functools.cache
 def walks(folder):
     """For each panel: its returns, each forecaster's likelihoods and weights, and our backtests."""
@@ -33,10 +43,11 @@ def walks(folder):
     for name, returns in panels(folder).items():
         *own, forecast = ours(returns, returns)
         days = returns.index[WARM_UP - 1 : -1]
-        backtests = [
-            forecast.backtest(pd.DataFrame(w, days, returns.columns).reindex(returns.index))
+        equal, least = (
+            pd.DataFrame(w, days, returns.columns).reindex(returns.index)
             for w in (1 / returns.shape[1], own[1])
-        ]
+        )
+        backtests = [*map(forecast.backtest, (equal, least)), without_record(forecast, least)]
         found[name] = returns, [own, *(judged_peer(p, returns, returns) for p in PEERS)], backtests
     return found
 
@@ -79,12 +90,12 @@ def portfolios(folder):
 
 def value_at_risk(folder):
     tests = {name: backtests for name, (_, _, backtests) in walks(folder).items()}
-    rows = [[name, *(f"{t.breach_rate:.2%}" for t in pair)] for name, pair in tests.items()]
+    rows = [[name, *(f"{t.breach_rate:.2%}" for t in own)] for name, own in tests.items()]
     pooled = (
         np.concatenate([t.breaches for t in kind]) for kind in zip(*tests.values(), strict=True)
     )
     rows.append(["pooled", *(f"{breaches.mean():.2%}" for breaches in pooled)])
-    header = ["panel", "equal weights", "minimum variance"]
+    header = ["panel", "equal weights", "minimum variance", "the same, without its past weights"]
     print_table("Breaches of the 99% value at risk", header, rows)
 
 

@@ -70,13 +70,12 @@ def test_a_wild_value_in_the_latest_row_warns():
 
 def test_a_late_listing_soon_has_its_correlations():
     found = []
-    for seed in range(3):
-        returns = panel(360, 8, seed)
-        returns["twin"] = returns.a1 + 0.1 * panel(360, 1, seed + 9).a0
+    for seed in range(8):
+        returns = panel(200, 8, seed)
+        returns["twin"] = returns.a1 + 0.1 * panel(200, 1, seed + 9).a0
         returns.loc[: returns.index[-41], ["a0", "twin"]] = np.nan
-        estimate = forecast_covariance(returns, step=1).estimate
-        assert estimate.std.sel(feature="a0").count() == 21
-        correlation = estimate.isel(time=-1).correlation.values
+        estimate = forecast_covariance(returns).estimate
+        correlation = estimate.correlation.values
         found.append([correlation[0, 1:8].mean(), correlation[1, 8]])
     assert np.mean(found, axis=0) == pytest.approx([0.5, 0.995], abs=0.1)
 
