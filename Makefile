@@ -16,6 +16,7 @@ LOWEST = $(LOWEST_VENV)/bin/python
 
 .PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
 .PHONY: scoreboard bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
+.PHONY: bench-forecasts
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -66,6 +67,9 @@ scoreboard: $(BENCH_VENV)/.has-bench
 
 bench-portfolios: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/portfolios.py $(WITH_DATA)
+
+bench-forecasts: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/forecasts.py $(WITH_DATA)
 
 bench-wild: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/wild_values.py $(WITH_DATA)

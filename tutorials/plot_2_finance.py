@@ -35,8 +35,9 @@ forecast
 # %%
 # What was left out
 # -----------------
-# The split and the bad price are listed, beside what the other stocks implied for those days. A
-# real jump in one stock is listed too if it is as large, so read this table.
+# The split and the bad price are listed, beside what the other stocks implied for those days. So
+# are three real jumps in single stocks, with scores just over 1: returns alone cannot tell those
+# from errors.
 forecast.estimate.outlier_cells.to_dataframe().round({"value": 3, "expected": 3, "score": 1})
 
 # %%
@@ -73,9 +74,9 @@ report.tail(3).map("{:.2%}".format)
 # The last row is for tomorrow. Each stock's contribution to it adds up to the volatility.
 tomorrow, w = forecast.estimate.isel(time=-1), weights.iloc[-1]
 contributions = tomorrow.risk_contributions(w).to_pandas()[w > 0].sort_values(ascending=False)
-ax = (100 * contributions).plot.bar(figsize=(8, 3.2), xlabel="", ylabel="volatility [% a day]")
-ax.set_title(f"Contributions to tomorrow's volatility of {contributions.sum():.2%}")
-plt.tight_layout()
+figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
+(100 * contributions).plot.bar(ax=ax, xlabel="", ylabel="volatility [% a day]")
+_ = ax.set_title(f"Contributions to tomorrow's volatility of {contributions.sum():.2%}")
 
 # %%
 # A stress test
@@ -83,9 +84,9 @@ plt.tight_layout()
 # Suppose that the two banks fall by 10% tomorrow. ``conditional`` gives what to expect of every
 # other stock, under today's correlations. In a real crash they would be higher still.
 stress = tomorrow.conditional({"BAC": -0.1, "JPM": -0.1}).to_dataframe()[w > 0].sort_values("mean")
-ax = (100 * stress["mean"]).plot.bar(yerr=100 * stress["std"], figsize=(8, 3.2), xlabel="")
-ax.set(ylabel="return ± σ [%]", title=f"The portfolio loses {-(w * stress['mean']).sum():.1%}")
-plt.tight_layout()
+figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
+(100 * stress["mean"]).plot.bar(ax=ax, yerr=100 * stress["std"], xlabel="", ylabel="return ± σ [%]")
+_ = ax.set_title(f"The portfolio is expected to lose {-(w * stress['mean']).sum():.1%}")
 
 # %%
 # Would it have worked?

@@ -187,6 +187,9 @@ class ForecastCovariance(BaseCovariance):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
     __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"active_mask": True}
 
+    forecast_: Forecast | None
+    _waiting: Any  # the returns and where they are inactive, until there are enough
+
     def __init__(
         self,
         *,
@@ -219,7 +222,7 @@ class ForecastCovariance(BaseCovariance):
         if active_mask is not None:
             inactive = ~_checked_mask(active_mask, table)
         returns, waiting = _dated_or_in_order(table), None
-        forecast: Forecast | None = None if is_first else self.forecast_
+        forecast = None if is_first else self.forecast_
         if forecast is not None:
             run = forecast._run
             forecast = announced(run.continued(*read_later(returns, run.layout), inactive))
@@ -243,7 +246,7 @@ class ForecastCovariance(BaseCovariance):
             covariance[flat] = covariance[:, flat] = location[flat] = np.nan
         self._set_covariance(covariance)
         self.location_, self.forecast_ = location, forecast
-        self._waiting: Any = waiting
+        self._waiting = waiting
         return self
 
     def __sklearn_tags__(self) -> Any:

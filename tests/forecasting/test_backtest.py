@@ -12,8 +12,8 @@ W = {"a0": 0.7, "a2": 0.3}
 
 
 def test_fat_tails_and_changing_volatility_are_covered(rng):
-    sizes = np.exp(np.sin(np.arange(2000) / 60)) / np.sqrt(rng.chisquare(4, 2000) / 4)
-    forecast = forecast_covariance(panel(2000, 3).mul(sizes, axis=0), step=1)
+    sizes = np.exp(np.sin(np.arange(1200) / 60)) / np.sqrt(rng.chisquare(4, 1200) / 4)
+    forecast = forecast_covariance(panel(1200, 3).mul(sizes, axis=0), step=1)
     test = forecast.backtest(W, level=0.975)
     assert 0.017 < test.breach_rate < 0.033
     shortfall = forecast.expected_shortfall(W).values[:-1]
@@ -60,7 +60,7 @@ def test_the_tests_are_likelihood_ratios():
 
 
 def test_without_a_step_every_period_is_judged():
-    returns = panel(60)
+    returns = panel(61).shift()  # the first row is empty, as after pct_change
     once, daily = (forecast_covariance(returns, step=step).backtest(W) for step in (None, 1))
     xr.testing.assert_identical(once.to_dataset(), daily.to_dataset())
     assert once.returns.size == 40

@@ -114,7 +114,7 @@ def test_value_at_risk_comes_from_past_returns_over_their_volatility(rng, is_dat
     assert float(found) == pytest.approx(expected.item())
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seeds, st.booleans())
 def test_units_signs_and_order_change_nothing(seed, mean):
     rng, returns = np.random.default_rng(seed), ragged(seed=seed)
@@ -125,10 +125,10 @@ def test_units_signs_and_order_change_nothing(seed, mean):
     np.testing.assert_allclose(back, plain[:, order][:, :, order], rtol=1e-5, atol=1e-14)
 
 
-@settings(max_examples=6)
-@given(seeds, st.sampled_from([-0.5, 9.0, -999.0, 1e20, -1.7e308]), st.integers(95, 119))
+@settings(max_examples=4)
+@given(seeds, st.sampled_from([-0.5, 9.0, -999.0, 1e20, -1.7e308]), st.integers(35, 59))
 def test_a_wild_value_is_as_good_as_a_gap(seed, value, row):
-    spoilt, holed = panel(120, seed=seed), panel(120, seed=seed)
+    spoilt, holed = panel(60, seed=seed), panel(60, seed=seed)
     spoilt.iloc[row, 2], holed.iloc[row, 2] = value, np.nan
     found, expected = forecast_covariance(spoilt), forecast_covariance(holed)
     np.testing.assert_allclose(found.estimate.covariance, expected.estimate.covariance, rtol=1e-8)

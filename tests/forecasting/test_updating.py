@@ -5,8 +5,6 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from panels import panel, ragged
 from skfolio.model_selection import online_predict
 from skfolio.moments import EWMu
@@ -27,20 +25,22 @@ def assert_same(found, expected):
     assert repr(found) == repr(expected)
 
 
-@settings(max_examples=8)
-@given(
-    st.lists(st.integers(20, 120), min_size=1, max_size=4).map(sorted),
-    st.sampled_from([None, 1, 7, "ME", "2W-FRI", pd.Timedelta(days=10)]),
-)
-def test_updates_equal_one_call_and_see_nothing_later(cuts, step):
-    returns = ragged()
+@pytest.fixture(scope="module")
+def daily():
+    return forecast_covariance(ragged(), step=1)
+
+
+@pytest.mark.parametrize("step", [None, 1, 7, "ME", "2W-FRI", pd.Timedelta(days=10)])
+def test_updates_equal_one_call_and_see_nothing_later(daily, step):
+    returns, rng = ragged(), np.random.default_rng(list(str(step).encode()))
+    cuts = np.sort(rng.integers(20, 121, 4))
     whole = forecast_covariance(returns, step=step)
     first = forecast = forecast_covariance(returns[: cuts[0]], step=step)
     for start, stop in zip(cuts, [*cuts[1:], None], strict=True):
         forecast = forecast.update(returns[start:stop])
     assert_same(forecast, whole)
     assert_same(first.update(returns[cuts[0] :]), whole)  # the first is as it was
-    daily, date = forecast_covariance(returns, step=1), returns.index[cuts[0] - 1]
+    date = returns.index[cuts[0] - 1]
     then, w = daily.estimate.sel(time=date).covariance, {"a3": 1.0, "a2": 1.0}
     np.testing.assert_array_equal(first.estimate.covariance.values.reshape(-1, 6, 6)[-1], then)
     expected = float(daily.value_at_risk(w).sel(time=date))
@@ -122,8 +122,10 @@ def test_rows_that_do_not_follow_on_are_refused(change, message):
 @pytest.mark.parametrize(
     ("returns", "options", "message"),
     [
-        (panel(19), {}, "19 rows along 'time'"),
-        (panel(30) * np.nan, {}, "No asset has a forecast"),
+        (panel(19), {}, "over 19 returns along 'time'"),
+        (panel(0), {}, "over 0 returns"),
+        (panel(30) * np.nan, {}, "over 0 returns"),
+        (panel(30) * 0 + 1, {}, "No asset has a forecast"),
         (panel(30)[::-1], {}, "not in ascending order"),
         (panel(30), {"step": 0}, "step must be an integer"),
         (panel(30), {"step": pd.DateOffset(months=1)}, "has no name"),
@@ -183,7 +185,13 @@ def test_skfolios_partial_fit_equals_fit(kind):
     online = ForecastCovariance(volatility_halflife=10)
     for rows in np.split(np.arange(90), [1, 15, 25, 60, 61]):
         online.partial_fit(KINDS[kind](returns.iloc[rows]), active_mask=active[rows])
-        waiting = [rows[-1] < 49, not 19 <= rows[-1] < 60, rows[-1] < 31, *[rows[-1] < 19] * 2, True]
+        waiting = [
+            rows[-1] < 49,
+            not 19 <= rows[-1] < 60,
+            rows[-1] < 31,
+            *[rows[-1] < 19] * 2,
+            True,
+        ]
         assert np.isnan(np.diag(online.covariance_)).tolist() == waiting
     whole = clone(online).fit(KINDS[kind](returns), active_mask=active)
     np.testing.assert_array_equal(online.covariance_, whole.covariance_)

@@ -5,6 +5,8 @@ import numbers
 import warnings
 from typing import Any
 
+import numpy as np
+
 from .._support import Array, CovrobustWarning, check_flag, check_integer
 from ..estimation.prepare.refusals import TooLittleData
 from ..labelled.layout import Layout
@@ -119,14 +121,25 @@ def prepare(
     layout = Layout.of(array, sample, ())
     if not layout.count(layout.feature):
         raise ValueError(f"The returns have no assets along {layout.feature}. Select some.")
-    if (count := layout.count(sample)) < min_periods:
-        raise TooLittleData(
-            f"There are {count} rows along {sample[0]!r}, and a forecast needs min_periods="
-            f"{min_periods}. Pass more, or lower min_periods, which can go down to {RUN}."
-        )
     check_order(layout)
-    times = sample_times(part_of(layout, slice(min_periods)))
-    options = make_options(
-        times, volatility_halflife, correlation_halflife, mean, min_periods, plain_step(step)
+    rows = as_rows(array, layout)
+    counts = np.cumsum(~np.isnan(rows), axis=0).max(axis=1, initial=0)
+    if (most := counts.max(initial=0)) < min_periods:
+        raise TooLittleData(
+            f"No asset has over {most} returns along {sample[0]!r}, and a forecast needs "
+            f"min_periods={min_periods}. Pass more, or lower min_periods, down to {RUN}."
+        )
+    times, first = (
+        sample_times(part_of(layout, slice(min_periods))),
+        np.argmax(counts >= min_periods),
     )
-    return Run.before(layout, options, skipped), as_rows(array, layout)
+    options = make_options(
+        times,
+        volatility_halflife,
+        correlation_halflife,
+        mean,
+        min_periods,
+        int(first),
+        plain_step(step),
+    )
+    return Run.before(layout, options, skipped), rows

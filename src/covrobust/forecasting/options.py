@@ -32,13 +32,16 @@ _TRADING_DAYS_PER_DAY = 252 / 365.25
 
 @dataclass(frozen=True)
 class Options:
-    """`period` is the trading days in one row. `step` is None, a count or text."""
+    """`period` is the trading days in one row. `first_row` is where an asset first has
+    `min_periods` returns. `step` is None, a count or text.
+    """
 
     volatility_halflife: float
     correlation_halflife: float
     period: float
     mean: bool
     min_periods: int
+    first_row: int
     step: int | str | None
 
     @cached_property
@@ -65,7 +68,13 @@ class Options:
 
 
 def make_options(
-    times: Array | None, volatility: Any, correlation: Any, mean: bool, min_periods: int, step: Any
+    times: Array | None,
+    volatility: Any,
+    correlation: Any,
+    mean: bool,
+    min_periods: int,
+    first_row: int,
+    step: Any,
 ) -> Options:
     """`times` are the seconds of the rows before the first forecast, so none looks ahead."""
     gaps = np.diff(times) / _SECONDS_PER_DAY if times is not None else np.ones(1)
@@ -93,6 +102,7 @@ def make_options(
         period,
         bool(mean),
         int(min_periods),
+        first_row,
         step,
     )
 

@@ -33,10 +33,10 @@ def plain_step(step: Any) -> int | str | None:
 
 def forecast_rows(layout: Layout, options: Options) -> Array:
     """They ascend, and end with the last row."""
-    last, first = layout.count(layout.sample) - 1, options.min_periods - 1
+    last, first = layout.count(layout.sample) - 1, options.first_row
     if options.step is None:
         return np.array([last])
     if isinstance(options.step, int):
         return np.append(np.arange(first, last, options.step), last)
-    windows = find_windows(layout, "expanding", options.step, "start", options.min_periods)
+    windows = find_windows(layout, "expanding", options.step, "start", first + 1)
     return np.union1d(np.array([window.stop - 1 for window in windows], dtype=int), [last])
