@@ -8,7 +8,7 @@ from .._support import Array, CovrobustWarning
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
-from .gaps import fill_gaps
+from .gaps import complete
 from .lone_samples import find_lone_samples, report_without
 from .places import Places
 from .prepare import prepare
@@ -66,7 +66,8 @@ def _run_stages(
 ) -> Stages:
     screened = screen(prepare(cleaned, settings, unit), cleaned, settings, unit)
     check_effective_count(screened.prepared.samples)
-    filled = screened.filled or fill_gaps(screened.prepared, settings.seed)
+    weights = cleaned.weights[cleaned.varying]
+    filled = complete(screened.prepared, screened.filled, places, weights, settings)
     solved = solve(filled, settings, start)
     residual = None
     if settings.residual != "diagonal":

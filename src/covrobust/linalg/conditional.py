@@ -10,6 +10,10 @@ from .spectral import triangular_inverse
 
 # A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
 _LONG_RUN = 48
+# Going through the covariance costs about as much as this many rows that lack every entry.
+_WORTH_INVERTING = 2
+# From this many gaps in a row on, LAPACK is faster than the kernel.
+_MANY_GAPS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +21,7 @@ class Conditioned:
     """Rows with their gaps filled, and the weighted sum of the gaps' conditional covariances.
 
     `variances` holds each cell's conditional variance, and `mean_variances` that of each row's
-    product with the given shares. Both leave out the rows that use the shared factor.
+    product with the given shares. A `Conditioner` with an order gives neither.
     """
 
     filled: Array
@@ -64,6 +68,18 @@ class Conditioner:
             if nested.size:
                 self._condition_nested(nested, runs[nested], gaps, weights, found)
                 lacking[nested] = 0
+        if self._order is not None:
+            # A row's work grows with the cube of its gaps, or else with that of its values.
+            saved = lacking**3.0 - (size - lacking) ** 3.0
+            if saved.clip(0).sum() > _WORTH_INVERTING * size**3:
+                self._condition_on_values(np.flatnonzero(saved > 0), gaps, weights, found)
+                lacking[saved > 0] = 0
+            if (many := np.flatnonzero(lacking >= _MANY_GAPS)).size:
+                sides, own = -filled[many] @ self.precision, weights[many] if moments else weights
+                means, covariance = _solve_blocks(self.precision, gaps[many], sides, own)
+                filled[many] += means
+                found.covariance[:] += covariance
+                lacking[many] = 0
         if lacking.any():
             self._condition_each(lacking, gaps, weights, shares, found)
         return found
@@ -90,6 +106,25 @@ class Conditioner:
         if weights.size:
             lower = np.sum([triangles[start] for start in sorted(triangles)], axis=0)
             found.covariance[:] += lower + np.tril(lower, -1).T
+
+    def _condition_on_values(
+        self, rows: Array, gaps: Array, weights: Array, found: Conditioned
+    ) -> None:
+        """With K the inverse of Σ among a row's values, its mean is ΣKx and its covariance Σ − ΣKΣ."""
+        covariance, own = self._covariance, weights[rows] if weights.size else weights
+        solved, inverses = _solve_blocks(covariance, ~gaps[rows], found.filled[rows], own)
+        found.filled[rows] = np.where(gaps[rows], solved @ covariance, found.filled[rows])
+        if weights.size:
+            explained = covariance @ inverses @ covariance
+            left = weights[rows].sum() * covariance - (explained + explained.T) / 2
+            lacked = weights[rows] @ gaps[rows] > 0
+            found.covariance[:] += left * np.outer(lacked, lacked)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        assert self._order is not None
+        inverse = self._factors[1][:, np.argsort(self._order)]
+        return inverse.T @ inverse
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
@@ -120,6 +155,28 @@ class Conditioner:
             if unseen:
                 roots = np.vstack([roots, np.vstack(unseen) @ inverse])
             found.covariance[np.ix_(self._order, self._order)] += roots.T @ roots
+
+
+def _solve_blocks(matrix: Array, masks: Array, sides: Array, weights: Array) -> tuple[Array, Array]:
+    """For the matrix's block in each mask: its inverse times that row of `sides`, and the weighted
+    sum of those inverses. Both are 0 outside the masks, and so is the sum without `weights`.
+    """
+    from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+
+    from .conditional_kernel import add_block, take_block
+
+    solved, total = np.zeros(sides.shape), np.zeros(matrix.shape)
+    for alike in rows_by_pattern(masks):
+        places = np.flatnonzero(masks[alike[0]])
+        cells = np.array(alike)[:, None], places
+        factor, failed = dpotrf(take_block(matrix, places).T, lower=True, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("The model of the gaps is not positive definite.")
+        solved[cells] = dpotrs(factor, sides[cells].T, lower=True)[0].T
+        if weights.size:
+            inverse = dpotri(factor, lower=True, overwrite_c=True)[0]
+            add_block(total, places, inverse.T, weights[alike].sum())
+    return solved, total + np.triu(total, 1).T
 
 
 def rows_by_pattern(gaps: Array) -> list[list[int]]:

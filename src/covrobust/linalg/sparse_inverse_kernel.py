@@ -28,7 +28,7 @@ def pattern_of_factor(
                 rows[ends[i]] = i
             ends[i] += 1
             for entry in range(indptr[order[i]], indptr[order[i] + 1]):
-                j = np.int64(ranks[indices[entry]])
+                j = ranks[indices[entry]]
                 while j < i and visited[j] != i:
                     if sweep:
                         rows[ends[j]] = i

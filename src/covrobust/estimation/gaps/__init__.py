@@ -1,79 +1,57 @@
 """The third stage: conditional means in the gaps, and the scatter that they lack."""
 
-import functools
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from ..._support import Array, median
-from ...linalg.blocks import Blocks
-from ...linalg.spectral import squared_norms
+from ..._support import Array
+from ...linalg.cells import read_cells, with_cells
+from ..places import Places
 from ..prepare import Prepared
-from ..tails import end_of_tail
-from .filling import Filling
-from .holding import column_sums, hold_variances, mean_and_variance
+from ..settings import Settings
+from .field import MOST_CELLS, refill_field
+from .influence import row_pulls, tamed
+from .moments import column_sums, mean_and_variance
 from .result import Filled
 from .tall import fill_tall
 from .wide import fill_wide
-
-# Rows within this many times the median energy always shape the model in full.
-_ORDINARY_ENERGY = 10.0
 
 
 def fill_gaps(prepared: Prepared, seed: int) -> Filled:
     data, spread, samples = prepared.data, prepared.spread, prepared.samples
     if not prepared.has_gaps:
         return Filled(data, samples)
-    total, count = data.gather(0, _energy, (), (spread,)).T
-    energies = total / np.maximum(count, 1)
-    pulls = _bounded_pulls(energies)
-    centre, variance = mean_and_variance(data.gather(1, column_sums, (pulls,)))
+    pulls = row_pulls(prepared)
+    # The square makes a row that is very far out count for nothing at all.
+    counted = replace(samples, weights=samples.shares * pulls**2)
+    centre, variance = mean_and_variance(data.gather(1, column_sums, (counted.shares,)))
     roots, scale = np.sqrt(pulls), np.where(variance > 0, np.sqrt(variance), spread)
     filling = (fill_tall if data.axis == 0 else fill_wide)(
-        data, samples, seed, roots, centre, scale
+        data, samples, counted, seed, roots, centre, scale
     )
     filled = data.transform(filling.fill, (roots,), (centre, scale))
-
-    weights = samples.shares * pulls
-    observed, whole = (x.gather(1, column_sums, (weights,)) for x in (data, filled))
-    calm = _calm(data, weights, energies, observed[:, 0])
-    doubt = filling.model.doubt + np.zeros_like(calm)
-    hold = hold_variances(observed, whole, filling.unseen.variance, calm, doubt)
-    if (hold.stretch != 1).any():
-        held = (centre, scale, mean_and_variance(observed)[0], hold.stretch)
-        filled = data.transform(functools.partial(_stretched, filling), (roots,), held)
     # A feature without any value to vary has no scatter to lack.
-    unseen = filling.unseen.scaled(hold.stretch * (variance > 0)).with_noise(hold.extra)
-    return Filled(filled, samples, unseen, filling.model.converged)
+    return Filled(filled, samples, filling.unseen.scaled(1.0 * (variance > 0)), filling.converged)
 
 
-def _calm(data: Blocks, weights: Array, energies: Array, observed_weight: Array) -> Array:
-    """The mean energy of all rows, over that of the rows in which each feature is observed."""
-    own = data.gather(1, lambda block, each: each @ ~np.isnan(block), (weights * energies,))
-    return np.average(energies, weights=weights) * observed_weight / np.where(own > 0, own, np.inf)
+def complete(
+    prepared: Prepared, filled: Filled | None, places: Places | None, weights: Array, settings: Settings
+) -> Filled:
+    """The filling that is fitted. `filled` is that of `fill_gaps`, if an earlier stage has it.
 
-
-def _stretched(
-    filling: Filling,
-    block: Array,
-    roots: Array,
-    centre: Array,
-    scale: Array,
-    own: Array,
-    stretch: Array,
-) -> Array:
-    filled = filling.fill(block, roots, centre, scale)
-    return np.where(np.isnan(block), own + stretch * (filled - own), block)
-
-
-def _bounded_pulls(energies: Array) -> Array:
-    """Weights that bring the rows beyond a break in the tail back to it."""
-    off_centre = energies[energies > 0]
-    if off_centre.size == 0:
-        return np.ones(energies.size)
-    cap = end_of_tail(off_centre, _ORDINARY_ENERGY * median(off_centre))
-    return cap / np.maximum(energies, cap)
-
-
-def _energy(block: Array, spread: Array) -> Array:
-    seen = ~np.isnan(block)
-    return np.column_stack([squared_norms(np.where(seen, block / spread, 0.0)), seen.sum(axis=1)])
+    `weights` are those of the features.
+    """
+    given, wild = prepared.data, np.zeros((2, 0), dtype=int)
+    if prepared.has_gaps and not settings.cells:
+        calm, wild = tamed(given)
+        prepared, filled = replace(prepared, data=calm), None if wild.size else filled
+    filled = filled or fill_gaps(prepared, settings.seed)
+    if places is not None and given.axis == 1 and math.prod(given.shape) <= MOST_CELLS:
+        # Standardised or unequally weighted, one feature's level says nothing of the next one's.
+        comparable = not settings.standardize and weights.min() == weights.max()
+        levels = prepared.centre * comparable
+        filled = refill_field(filled, prepared, places, levels, settings.seed, fill_gaps)
+    if not wild.size:
+        return filled
+    return replace(filled, data=with_cells(filled.data, *wild, read_cells(given, *wild)))

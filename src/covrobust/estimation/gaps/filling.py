@@ -8,7 +8,6 @@ import numpy as np
 from ..._support import Array
 from ...linalg.blocks import Blocks
 from ..prepare.samples import subsample
-from .model import GapModel
 from .result import Unseen
 
 # EM's subsample has at least this many vectors for each entry of the model.
@@ -26,11 +25,14 @@ class Filling:
 
     fill: Callable[[Array, Array, Array, Array], Array]
     unseen: Unseen
-    model: GapModel
+    converged: bool
 
 
-def vectors_to_fit(data: Blocks, chosen: Array, seed: int) -> Array:
-    """A mask along the cut: `chosen`, and more vectors for the entries that those rarely hold."""
+def vectors_to_fit(data: Blocks, chosen: Array, seed: int, order: Array) -> Array:
+    """A mask along the cut: `chosen`, and more vectors for the entries that those rarely hold.
+
+    Those are drawn by their place in `order`.
+    """
     axis, mask = data.axis, np.zeros(data.shape[data.axis], dtype=bool)
     mask[chosen] = True
     if mask.all():
@@ -40,6 +42,6 @@ def vectors_to_fit(data: Blocks, chosen: Array, seed: int) -> Array:
         holds = data.concatenate(
             lambda block: ~np.isnan(np.moveaxis(block, axis, 0)[:, rare]),
         )
-        for holders in map(np.flatnonzero, holds.T):
+        for holders in (order[held] for held in holds[order].T):
             mask[holders[subsample(holders.size, seed, _RARELY_SEEN)]] = True
     return mask

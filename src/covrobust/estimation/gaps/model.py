@@ -16,9 +16,8 @@ from ...linalg.partial import leading_eigenpairs
 from ...linalg.spectral import triangular_inverse
 from ...running.progress import steps
 from ..noise_scales import VARIANCE_FLOOR
-from .holding import is_short
+from .prior import Prior
 from .shrinkage import Shrinker
-from .twins import unexplained_by_twin
 
 MOST_CYCLES = 40
 # EM has converged when a step moves the model by this share of its sampling error. Pooled
@@ -34,21 +33,14 @@ _INFLATION_LIMITS = (1.3, 1.3, 1.3, 30.0)
 # Holding the noise scales after these cycles lets EM settle.
 _RESCALING_CYCLES = 3
 _STARTING_FACTORS = 10
-# For a short history, the typical feature's loadings count as much as this many of its own values.
-_PRIOR_VALUES = 20
-# Not so where a twin leaves it less noise than this.
-_NEAR_COPY = 0.025
 # The prior variance of a history's own level, over that of its values: as good as flat.
 _LEVEL_PRIOR = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class GapModel:
-    """`doubt` is the share by which each entry's loadings give way to the typical entry's."""
-
     mean: Array
     conditioner: Conditioner
-    doubt: Array | float = 0.0
     converged: bool = True
 
 
@@ -84,48 +76,50 @@ class _Moments:
 
 
 def fit_samples(rows: Array, weights: Array) -> GapModel:
-    """The model of samples, of which those with `weights` below 1 are to pull less.
+    """The model of samples, whose `weights` sum to their effective count.
 
     The path of the leaps depends on the order of the features, so their values set that order.
     """
-    order = np.lexsort((np.nansum(np.abs(rows), axis=0), (~np.isnan(rows)).sum(axis=0)))
+    order = np.lexsort((weights @ np.abs(np.nan_to_num(rows)), (~np.isnan(rows)).sum(axis=0)))
     fitted, back = _fit_rarest_first(rows.take(order, axis=1), weights), np.argsort(order)
     conditioner = Conditioner(fitted.conditioner.precision[np.ix_(back, back)], order)
-    doubt = np.asarray(fitted.doubt)[back]
-    return GapModel(fitted.mean[back], conditioner, doubt, fitted.converged)
+    return GapModel(fitted.mean[back], conditioner, fitted.converged)
 
 
 def _fit_rarest_first(rows: Array, weights: Array) -> GapModel:
-    seen, order = ~np.isnan(rows), np.arange(rows.shape[1])
-    bounded = rows * np.sqrt(weights)[:, None]
-    twins, counts = unexplained_by_twin(bounded, seen), seen.sum(axis=0)
-    short = is_short(counts, counts / len(rows)) & (twins > _NEAR_COPY)
-    doubt = short * _PRIOR_VALUES / (counts + _PRIOR_VALUES) * (not short.all())
-    shrink = Shrinker(seen, twins, doubt)
+    seen, order, count = ~np.isnan(rows), np.arange(rows.shape[1]), weights.sum()
+    prior = Prior(rows, weights)
+    pulls = prior.pulls(prior.imagined())
+    # A short history that the others fit by chance must not become a factor of its own. A pair of
+    # near copies must, although two features are too few to show as one.
+    shrink = Shrinker(seen, weights, (pulls * prior.alone, prior.alone))
 
     def model(moments: _Moments, rescale: bool) -> GapModel:
-        return GapModel(
-            moments.mean, Conditioner(shrink.precision(moments.lower, rescale), order), doubt
-        )
+        return GapModel(moments.mean, Conditioner(shrink.precision(moments.lower, rescale), order))
 
     def update(current: GapModel) -> _Moments:
-        found = current.conditioner.condition(rows - current.mean)
-        shift = weights @ found.filled / weights.sum()
+        found = current.conditioner.condition(rows - current.mean, weights)
+        shift = weights @ found.filled / count
         centred = (found.filled - shift) * np.sqrt(weights)[:, None]
-        covariance = centred.T @ centred / (len(rows) - 1) + found.covariance / len(rows)
-        return _Moments.of(current.mean + shift, covariance)
+        covariance = centred.T @ centred / (count - 1) + found.covariance / count
+        imagined = prior.imagined(current.conditioner.precision, covariance)
+        return _Moments.of(current.mean + shift, prior.step(covariance, imagined))
 
-    return _settle(_regress_on_factors(bounded, seen), model, update, shrink, len(rows))
+    mean, start = _regress_on_factors(rows, seen, weights)
+    return _settle(_Moments.of(mean, prior.drawn(start, pulls)), model, update, shrink)
 
 
-def fit_histories(histories: Array, level: Array, order: Array) -> GapModel:
+def fit_histories(histories: Array, level: Array, heard: Array, order: Array) -> GapModel:
     """The model of features' histories, each of which has its own unknown multiple of `level`.
 
+    An entry's relations to the others count as far as it is `heard`, from 0 to 1.
     The path of the leaps depends on the order of the entries, so EM takes them in this `order`.
     """
     histories, level, back = histories.take(order, axis=1), level[order], np.argsort(order)
     seen, zero = ~np.isnan(histories), np.zeros(level.size)
-    level, shrink = level / np.linalg.norm(level), Shrinker(seen, None)
+    heard, shrink = heard[order], Shrinker(seen, np.ones(len(seen)), None)
+    level, related = level * heard / np.linalg.norm(level * heard), np.outer(heard, heard)
+    np.fill_diagonal(related, 1.0)
 
     def model(moments: _Moments, rescale: bool) -> GapModel:
         precision = shrink.precision(moments.lower, rescale)
@@ -134,7 +128,7 @@ def fit_histories(histories: Array, level: Array, order: Array) -> GapModel:
         return GapModel(zero, Conditioner(precision))
 
     def moments_of(filled: Array, unseen: Array) -> _Moments:
-        covariance = without_direction((filled.T @ filled + unseen) / len(filled), level)
+        covariance = without_direction((filled.T @ filled + unseen) * related / len(filled), level)
         # The level gets some variance only to keep the matrix invertible.
         return _Moments.of(zero, covariance + np.outer(level, level) * np.diag(covariance).mean())
 
@@ -143,7 +137,7 @@ def fit_histories(histories: Array, level: Array, order: Array) -> GapModel:
         return moments_of(found.filled, found.covariance)
 
     start = moments_of(np.nan_to_num(histories), np.diag((~seen).sum(axis=0)))
-    fitted = _settle(start, model, update, shrink, len(histories))
+    fitted = _settle(start, model, update, shrink)
     precision = fitted.conditioner.precision[np.ix_(back, back)]
     return replace(fitted, conditioner=Conditioner(precision))
 
@@ -160,11 +154,10 @@ def _settle(
     model: Callable[[_Moments, bool], GapModel],
     update: Callable[[GapModel], _Moments],
     shrink: Shrinker,
-    count: int,
 ) -> GapModel:
     """EM, begun again with firmer shrinkage where spurious modes inflate the variances."""
     for limit in _INFLATION_LIMITS:
-        if fitted := _iterate(start, model, update, count, limit):
+        if fitted := _iterate(start, model, update, shrink.sampling_error, limit):
             return fitted
         shrink.blend_more()
     return replace(model(start, True), converged=False)
@@ -174,12 +167,12 @@ def _iterate(
     start: _Moments,
     model: Callable[[_Moments, bool], GapModel],
     update: Callable[[GapModel], _Moments],
-    count: int,
+    sampling_error: float,
     most_inflation: float,
 ) -> GapModel | None:
     """Varadhan and Roland's SQUAREM: two EM steps, an extrapolation, and a step to settle it."""
     most_variance = most_inflation * max(np.sum(start.lower**2), start.mean.size)
-    sampling_error, moments = math.sqrt(start.mean.size / count), start
+    moments = start
     for cycle in steps(range(MOST_CYCLES), "imputing", known_length=False):
         path, tolerance = [moments], _TOLERANCE if cycle < _LATE else _LATE_TOLERANCE
         for _ in range(2):
@@ -207,26 +200,27 @@ def _is_safe(ahead: _Moments, last: _Moments) -> bool:
         return False
 
 
-def _regress_on_factors(rows: Array, seen: Array) -> _Moments:
-    """A start from each feature's ridge regression on the leading factors, over its own rows.
+def _regress_on_factors(rows: Array, seen: Array, weights: Array) -> tuple[Array, Array]:
+    """A first mean and covariance, from each feature's ridge regression on the leading factors.
 
     From zeros, EM would take about n over its count steps to find a late listing's loadings.
     """
-    (n, size), known = rows.shape, np.where(seen, rows, 0.0)
-    leading = leading_eigenpairs(known.T @ known / n, min(_STARTING_FACTORS, size // 3))
+    n, size, known = weights.sum(), rows.shape[1], np.where(seen, rows, 0.0)
+    weighted, present = known * weights[:, None], seen * weights[:, None]
+    leading = leading_eigenpairs(weighted.T @ known / n, min(_STARTING_FACTORS, size // 3))
     leading = leading.subset(leading.values > VARIANCE_FLOOR)
     scores = known @ leading.vectors / np.maximum(seen @ leading.vectors**2, 1 / size)
-    design = np.column_stack([scores / np.sqrt((scores**2).mean(axis=0)), np.ones(n)])
+    design = np.column_stack([scores / np.sqrt(weights @ scores**2 / n), np.ones(len(rows))])
     width = design.shape[1]
-    products = seen.T @ (design[:, :, None] * design[:, None]).reshape(n, -1)
+    products = present.T @ (design[:, :, None] * design[:, None]).reshape(len(rows), -1)
     # A loading's prior variance is the mean over the features: the factor's variance over d.
     ridge = np.diag(np.append(size / leading.values / 2, 1.0))
     loadings = np.linalg.solve(
-        products.reshape(size, width, width) + ridge, (known.T @ design)[..., None]
+        products.reshape(size, width, width) + ridge, (weighted.T @ design)[..., None]
     )
-    fitted, counts = design @ loadings[..., 0].T, seen.sum(axis=0)
-    noise = (((known - fitted) * seen) ** 2).sum(axis=0) + 1.0  # one prior value, unexplained
+    fitted, counts = design @ loadings[..., 0].T, present.sum(axis=0)
+    noise = ((known - fitted) ** 2 * present).sum(axis=0) + 1.0  # one prior value, unexplained
     filled = np.where(seen, rows, fitted)
-    mean = filled.mean(axis=0)
-    filled -= mean
-    return _Moments.of(mean, (filled.T @ filled + np.diag(noise / (counts + 1) * (n - counts))) / n)
+    mean = weights @ filled / n
+    filled = (filled - mean) * np.sqrt(weights)[:, None]
+    return mean, (filled.T @ filled + np.diag(noise / (counts + 1) * (n - counts).clip(0))) / n

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,34 +24,45 @@ def held_out_folds(data: Blocks, samples: Samples) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Draws:
+    """Random errors of the filled cells, which stand for their conditional covariance.
+
+    `errors` is a sparse (m, d) matrix, whose row i belongs to the sample `rows[i]`. It is in units
+    of the root of the unseen variance, of which a column's squares sum to the share that it covers.
+    """
+
+    errors: Any
+    rows: Array
+
+    def select(self, features: Array) -> "Draws":
+        return Draws(self.errors[:, features], self.rows)
+
+    @property
+    def covered(self) -> Array:
+        return self.errors.power(2).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
 class Unseen:
     """The scatter that conditional means lack: the filled cells' mean conditional covariance.
 
     `variance` is its diagonal. Tall data has the whole matrix, `by_fold`. Wide data has how it
-    is spread `over_samples`: an n × n matrix of trace 1.
+    is spread `over_samples`: an n × n matrix of trace 1. Where neighbours filled the gaps, `draws`
+    tells how their errors are related. Otherwise those count as independent.
     """
 
     variance: Array
     by_fold: Array | None = None
     over_samples: Array | None = None
+    draws: Draws | None = None
 
     @cached_property
     def matrix(self) -> Array | None:
         return None if self.by_fold is None else self.by_fold.sum(axis=0)
 
-    def with_noise(self, extra: Array) -> "Unseen":
-        by_fold = self.by_fold
-        if by_fold is not None and extra.any():
-            by_fold = by_fold.copy()
-            diagonals = np.einsum("kjj->kj", by_fold)
-            shares = np.full(diagonals.shape, 1 / len(by_fold))
-            np.divide(diagonals, self.variance, out=shares, where=self.variance > 0)
-            diagonals += shares * extra
-        return Unseen(self.variance + extra, by_fold, self.over_samples)
-
     def scaled(self, factors: Array) -> "Unseen":
         by_fold = None if self.by_fold is None else rescaled(self.by_fold, factors)
-        return Unseen(self.variance * factors**2, by_fold, self.over_samples)
+        return Unseen(self.variance * factors**2, by_fold, self.over_samples, self.draws)
 
 
 @dataclass(eq=False)

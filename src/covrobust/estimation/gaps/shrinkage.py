@@ -3,13 +3,13 @@
 Each step shrinks again what the last one filled in, so an entry is shrunk by its own count.
 """
 
+import math
+
 import numpy as np
 
 from ..._support import Array
 from ...linalg.spectral import triangular_inverse
 from ..noise_scales import VARIANCE_FLOOR, noise_of_matrix, rescaled
-from .holding import VOLATILITY_LIMITS
-from .twins import noise_beside_twins
 
 # With this many values of every entry for each entry, shrinkage would change nothing.
 _PLENTY = 50
@@ -21,15 +21,21 @@ _MORE_BLENDING = 1.5
 
 
 class Shrinker:
-    """Nonlinear shrinkage: in units of the noise, if the entries are features and have `twins`."""
+    """Nonlinear shrinkage, for vectors whose `weights` sum to their effective count.
 
-    def __init__(self, seen: Array, twins: Array | None, doubt: Array | float = 0.0) -> None:
-        self._count, size = seen.shape
-        self._needed = size > 1 and seen.sum(axis=0).min() < _PLENTY * size
-        self._twins, self._doubt, self._noise = twins, doubt, np.ones(size)
+    If the entries are features, it works in units of their noise, which is kept within `bounds`:
+    shares of each one's variance.
+    """
+
+    def __init__(self, seen: Array, weights: Array, bounds: tuple[Array, Array] | None) -> None:
+        self._count, size, counts = weights.sum(), seen.shape[1], weights @ seen
+        self._needed = size > 1 and counts.min() < _PLENTY * size
+        self._bounds, self._noise = bounds, np.ones(size)
         # A covariance rests on the vectors that have both of its entries.
-        excess = size / self._count * (1 / seen.mean() ** 2 - 1)
-        self._blending = excess * (_BLENDING_OF_SAMPLES if twins is None else _BLENDING)
+        observed = counts.mean() / self._count
+        self.sampling_error = math.sqrt(size / self._count) / observed
+        excess = size / self._count * (1 / observed**2 - 1)
+        self._blending = excess * (_BLENDING_OF_SAMPLES if bounds is None else _BLENDING)
 
     def blend_more(self) -> None:
         self._blending *= _MORE_BLENDING
@@ -40,15 +46,9 @@ class Shrinker:
             inverse = triangular_inverse(lower)
             return inverse.T @ inverse
         covariance = lower @ lower.T
-        if np.any(self._doubt):
-            # Little else holds a short history's variance, which each step would stretch further.
-            limits = np.minimum(VOLATILITY_LIMITS[1] / np.sqrt(np.diag(covariance)), 1.0)
-            covariance = rescaled(covariance, np.where(self._doubt, limits, 1.0))
-        if rescale and self._twins is not None:
-            # A short history that the others fit by chance must not become a factor of its own.
-            noise = noise_of_matrix(covariance, self._count)
-            noise = noise_beside_twins(noise, np.diag(covariance), self._twins)
-            self._noise = np.maximum(noise, self._doubt * np.diag(covariance))
+        if rescale and self._bounds is not None:
+            least, most = np.multiply(self._bounds, np.diag(covariance))
+            self._noise = np.clip(noise_of_matrix(covariance, self._count), least, most)
         values, vectors = np.linalg.eigh(rescaled(covariance, self._noise**-0.5))
         values = np.maximum(values, VARIANCE_FLOOR**2 * values[-1])
         values = _inward_only(_quadratic_inverse(values, self._count), values)
@@ -67,7 +67,7 @@ def _monotone(values: Array) -> Array:
     return isotonic_regression(values).x
 
 
-def _quadratic_inverse(values: Array, count: int) -> Array:
+def _quadratic_inverse(values: Array, count: float) -> Array:
     """Ledoit and Wolf's shrinkage of ascending eigenvalues, made monotone."""
     concentration = min(values.size / (count - 1), 1.0)
     bandwidth = concentration**0.7 / values.size**0.35

@@ -15,11 +15,20 @@ _MOST_SAMPLES = 25_000
 
 
 def fill_tall(
-    data: Blocks, samples: Samples, seed: int, roots: Array, centre: Array, scale: Array
+    data: Blocks,
+    samples: Samples,
+    counted: Samples,
+    seed: int,
+    _roots: Array,
+    centre: Array,
+    scale: Array,
 ) -> Filling:
+    """`counted` has the weights with which the samples shape the model."""
     most = max(_MOST_SAMPLES, VECTORS_PER_ENTRY * data.shape[1])
-    rows = np.flatnonzero(vectors_to_fit(data, samples.subsample(seed, most), seed))
-    model = fit_samples((data.take(rows) - centre) / scale, roots[rows] ** 2)
+    rows = vectors_to_fit(data, counted.weighted_subsample(seed, most)[0], seed, samples.order)
+    fitted = counted.select(rows)
+    standard = (data.take(np.flatnonzero(rows)) - centre) / scale
+    model = fit_samples(standard, fitted.shares * max(fitted.effective_count, 2.0))
     folds = held_out_folds(data, samples)
     by_fold = data.reduce(
         functools.partial(_covariance_by_fold, model, int(folds.max()) + 1),
@@ -27,18 +36,12 @@ def fill_tall(
         (samples.shares, folds),
     )
     unseen = Unseen(np.einsum("kjj->j", by_fold), by_fold).scaled(scale)
-    # What the filled cells give up of their loadings, their covariances with others give up too.
-    trusted = unseen.scaled(1 - model.doubt + np.zeros_like(scale))
-    unseen = trusted.with_noise(unseen.variance - trusted.variance)
-    return Filling(functools.partial(_fill_samples, model), unseen, model)
+    return Filling(functools.partial(_fill_samples, model), unseen, model.converged)
 
 
 def _fill_samples(model: GapModel, block: Array, _: Array, centre: Array, scale: Array) -> Array:
     mean = centre + scale * model.mean
     filled = model.conditioner.fill((block - mean) / scale)
-    if np.any(model.doubt):
-        typical = filled[:, model.doubt == 0].mean(axis=1, keepdims=True)
-        filled += model.doubt * (typical - filled)
     return np.where(np.isnan(block), mean + scale * filled, block)
 
 

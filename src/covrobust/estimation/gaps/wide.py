@@ -6,22 +6,35 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
-from ..prepare.samples import Samples, subsample
+from ..prepare.samples import Samples
 from .filling import VECTORS_PER_ENTRY, Filling, vectors_to_fit
 from .model import GapModel, fit_histories, without_direction
 from .result import Unseen
 
 _MOST_FEATURES = 4000
+# Below this share of a full weight, a sample tells less and less of the others' gaps.
+_FAINT = 0.1
 
 
 def fill_wide(
-    data: Blocks, samples: Samples, seed: int, roots: Array, centre: Array, scale: Array
+    data: Blocks,
+    samples: Samples,
+    counted: Samples,
+    seed: int,
+    roots: Array,
+    centre: Array,
+    scale: Array,
 ) -> Filling:
+    """`counted` has the weights with which the samples shape the model."""
     n, d = data.shape
-    chosen = subsample(d, seed, max(_MOST_FEATURES, VECTORS_PER_ENTRY * n))
-    columns = vectors_to_fit(data, chosen, seed)
+    chosen, most = np.arange(d), max(_MOST_FEATURES, VECTORS_PER_ENTRY * n)
+    if d > most:
+        # The features are ranked by their values, so that their order cannot matter.
+        chosen = np.argsort(data.concatenate(_mean_size, (roots,), (centre, scale)), kind="stable")
+    columns = vectors_to_fit(data, chosen[np.linspace(0, d - 1, min(most, d)).astype(int)], seed, chosen)
     histories = _histories(data.select(columns, 1).load(), roots, centre[columns], scale[columns])
-    model = fit_histories(histories, roots, samples.order)
+    heard = np.minimum(counted.shares * counted.effective_count / _FAINT, 1.0)
+    model = fit_histories(histories, roots, heard, samples.order)
     variances, over_samples = data.reduce(
         functools.partial(_unseen_in_histories, model, samples.shares),
         _join,
@@ -32,11 +45,15 @@ def fill_wide(
     over_samples = without_direction(over_samples * shares * shares[:, None], shares)
     variance = variances / (1 - 1 / samples.effective_count)
     unseen = Unseen(variance, over_samples=over_samples / (np.trace(over_samples) or 1.0))
-    return Filling(functools.partial(_fill_histories, model), unseen, model)
+    return Filling(functools.partial(_fill_histories, model), unseen, model.converged)
 
 
 def _histories(block: Array, roots: Array, centre: Array, scale: Array) -> Array:
     return (block.T - centre[:, None]) / scale[:, None] * roots
+
+
+def _mean_size(block: Array, roots: Array, centre: Array, scale: Array) -> Array:
+    return np.nansum(np.abs(_histories(block, roots, centre, scale)), axis=1) / len(block)
 
 
 def _fill_histories(

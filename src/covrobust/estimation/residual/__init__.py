@@ -136,6 +136,7 @@ def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Sc
         return varies, None
     data = data.select(varies, 1)
     folds = held_out_folds(data, samples)
+    draws = unseen and unseen.draws and unseen.draws.select(varies)
     return varies, WideScatter(
-        data, samples, folds, weighing, variances[varies], lacking[varies], shape
+        data, samples, folds, weighing, variances[varies], lacking[varies], shape, draws
     )

@@ -12,6 +12,7 @@ from ...linalg.blocks import Blocks, MemoryBlocks
 from ...linalg.partial import top_eigenpairs
 from ...linalg.spectral import quadratic_forms, squared_norms
 from ..gaps.model import without_direction
+from ..gaps.result import Draws
 from ..noise_scales import factors_of, noise_variances, rescaled
 from ..prepare.samples import Samples
 from .gram_folds import held_out_in_gram
@@ -56,7 +57,7 @@ class Weighing:
 @dataclass(eq=False)
 class WideScatter:
     """A `Scatter`. Filled cells lack the variances `lacking`, which is spread over the samples
-    as `lacking_shape`, an n × n matrix of trace 1, says.
+    as `lacking_shape`, an n × n matrix of trace 1, says, and related across features as `draws`.
     """
 
     data: Blocks
@@ -66,6 +67,7 @@ class WideScatter:
     variances: Array
     lacking: Array
     lacking_shape: Array | None
+    draws: Draws | None = None
 
     def __post_init__(self) -> None:
         self.count = self.samples.effective_count
@@ -81,8 +83,11 @@ class WideScatter:
         # Centred anew, since the mean of all rows would give that of the absent fold away.
         kept = self.folds != without_fold
         rows = Weighing.of(self.weighing.roots[kept] ** 2).rows(self.data.load()[kept])
+        errors, independent = _drawn(self.draws, self.lacking)
+        if self.draws is not None:
+            rows = np.vstack([rows, errors[kept[self.draws.rows]]])
         matrix = rows.T @ rows
-        matrix[np.diag_indices_from(matrix)] += self.lacking
+        matrix[np.diag_indices_from(matrix)] += independent
         return matrix
 
     def shrink(self, most_factors: int) -> tuple[Array, Array, int]:
@@ -102,9 +107,9 @@ class WideScatter:
 
     def select(self, features: Array) -> "WideScatter":
         data = MemoryBlocks(self.data.select(features, 1).load(), axis=1)
-        return replace(
-            self, data=data, variances=self.variances[features], lacking=self.lacking[features]
-        )
+        variances, lacking = self.variances[features], self.lacking[features]
+        draws = self.draws and self.draws.select(features)
+        return replace(self, data=data, variances=variances, lacking=lacking, draws=draws)
 
     def modes(self, count: int) -> tuple[Array, Callable[[Array], "WideScatter"]]:
         vectors = top_eigenpairs(self._standard_gram, count).vectors
@@ -121,7 +126,8 @@ class WideScatter:
         for start in range(0, len(groups), step):
             columns, own = np.unique(groups[start : start + step], return_inverse=True)
             own, part = own.reshape(-1, groups.shape[1]), extras[start : start + step]
-            arguments = function, self.weighing, self.folds, self.lacking[columns], own, part
+            unseen = self.lacking[columns], self.draws and self.draws.select(columns)
+            arguments = function, self.weighing, self.folds, *unseen, own, part
             jobs.append((functools.partial(_on_grams, *arguments), columns))
         return np.concatenate(self.data.map_columns(jobs))
 
@@ -156,18 +162,29 @@ class WideScatter:
         return sums[:, 0] / noise, sums[:, 1] / noise
 
 
+def _drawn(draws: Draws | None, lacking: Array) -> tuple[Array, Array]:
+    """The rows of drawn errors, and the part of the `lacking` variances that they leave out."""
+    if draws is None:
+        return np.zeros((0, lacking.size)), lacking
+    return draws.errors.toarray() * np.sqrt(lacking), lacking * (1 - draws.covered).clip(0)
+
+
 def _on_grams(
     function: OnGrams,
     weighing: Weighing,
     folds: Array,
     lacking: Array,
+    draws: Draws | None,
     groups: Array,
     extras: Array,
     block: Array,
 ) -> Array:
     rows, labels, found = weighing.rows(block), np.unique(folds), []
-    histories = [np.ascontiguousarray(rows[folds == fold].T) for fold in labels]
     shares = np.bincount(folds, weighing.mean_direction**2)[labels]
+    errors, lacking = _drawn(draws, lacking)
+    if draws is not None:
+        rows, folds = np.vstack([rows, errors]), np.append(folds, folds[draws.rows])
+    histories = [np.ascontiguousarray(rows[folds == fold].T) for fold in labels]
     for start in range(0, len(groups), GRAMS_AT_A_TIME):
         own = groups[(part := slice(start, start + GRAMS_AT_A_TIME))]
         grams = np.empty((labels.size, *own.shape, own.shape[1]))
