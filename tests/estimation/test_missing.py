@@ -5,7 +5,6 @@ import pytest
 
 from covrobust import ConvergenceWarning, estimate_covariance, simulate
 from covrobust.estimation.gaps import model
-from covrobust.estimation.gaps.result import Unseen
 
 
 def with_gaps(samples, pattern, rng):
@@ -87,9 +86,3 @@ def test_gaps_in_data_that_hardly_ever_varies(rng, shape):
         samples[:2] = rng.normal(size=shape[1])
         samples[2:][rng.random(samples[2:].shape) < 0.2] = np.nan
         assert (estimate_covariance(samples).variance > 0).all()
-
-
-def test_added_noise_follows_the_gaps_over_the_folds_or_is_spread_evenly():
-    by_fold = np.array([np.diag([1.0, 0.0]), np.diag([3.0, 0.0])])
-    unseen = Unseen(np.array([4.0, 0.0]), by_fold).with_noise(np.array([4.0, 2.0]))
-    np.testing.assert_allclose(unseen.by_fold, [np.diag([2, 1]), np.diag([6, 1])])

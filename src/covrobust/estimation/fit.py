@@ -8,7 +8,8 @@ from .._support import Array, CovrobustWarning
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
-from .gaps import complete
+from .gaps import complete, size_hints
+from .gaps.contradiction import contradictions
 from .lone_samples import find_lone_samples, report_without
 from .places import Places
 from .prepare import prepare
@@ -53,8 +54,18 @@ def fit_matrix(
     if settings.standardize and (unit := _mended_unit(stages)) is not None:
         stages = _run_stages(cleaned, places, settings, start, unit)
     stale = find_stale(cleaned, names)
-    advice = [*map(CovrobustWarning, stale.warnings), *advise(stages, settings, names)]
-    return report(data, stages, advice, stale.hints, settings)
+    notes = stale.warnings + _notes_on_gaps(stages, settings, names)
+    advice = [*map(CovrobustWarning, notes), *advise(stages, settings, names)]
+    hints = stale.hints + size_hints(stages.screened.prepared, places)
+    return report(data, stages, advice, hints, settings)
+
+
+def _notes_on_gaps(stages: Stages, settings: Settings, names: Names) -> list[str]:
+    if stages.residual is None:
+        return []
+    cleaned, model = stages.cleaned, stages.residual.model
+    features = cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
+    return contradictions(stages.screened.prepared, stages.filled, model, *features, names, settings.seed)
 
 
 def _run_stages(

@@ -10,8 +10,10 @@ from .spectral import triangular_inverse
 
 # A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
 _LONG_RUN = 48
-# Going through the covariance costs about as much as this many rows that lack every entry.
-_WORTH_INVERTING = 2
+# Successive rows are tried in groups of this many, which in a network lack much the same stations.
+_GROUP = 32
+# A group costs about as much as this many rows with as many gaps as it has entries.
+_GROUP_COST = 3
 # From this many gaps in a row on, LAPACK is faster than the kernel.
 _MANY_GAPS = 64
 
@@ -63,17 +65,12 @@ class Conditioner:
         )
         lacking = np.count_nonzero(gaps, axis=1)
         if self._order is not None and lacking.max(initial=0) >= _LONG_RUN:
+            lacking[self._condition_groups(lacking, gaps, weights, found)] = 0
             runs = np.logical_and.accumulate(gaps[:, self._order], axis=1).sum(axis=1)
-            nested = np.flatnonzero((runs >= _LONG_RUN) & (2 * runs > lacking))
+            nested = np.flatnonzero((runs >= _LONG_RUN) & (2 * runs > lacking) & (lacking > 0))
             if nested.size:
                 self._condition_nested(nested, runs[nested], gaps, weights, found)
                 lacking[nested] = 0
-        if self._order is not None:
-            # A row's work grows with the cube of its gaps, or else with that of its values.
-            saved = lacking**3.0 - (size - lacking) ** 3.0
-            if saved.clip(0).sum() > _WORTH_INVERTING * size**3:
-                self._condition_on_values(np.flatnonzero(saved > 0), gaps, weights, found)
-                lacking[saved > 0] = 0
             if (many := np.flatnonzero(lacking >= _MANY_GAPS)).size:
                 sides, own = -filled[many] @ self.precision, weights[many] if moments else weights
                 means, covariance = _solve_blocks(self.precision, gaps[many], sides, own)
@@ -107,18 +104,38 @@ class Conditioner:
             lower = np.sum([triangles[start] for start in sorted(triangles)], axis=0)
             found.covariance[:] += lower + np.tril(lower, -1).T
 
-    def _condition_on_values(
-        self, rows: Array, gaps: Array, weights: Array, found: Conditioned
-    ) -> None:
-        """With K the inverse of Σ among a row's values, its mean is ΣKx and its covariance Σ − ΣKΣ."""
-        covariance, own = self._covariance, weights[rows] if weights.size else weights
-        solved, inverses = _solve_blocks(covariance, ~gaps[rows], found.filled[rows], own)
-        found.filled[rows] = np.where(gaps[rows], solved @ covariance, found.filled[rows])
-        if weights.size:
-            explained = covariance @ inverses @ covariance
-            left = weights[rows].sum() * covariance - (explained + explained.T) / 2
-            lacked = weights[rows] @ gaps[rows] > 0
-            found.covariance[:] += left * np.outer(lacked, lacked)
+    def _condition_groups(
+        self, lacking: Array, gaps: Array, weights: Array, found: Conditioned
+    ) -> Array:
+        """Leaves out at once what all rows of a group lack, if that saves work. Gives those rows.
+
+        With K the inverse of Σ among a row's values, its mean is ΣKx and its covariance Σ − ΣKΣ.
+        """
+        done, size = np.zeros(len(gaps), dtype=bool), gaps.shape[1]
+        solved, inverses = np.zeros(gaps.shape), np.zeros((size, size))
+        for rows in (slice(k, k + _GROUP) for k in range(0, len(gaps), _GROUP)):
+            kept = np.flatnonzero(~gaps[rows].all(axis=0))
+            left = lacking[rows] - (size - kept.size)
+            if np.sum(lacking[rows] ** 3.0 - left**3.0) <= _GROUP_COST * kept.size**3.0 or not kept.size:
+                continue
+            root = triangular_inverse(np.linalg.cholesky(self._covariance[kept][:, kept]))
+            precision, own = root.T @ root, weights[rows] if weights.size else weights
+            values = np.where(gaps[rows], np.nan, found.filled[rows])[:, kept]
+            part = Conditioner(precision)._condition(values, own, np.zeros(kept.size))
+            solved[rows, kept], done[rows] = part.filled @ precision, True
+            if weights.size:
+                some = np.flatnonzero(np.isnan(values).any(axis=0))
+                lost = precision[:, some] @ part.covariance[some][:, some] @ precision[some]
+                inverses[np.ix_(kept, kept)] += own.sum() * precision - lost
+        if done.any():
+            means = solved[done] @ self._covariance
+            found.filled[done] = np.where(gaps[done], means, found.filled[done])
+        if done.any() and weights.size:
+            explained = self._covariance @ inverses @ self._covariance
+            unseen = weights[done].sum() * self._covariance - (explained + explained.T) / 2
+            lacked = weights[done] @ gaps[done] > 0
+            found.covariance[:] += unseen * np.outer(lacked, lacked)
+        return done
 
     @cached_property
     def _covariance(self) -> Array:

@@ -18,6 +18,7 @@ from ..plotting.estimate import Plots
 from ..running.memory import check_dense_size
 from ..storage.files import load_record, save_record
 from . import risk, summary
+from .bounds import checked_bounds, count_new_negatives, hint_at_bounds
 from .cell_table import cell_table
 from .conditional import conditional
 from .diagnostics import Diagnostics, read_diagnostics
@@ -143,12 +144,13 @@ class CovarianceEstimate:
         """Plots, such as ``result.plot.spectrum()``."""
         return Plots(self._record)
 
-    def clean(self, x: Any) -> Any:
+    def clean(self, x: Any, bounds: tuple[float | None, float | None] | None = None) -> Any:
         """`x` with its gaps and wild values replaced by what each sample's other values imply.
 
         In the fitted samples, the wild values are those of `outlier_cells`. Other samples are
         judged by the fit's cut-offs, unless it had ``cells=False``. Masked features, those of
-        weight 0, and samples with no value at all stay as they are.
+        weight 0, and samples with no value at all stay as they are. `conditional` gives the error
+        bars.
 
         Parameters
         ----------
@@ -156,6 +158,10 @@ class CovarianceEstimate:
             Data like the fitted data, before any weights, matched by label. A Dataset's variables
             that were not fitted stay as they are. Of a rolling result, each sample takes the last
             window that ends no later than it, and any before the first window's end stay too.
+        bounds : (low, high), optional
+            The range of the replacements, in the fitted units, as in ``(0, None)`` for rain. The
+            values that stay are not held to it. Without it, there is a warning if data in memory
+            that has no negative value gets one.
 
         Returns
         -------
@@ -163,7 +169,17 @@ class CovarianceEstimate:
             With the same labels, order and units, and lazy if `x` is chunked. Integers become
             floats if any is replaced, or if they are chunked.
         """
-        return patched(x, self._record.layout, Repairer(self._record, self._members).patch)
+        repairer, negatives = Repairer(self._record, self._members, checked_bounds(bounds)), []
+
+        def find(array: xr.DataArray) -> xr.DataArray:
+            patch = repairer.patch(array)
+            if bounds is None:
+                negatives.append(count_new_negatives(array, patch))
+            return patch
+
+        cleaned = patched(x, self._record.layout, find)
+        hint_at_bounds(sum(negatives))
+        return cleaned
 
     def conditional(self, x: Any) -> xr.Dataset:
         """Each feature's Gaussian ``mean`` and ``std``, given the values in its sample of `x`.

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._support import Array
+from ..estimation.gaps.influence import tamed_rows
 from ..estimation.screen.cells.new_data import wild_in_new_rows
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import apply_to_rows, as_vectors
@@ -23,6 +24,8 @@ from ..labelled.time.dates import (
 from ..linalg.blocks import MemoryBlocks
 from ..linalg.cells import fingerprints
 from ..linalg.factored import FactoredCovariance
+from .bounds import UNBOUNDED, Bounds
+from .conditional import Predictor
 from .schema import Record
 
 _NO_MEMBER = -1
@@ -32,6 +35,7 @@ _NO_MEMBER = -1
 class Repairer:
     record: Record
     models: Sequence[FactoredCovariance]
+    bounds: Bounds = UNBOUNDED
 
     def patch(self, x: xr.DataArray) -> xr.DataArray:
         """An array like `x` that holds the replacements, and NaN wherever `x` is to stay."""
@@ -53,22 +57,20 @@ class Repairer:
 
     def replacements(self, member: int, rows: Array) -> Array:
         """As `patch`, for rows of the fit's flat features."""
-        fields, model = self.record.fields, self.models[member]
-        weights, location = fields["weights"][member], fields["location"][member]
-        # The fit knows nothing of a feature that it multiplied by 0.
-        known = ~model.masked & (weights > 0)
-        patch = np.full(rows.shape, np.nan)
-        if not known.any():
+        predictor, patch = Predictor.of(self.record, self.models, member), np.full(rows.shape, np.nan)
+        if not predictor.known.any():
             return patch
-        deviations = np.where(known, rows * weights - location, np.nan)
+        deviations, model = predictor.deviations(rows), predictor.model
         gaps = np.isnan(deviations)
         wild = self._wild(member, rows, deviations)
-        wanted = (gaps | wild) & known & ~gaps.all(axis=1, keepdims=True)
+        wanted = (gaps | wild) & predictor.known & ~gaps.all(axis=1, keepdims=True)
         if (touched := wanted.any(axis=1)).any():
-            # Where every value of a row is wild, nothing is left to expect but the mean.
-            means = np.nan_to_num(model.completed(np.where(wild, np.nan, deviations)[touched]))
-            values = (means + location) / np.where(known, weights, 1.0)
-            patch[touched] = np.where(wanted[touched], values, np.nan)
+            given = np.where(wild, np.nan, deviations)[touched]
+            if np.isnan(self.record.fields["fingerprint"][member]).all():
+                # No value is replaced, as the fit did not look for wild ones. Nor may one spread.
+                given = tamed_rows(given, np.sqrt(model.variance))
+            values = predictor.values(model.conditioned(given, with_variances=False)[0])
+            patch[touched] = np.where(wanted[touched], values.clip(*self.bounds), np.nan)
         return patch
 
     def _wild(self, member: int, rows: Array, deviations: Array) -> Array:

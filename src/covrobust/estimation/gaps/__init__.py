@@ -10,7 +10,7 @@ from ...linalg.cells import read_cells, with_cells
 from ..places import Places
 from ..prepare import Prepared
 from ..settings import Settings
-from .field import MOST_CELLS, refill_field
+from .field import MOST_CELLS, Refiller, worth_refilling
 from .influence import row_pulls, tamed
 from .moments import column_sums, mean_and_variance
 from .result import Filled
@@ -47,11 +47,21 @@ def complete(
         calm, wild = tamed(given)
         prepared, filled = replace(prepared, data=calm), None if wild.size else filled
     filled = filled or fill_gaps(prepared, settings.seed)
-    if places is not None and given.axis == 1 and math.prod(given.shape) <= MOST_CELLS:
+    if places and math.prod(given.shape) <= MOST_CELLS and (worth := worth_refilling(prepared)):
         # Standardised or unequally weighted, one feature's level says nothing of the next one's.
         comparable = not settings.standardize and weights.min() == weights.max()
-        levels = prepared.centre * comparable
-        filled = refill_field(filled, prepared, places, levels, settings.seed, fill_gaps)
+        refiller = Refiller.of(prepared, places, prepared.centre * comparable, settings.seed)
+        filled = refiller.refill(filled, worth, fill_gaps)
     if not wild.size:
         return filled
     return replace(filled, data=with_cells(filled.data, *wild, read_cells(given, *wild)))
+
+
+def size_hints(prepared: Prepared, places: Places | None) -> list[str]:
+    """Says so, if only the data's size kept the neighbours from filling its gaps."""
+    if not (places and math.prod(prepared.data.shape) > MOST_CELLS and worth_refilling(prepared)):
+        return []
+    return [
+        f"Beyond {MOST_CELLS:,} values, the fit fills gaps without the help of neighbours. Regions "
+        "or periods that are fitted apart would be filled better."
+    ]

@@ -1,145 +1,120 @@
-"""Filling a field's gaps once more, now from the neighbours in each sample."""
+"""Filling a field's gaps once more, now from the neighbours in each sample.
+
+The result is an average of that filling and the first, so that data loses nothing if its places
+mean little, or if its seasons or modes say more.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support import EPS, Array
 from ...linalg.blocks import MemoryBlocks
-from ...linalg.conditional import rows_by_pattern
-from ...linalg.factored import FactoredCovariance
-from ...linalg.sparse_inverse import SparseInverse
-from ...linalg.spectral import squared_norms
 from ...running.progress import steps
 from ..places import Places
 from ..prepare import Prepared
-from .field_model import Completed, Field
+from .field_model import Field
+from .field_sampling import Completed, complete_histories
 from .influence import row_pulls
-from .result import Draws, Filled, Unseen
+from .result import Filled, held_out_folds
+from .trial import borrowed_gaps, judge
 
 # The work is done in memory, on about fifteen arrays of this many values.
 MOST_CELLS = 20_000_000
 # The neighbours come in between these shares of gaps. Fewer are not worth the time.
-_WORTH_IT = (0.001, 0.004)
-# Rounds of fitting and filling before the last. A further one lowers the error by under 1%.
-_TRIAL_ROUNDS = 2
-# One sample in this many has further values hidden for the trial.
-_TRIED = 3
-# Before the trial, the two fillings seem equally good and rightly sure, as if by this many values.
-_IMAGINED_TRIALS = 10
-# The trial may raise the variance of the errors by this factor at most, whatever one value does.
-_MOST_RAISED = 3.0
-# The errors are drawn for at least this many rows in all, and this often for each.
-_FEWEST_ROWS, _FEWEST_DRAWS = 100, 2
+_FEW_GAPS = (0.001, 0.004)
+# They go out between these counts of samples for each feature, which show all that places could.
+_MANY_SAMPLES = (5.0, 10.0)
+# Of fitting and filling. A further one lowers the error by under 1%.
+_ROUNDS = 3
+# The errors are drawn for at least this many rows in all, and at least twice for each.
+_FEWEST_ROWS = 100
+
+Fill = Callable[[Prepared, int], Filled]
 
 
-def refill_field(
-    filled: Filled,
-    prepared: Prepared,
-    places: Places,
-    levels: Array,
-    seed: int,
-    fill: Callable[[Prepared, int], Filled],
-) -> Filled:
-    """The best average of the neighbours' filling and `filled`, which `fill` made.
-
-    `levels` is each feature's centre, as far as it can be compared with its neighbours'.
-    """
-    from scipy import sparse
-
-    (n, d), samples, unseen = prepared.data.shape, prepared.samples, filled.unseen
-    if unseen is None:
-        return filled
+def worth_refilling(prepared: Prepared) -> float:
+    """From 0 to 1, so that nothing jumps where the work is skipped."""
+    (n, d), samples = prepared.data.shape, prepared.samples
+    scarce = np.interp(n / d, _MANY_SAMPLES, (1.0, 0.0))
+    if not (prepared.has_gaps and scarce and d > 1):
+        return 0.0
     missing = samples.shares @ prepared.data.gather(0, _count_gaps) / d
-    if not (worth := np.interp(missing, _WORTH_IT, (0.0, 1.0))):
-        return filled
-    times, shares = samples.order, samples.shares[samples.order]
-    weights = shares * row_pulls(prepared)[times] ** 2
-    weights *= weights.sum() / (weights @ weights)
-    field, order = Field.of(prepared.data.load()[times], weights, levels, places)
-    back, draws = np.argsort(order), max(math.ceil(_FEWEST_ROWS / n), _FEWEST_DRAWS)
-
-    def as_rows(histories: Array) -> Array:
-        return histories[back].T[np.argsort(times)]
-
-    hidden = _borrowed_gaps(np.isnan(field.histories), weights)
-    trial = replace(field, histories=np.where(hidden, np.nan, field.histories))
-    current = trial.first_filling()
-    for _ in steps(range(_TRIAL_ROUNDS), "imputing from neighbours"):
-        current = _complete(trial.histories, *trial.fit(current), draws, seed)
-    other = fill(replace(prepared, data=MemoryBlocks(as_rows(trial.histories), axis=1)), seed)
-    assert other.unseen is not None
-    each = other.unseen.variance[order] / np.maximum(np.isnan(trial.histories) @ shares, EPS)
-    j, i = np.nonzero(hidden)
-    share, inflation = _judge(
-        np.array([current.values[j, i], other.data.load()[times[i], order[j]]]) - field.histories[j, i],
-        np.array([(current.errors[j, i] ** 2).mean(axis=1), each[j]]),
-        weights[i],
-    )
-    if DEBUG: print("[%.2f %.2f]"%(share,inflation),end="")
-    current.values[j, i], current.errors[j, i] = field.histories[j, i], 0.0
-    current = _complete(field.histories, *field.fit(current), draws, seed)
-
-    values = filled.data.load()
-    values = values + worth * share * (as_rows(current.values) - values)
-    errors = current.errors[back] * np.sqrt(worth * inflation * shares / draws)[:, None]
-    errors = errors.reshape(d, -1).T
-    variance = squared_norms(errors.T) + (1 - worth + worth * (1 - share) ** 2) * unseen.variance
-    errors /= np.sqrt(np.where(variance > 0, variance, 1.0))
-    drawn = Draws(sparse.csc_array(errors), np.repeat(times, draws))
-    unseen = Unseen(variance, None, unseen.over_samples, drawn)
-    return Filled(MemoryBlocks(values, axis=1), samples, unseen, filled.converged)
-
-DEBUG = [1]
-
-def _borrowed_gaps(gaps: Array, weights: Array) -> Array:
-    """Values (d, n) to hide: in some samples, where one lacks them that is half the record away."""
-    n, hidden = gaps.shape[1], np.zeros_like(gaps)
-    for row in range(0, n, _TRIED):
-        lenders = gaps[:, (row + n // 2 + np.arange(_TRIED)) % n]
-        hidden[:, row] = lenders[:, lenders.sum(axis=0).argmax()] & ~gaps[:, row]
-    # A feature keeps two values, which a variance needs, and a sample keeps one.
-    hidden[~(gaps | hidden) @ np.minimum(weights, 1.0) < 1.5] = False
-    hidden[:, (gaps | hidden).all(axis=0)] = False
-    return hidden
-
-
-def _judge(misses: Array, variances: Array, weights: Array) -> tuple[float, float]:
-    """From two fillings' `misses` (2, cells) and the `variances` that they expected: the first one's
-    share in the best average, and the factor on its variances that covers that average's error.
-    """
-    apart = misses[1] - misses[0]
-    if not (spread := weights @ apart**2) > 0 or not weights @ variances[0] > 0:
-        return 0.5, 0.75
-    belief = weights.sum() / (weights.sum() + _IMAGINED_TRIALS)
-    share = 0.5 + belief * (np.clip(weights @ (misses[1] * apart) / spread, 0.0, 1.0) - 0.5)
-    left = weights @ ((misses[1] - share * apart) ** 2 - (1 - share) ** 2 * variances[1])
-    factor = np.clip(left / (weights @ variances[0]), share**2, _MOST_RAISED)
-    return float(share), float(0.75 + belief * (factor - 0.75))
+    return float(scarce * np.interp(missing, _FEW_GAPS, (0.0, 1.0)))
 
 
 def _count_gaps(block: Array) -> Array:
     return np.isnan(block).sum(axis=1)
 
 
-def _complete(
-    histories: Array, model: FactoredCovariance, mean: Array, draws: int, seed: int
-) -> Completed:
-    """With the precision Q = RᵀR and white noise z, a sample's gaps g have the mean −Q[g, g]⁻¹Qx,
-    and Q[g, g]⁻¹(Rᵀz)[g] is a draw of their errors. z belongs to the cell, whatever the gaps are.
-    """
-    (d, n), gaps = histories.shape, np.isnan(histories)
-    values, errors = np.where(gaps, 0.0, histories - mean[:, None]), np.zeros((d, n, draws))
-    precision, root = model.sparse_precision, (model.links.matrix.T / np.sqrt(model.noise)).tocsr()
-    gradients = precision @ values
-    for alike in rows_by_pattern(gaps.T):
-        lacking = np.flatnonzero(gaps[:, alike[0]])
-        noise = [np.random.default_rng([seed, row]).standard_normal((d, draws)) for row in alike]
-        cells = np.ix_(lacking, alike)
-        sides = np.hstack([-gradients[cells], (root @ np.hstack(noise))[lacking]])
-        solved = SparseInverse(precision[lacking][:, lacking]).solve(sides)
-        values[cells] = solved[:, : len(alike)]
-        errors[cells] = solved[:, len(alike) :].reshape(lacking.size, -1, draws)
-    return Completed(np.where(gaps, values + mean[:, None], histories), errors)
+@dataclass(frozen=True, eq=False)
+class Refiller:
+    """`field` holds the `prepared` data's features in this `order`, and its samples by time."""
+
+    prepared: Prepared
+    field: Field
+    order: Array
+    seed: int
+
+    @classmethod
+    def of(cls, prepared: Prepared, places: Places, levels: Array, seed: int) -> "Refiller":
+        """`levels` is each feature's centre, as far as it can be compared with its neighbours'."""
+        times = prepared.samples.order
+        weights = (prepared.samples.shares * row_pulls(prepared) ** 2)[times]
+        weights *= weights.sum() / (weights @ weights)
+        return cls(prepared, *Field.of(prepared.data.load()[times], weights, levels, places), seed)
+
+    def refill(self, filled: Filled, worth: float, fill: Fill) -> Filled:
+        """All rounds but the last lack further values, on which they are tried against `fill`."""
+        assert filled.unseen is not None
+        truth, weights = self.field.histories, self.field.weights
+        hidden = borrowed_gaps(np.isnan(truth), weights)
+        trial = replace(self.field, histories=np.where(hidden, np.nan, truth))
+        current = self._iterated(trial, trial.first_filling(), _ROUNDS - 1)
+        values, variances = self._first_filling_of(trial.histories, fill)
+        variances = np.array([np.mean(current.errors**2, axis=2), variances])
+        in_gaps = np.isnan(trial.histories) * weights
+        share, factors = judge(
+            np.array([current.values[hidden], values[hidden]]) - truth[hidden],
+            variances[:, hidden],
+            in_gaps[hidden],
+            np.tensordot(variances, in_gaps) / in_gaps.sum(),
+        )
+        current.values[hidden], current.errors[hidden] = truth[hidden], 0.0
+        current = self._iterated(self.field, current, 1)
+
+        errors, rows = self._errors(current)
+        first = filled.unseen.scaled(np.full(len(truth), math.sqrt(1 + worth * (factors[1] - 1))))
+        folds = held_out_folds(filled.data, filled.samples)
+        unseen = first.with_draws(errors * math.sqrt(worth * factors[0]), rows, folds)
+        values = filled.data.load()
+        values = values + worth * share * (self._as_rows(current.values) - values)
+        return Filled(MemoryBlocks(values, filled.data.axis), filled.samples, unseen, filled.converged)
+
+    def _iterated(self, field: Field, current: Completed, rounds: int) -> Completed:
+        draws = max(math.ceil(_FEWEST_ROWS / field.weights.size), 2)
+        for _ in steps(range(rounds), "imputing from neighbours"):
+            current = complete_histories(field.histories, *field.fit(current), draws, self.seed)
+        return current
+
+    def _first_filling_of(self, histories: Array, fill: Fill) -> tuple[Array, Array]:
+        """The values and their error variances, laid out as the histories are."""
+        samples = self.prepared.samples
+        found = fill(replace(self.prepared, data=MemoryBlocks(self._as_rows(histories))), self.seed)
+        assert found.unseen is not None
+        missing = np.maximum(np.isnan(histories) @ samples.shares[samples.order], EPS)
+        variances = (found.unseen.variance[self.order] / missing)[:, None]
+        values = found.data.load()[samples.order].T[self.order]
+        return values, np.broadcast_to(variances, values.shape)
+
+    def _as_rows(self, histories: Array) -> Array:
+        return histories[np.argsort(self.order)].T[np.argsort(self.prepared.samples.order)]
+
+    def _errors(self, current: Completed) -> tuple[Array, Array]:
+        """Rows whose scatter is the gaps' mean conditional covariance, and the sample of each."""
+        samples, (d, _, draws) = self.prepared.samples, current.errors.shape
+        roots = np.sqrt(samples.shares[samples.order] / draws)[:, None]
+        errors = (current.errors[np.argsort(self.order)] * roots).reshape(d, -1).T
+        return errors, np.repeat(samples.order, draws)

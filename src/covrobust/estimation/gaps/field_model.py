@@ -15,6 +15,7 @@ from ...linalg.links import Links
 from ...linalg.places import ABSENT
 from ..noise_scales import VARIANCE_FLOOR
 from ..places import Places
+from .field_sampling import Completed
 from .kriging import AT_A_TIME, kriging_weights
 
 # Twenty fill no better, and take twice as long.
@@ -29,14 +30,6 @@ _DECAY = 0.2
 _POOLED_VALUES = 5.0
 # With c values, a sum of squares is over exp(this / (c − 1)) times too low about once in fifty.
 _QUIET_BY_CHANCE = 8.0
-
-
-@dataclass(frozen=True, eq=False)
-class Completed:
-    """Histories (d, n) without gaps, and drawn `errors` (d, n, draws) of the filled cells."""
-
-    values: Array
-    errors: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,9 +20,11 @@ from .prior import Prior
 from .shrinkage import Shrinker
 
 MOST_CYCLES = 40
-# EM has converged when a step moves the model by this share of its sampling error. Pooled
-# eigenvalues can circle at a few times that, so the second share serves after this many cycles.
-_TOLERANCE, _LATE_TOLERANCE, _LATE = 0.01, 0.1, 10
+# EM ends between steps of these shares of the model's sampling error. It ends gradually, with an
+# average of the models on the way, so that one step more or fewer makes no jump.
+_TOLERANCES = (0.02, 0.06)
+# Pooled eigenvalues can circle, so the tolerances double every this many cycles, twice.
+_PATIENCE = 8
 # SQUAREM's longest step, in EM steps. A longer one can collapse a small eigenvalue.
 _LONGEST_STEP = 4.0
 # A leap is not taken if it could divide the variance in some direction by more than this.
@@ -172,16 +174,19 @@ def _iterate(
 ) -> GapModel | None:
     """Varadhan and Roland's SQUAREM: two EM steps, an extrapolation, and a step to settle it."""
     most_variance = most_inflation * max(np.sum(start.lower**2), start.mean.size)
-    moments = start
+    moments, ends, left = start, [], 1.0
     for cycle in steps(range(MOST_CYCLES), "imputing", known_length=False):
-        path, tolerance = [moments], _TOLERANCE if cycle < _LATE else _LATE_TOLERANCE
+        path, unit = [moments], sampling_error * 2 ** min(cycle / _PATIENCE, 2)
         for _ in range(2):
             current = model(path[-1], cycle < _RESCALING_CYCLES)
             path.append(update(current))
             if not np.sum(path[-1].lower ** 2) < most_variance:
                 return None
-            if path[-2].distance(path[-1]) <= tolerance * sampling_error:
-                return current
+            share = np.interp(path[-2].distance(path[-1]) / unit, _TOLERANCES, (1.0, 0.0))
+            if share := min(float(share), left):
+                ends.append((share, current))
+            if not (left := left - share):
+                return _averaged(ends)
         first, second, third = (point.coordinates() for point in path)
         move, bend = second - first, third - 2 * second + first
         speed, turn = float(np.linalg.norm(move)), float(np.linalg.norm(bend))
@@ -190,6 +195,12 @@ def _iterate(
         # Where the vectors obey constraints, as anomalies do, a leap can collapse an eigenvalue.
         moments = update(model(ahead, False)) if _is_safe(ahead, path[-1]) else path[-1]
     return replace(current, converged=False)
+
+
+def _averaged(ends: list[tuple[float, GapModel]]) -> GapModel:
+    mean = np.sum([share * model.mean for share, model in ends], axis=0)
+    precision = np.sum([share * model.conditioner.precision for share, model in ends], axis=0)
+    return GapModel(mean, Conditioner(precision))
 
 
 def _is_safe(ahead: _Moments, last: _Moments) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from ..._support import Array
 from ...linalg.blocks import Blocks, MemoryBlocks
 from ...linalg.span import FeatureSpace, coordinates_for
+from ...linalg.spectral import squared_norms
 from ..noise_scales import PLENTY_OF_SAMPLES, rescaled
 from ..prepare.samples import Samples
 
@@ -59,6 +60,17 @@ class Unseen:
     @cached_property
     def matrix(self) -> Array | None:
         return None if self.by_fold is None else self.by_fold.sum(axis=0)
+
+    def with_draws(self, errors: Array, rows: Array, folds: Array) -> "Unseen":
+        """With the scatter of these `errors` added. `rows` gives the sample of each."""
+        from scipy import sparse
+
+        variance = self.variance + squared_norms(errors.T)
+        if self.by_fold is not None:
+            parts = (errors[folds[rows] == k] for k in range(len(self.by_fold)))
+            return Unseen(variance, self.by_fold + [part.T @ part for part in parts])
+        errors = sparse.csc_array(errors / np.sqrt(np.where(variance > 0, variance, 1.0)))
+        return Unseen(variance, None, self.over_samples, Draws(errors, rows))
 
     def scaled(self, factors: Array) -> "Unseen":
         by_fold = None if self.by_fold is None else rescaled(self.by_fold, factors)

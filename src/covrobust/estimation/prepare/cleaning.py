@@ -19,6 +19,8 @@ FEW_SAMPLES = 0.1
 # By default a feature needs this many values, where the typical one has several times its count.
 _FEWEST_VALUES = 10
 _SEVERAL_TIMES = 3
+# Under sample weights, a feature's values must also be worth this many of full weight.
+_LEAST_WORTH = 1.0
 _LIKELY_CAUSE = (
     "Their time stamps probably differ, as mid-month and month-end dates do. Put them on the same "
     "dates first, as with resample, or estimate them apart."
@@ -73,6 +75,8 @@ def clean(
         data = without_codes(data, fill_values)
         scan = scan_matrix(data.select(rows, 0))
     present = _long_enough(scan.per_column, settings.min_periods, names, notes)
+    if samples.weights is not None and (scan.per_column[present] < rows.sum()).any():
+        present &= _weighty_enough(data.select(rows, 0), samples.select(rows), present, names, notes)
     varying = present & (scan.highest > scan.lowest) & (weights != 0)
     refusals.check_ranges(((scan.highest - scan.lowest) * weights)[varying])
 
@@ -144,6 +148,25 @@ def _long_enough(counts: Array, min_periods: int | None, names: Names, notes: li
             f"{names.feature(first)}.{remedy}"
         )
     return seen & ~short
+
+
+def _weighty_enough(
+    data: Blocks, samples: Samples, present: Array, names: Names, notes: list[str]
+) -> Array:
+    """The features that do not have all their values in samples of next to no weight."""
+    worth = data.gather(1, _weighted_counts, (samples.shares * samples.effective_count,))
+    faint = present & (worth < _LEAST_WORTH) & (worth * _SEVERAL_TIMES <= worth[present].max())
+    if faint.any():
+        notes.append(
+            f"{faint.sum():,} features have their values only in samples of next to no weight, so "
+            f"their results are NaN. The first is {names.feature(int(faint.argmax()))}. To keep "
+            "them, use a longer halflife or more even sample weights."
+        )
+    return ~faint
+
+
+def _weighted_counts(block: Array, weights: Array) -> Array:
+    return weights @ ~np.isnan(block)
 
 
 def _check_overlap(cleaned: Cleaned, names: Names, seed: int) -> list[str]:

@@ -8,6 +8,8 @@ from ...linalg.blocks import Blocks
 _MOST_COMPARED = 200
 # With this many shared samples to be expected, having none is no accident.
 _EXPECTED_OVERLAP = 20
+# Dates that interleave take turns at least this often. A long pause in one record does so twice.
+_FEWEST_TURNS = 20
 
 
 def separate_group(data: Blocks, first: int) -> Array:
@@ -31,7 +33,7 @@ def _count_seen_in_rows(block: Array, rows: Array) -> Array:
 
 
 def interleaved_pair(data: Blocks, rows: Array, gaps_per_column: Array) -> tuple[int, int] | None:
-    """Two columns that cover the same period, but share none of these `rows` (in time order)."""
+    """Two columns that take turns over the same period, but share none of these `rows` (in time order)."""
     n = data.shape[0]
     # Two columns without a common row lack all the rows between them.
     candidates = np.flatnonzero(gaps_per_column + gaps_per_column.max() >= n)
@@ -44,4 +46,8 @@ def interleaved_pair(data: Blocks, rows: Array, gaps_per_column: Array) -> tuple
     period = np.minimum.outer(last, last) - np.maximum.outer(first, first)
     apart = seen.T.astype(float) @ seen == 0
     pairs = np.argwhere(apart & (period * np.outer(density, density) >= _EXPECTED_OVERLAP))
-    return (int(columns[pairs[0, 0]]), int(columns[pairs[0, 1]])) if pairs.size else None
+    for one, other in pairs:
+        turns = np.count_nonzero(np.diff(seen[seen[:, one] | seen[:, other], one]))
+        if turns >= _FEWEST_TURNS:
+            return int(columns[one]), int(columns[other])
+    return None
