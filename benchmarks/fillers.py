@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 NEAREST, POWER = 8, 2
 MOST_MODES = 30
+# pydineof needs seven more rows than modes.
+FEWEST_FOR_DINEOF = 7
 
 
 def inverse_distance(rows, points, centre):
@@ -37,7 +39,7 @@ def dineof(rows, centre):
         return dineof((rows - centre).T, 0.0).T + centre
     scale = 3 * np.nanstd(rows - centre)
     field = xr.DataArray(np.exp((rows - centre) / scale)[..., None], dims=("time", "y", "x"))
-    modes = min(MOST_MODES, len(rows) - 7, rows.shape[1] - 1)
+    modes = min(MOST_MODES, len(rows) - FEWEST_FOR_DINEOF, rows.shape[1] - 1)
     options = {"nev": modes, "ncv": min(2 * modes + 6, len(rows) - 1), "numit": 0, "seed": 0}
     with contextlib.redirect_stdout(io.StringIO()):
         filled = run_2D(field.assign_coords(time=np.arange(len(rows))), rec=False, **options)

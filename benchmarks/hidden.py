@@ -53,7 +53,9 @@ def patches(data, rng, share=HIDDEN):
     """Where a smooth random field is highest."""
     clouds = rng.standard_normal(data.shape)
     if data.ndim > 2:
-        clouds = gaussian_filter(clouds, (0, *(PATCH * size for size in data.shape[1:])), mode="wrap")
+        clouds = gaussian_filter(
+            clouds, (0, *(PATCH * size for size in data.shape[1:])), mode="wrap"
+        )
     elif (points := points_of(data)) is not None:
         apart = cdist(points, points)
         kernel = np.exp(-((apart / (PATCH * apart.max())) ** 2) / 2)

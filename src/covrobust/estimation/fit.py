@@ -9,7 +9,7 @@ from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
 from .gaps import complete, size_hints
-from .gaps.contradiction import contradictions
+from .gaps.contradiction import contradictions, lowered_variances
 from .lone_samples import find_lone_samples, report_without
 from .places import Places
 from .prepare import prepare
@@ -61,11 +61,13 @@ def fit_matrix(
 
 
 def _notes_on_gaps(stages: Stages, settings: Settings, names: Names) -> list[str]:
-    if stages.residual is None:
-        return []
-    cleaned, model = stages.cleaned, stages.residual.model
-    features = cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
-    return contradictions(stages.screened.prepared, stages.filled, model, *features, names, settings.seed)
+    cleaned, prepared, filled = stages.cleaned, stages.screened.prepared, stages.filled
+    gaps, columns = cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
+    notes = lowered_variances(prepared, filled, columns, names) if gaps.any() else []
+    if stages.residual is not None:
+        model = stages.residual.model
+        notes += contradictions(prepared, filled, model, gaps, columns, names, settings.seed)
+    return notes
 
 
 def _run_stages(

@@ -116,7 +116,10 @@ class Conditioner:
         for rows in (slice(k, k + _GROUP) for k in range(0, len(gaps), _GROUP)):
             kept = np.flatnonzero(~gaps[rows].all(axis=0))
             left = lacking[rows] - (size - kept.size)
-            if np.sum(lacking[rows] ** 3.0 - left**3.0) <= _GROUP_COST * kept.size**3.0 or not kept.size:
+            if (
+                np.sum(lacking[rows] ** 3.0 - left**3.0) <= _GROUP_COST * kept.size**3.0
+                or not kept.size
+            ):
                 continue
             root = triangular_inverse(np.linalg.cholesky(self._covariance[kept][:, kept]))
             precision, own = root.T @ root, weights[rows] if weights.size else weights

@@ -19,7 +19,10 @@ def checked_bounds(bounds: Any) -> Bounds:
         return UNBOUNDED
     if isinstance(bounds, tuple | list | np.ndarray) and np.iterable(bounds) and len(bounds) == 2:
         low, high = (end if x is None else x for x, end in zip(bounds, UNBOUNDED, strict=True))
-        plain = all(is_number(x) or (isinstance(x, float) and x == end) for x, end in zip((low, high), UNBOUNDED, strict=True))
+        plain = all(
+            is_number(x) or (isinstance(x, float) and x == end)
+            for x, end in zip((low, high), UNBOUNDED, strict=True)
+        )
         if plain and low <= high:
             return float(low), float(high)
     raise ValueError(

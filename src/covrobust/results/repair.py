@@ -57,7 +57,10 @@ class Repairer:
 
     def replacements(self, member: int, rows: Array) -> Array:
         """As `patch`, for rows of the fit's flat features."""
-        predictor, patch = Predictor.of(self.record, self.models, member), np.full(rows.shape, np.nan)
+        predictor, patch = (
+            Predictor.of(self.record, self.models, member),
+            np.full(rows.shape, np.nan),
+        )
         if not predictor.known.any():
             return patch
         deviations, model = predictor.deviations(rows), predictor.model

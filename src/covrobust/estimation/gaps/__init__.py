@@ -10,7 +10,7 @@ from ...linalg.cells import read_cells, with_cells
 from ..places import Places
 from ..prepare import Prepared
 from ..settings import Settings
-from .field import MOST_CELLS, Refiller, worth_refilling
+from .field import MOST_CELLS, refill, worth_refilling
 from .influence import row_pulls, tamed
 from .moments import column_sums, mean_and_variance
 from .result import Filled
@@ -36,7 +36,11 @@ def fill_gaps(prepared: Prepared, seed: int) -> Filled:
 
 
 def complete(
-    prepared: Prepared, filled: Filled | None, places: Places | None, weights: Array, settings: Settings
+    prepared: Prepared,
+    filled: Filled | None,
+    places: Places | None,
+    weights: Array,
+    settings: Settings,
 ) -> Filled:
     """The filling that is fitted. `filled` is that of `fill_gaps`, if an earlier stage has it.
 
@@ -47,11 +51,9 @@ def complete(
         calm, wild = tamed(given)
         prepared, filled = replace(prepared, data=calm), None if wild.size else filled
     filled = filled or fill_gaps(prepared, settings.seed)
-    if places and math.prod(given.shape) <= MOST_CELLS and (worth := worth_refilling(prepared)):
-        # Standardised or unequally weighted, one feature's level says nothing of the next one's.
-        comparable = not settings.standardize and weights.min() == weights.max()
-        refiller = Refiller.of(prepared, places, prepared.centre * comparable, settings.seed)
-        filled = refiller.refill(filled, worth, fill_gaps)
+    # Standardised or unequally weighted, one feature's level says nothing of the next one's.
+    levels = prepared.centre * (not settings.standardize and weights.min() == weights.max())
+    filled = refill(filled, prepared, places, levels, settings.seed, fill_gaps)
     if not wild.size:
         return filled
     return replace(filled, data=with_cells(filled.data, *wild, read_cells(given, *wild)))
@@ -59,7 +61,9 @@ def complete(
 
 def size_hints(prepared: Prepared, places: Places | None) -> list[str]:
     """Says so, if only the data's size kept the neighbours from filling its gaps."""
-    if not (places and math.prod(prepared.data.shape) > MOST_CELLS and worth_refilling(prepared)):
+    if not (
+        places and math.prod(prepared.data.shape) > MOST_CELLS and worth_refilling(prepared, True)
+    ):
         return []
     return [
         f"Beyond {MOST_CELLS:,} values, the fit fills gaps without the help of neighbours. Regions "

@@ -1,4 +1,4 @@
-"""Noticing where what was put into the gaps overrules the samples that two features share.
+"""Noticing where what was put into the gaps overrules the values that were observed.
 
 Filling assumes one covariance throughout. A late listing thus inherits the earlier years of its
 close relatives, and no valid matrix may exist that agrees with every pair's own period.
@@ -11,6 +11,7 @@ from ...linalg.factored import FactoredCovariance
 from ..noise_scales import VARIANCE_FLOOR
 from ..prepare import Prepared
 from ..prepare.refusals import Names
+from .moments import column_sums, mean_and_variance
 from .result import Filled
 
 # In standard errors of Fisher's z, which is the bound that complete data obeys.
@@ -22,6 +23,8 @@ _NOTABLE = 0.1
 _MOST_FEATURES, _MOST_SAMPLES = 250, 5000
 # Fisher's z has no end, so a correlation beyond this counts as this.
 _NEARLY_ONE = 0.999
+# An estimate says so whenever a feature keeps less than this share of its variance.
+_ENOUGH_VARIANCE = 0.75
 
 
 def contradictions(
@@ -47,11 +50,15 @@ def contradictions(
     modelled = matrix / np.sqrt(np.outer(*[np.diag(matrix)] * 2))
     # What the filled data has right, and only the model misses, is no fault of the gaps.
     whole = _standardised(whole, shares)
-    notable = np.minimum(abs(modelled - shared), abs((whole.T * shares) @ whole - shared)) > _NOTABLE
+    notable = (
+        np.minimum(abs(modelled - shared), abs((whole.T * shares) @ whole - shared)) > _NOTABLE
+    )
     misfits = np.triu(notable * np.abs(_fisher(modelled) - _fisher(shared)) / errors, 1)
     if not (count := np.count_nonzero(misfits > _BEYOND_CHANCE)):
         return []
-    worst = np.unravel_index(np.argmax((misfits > _BEYOND_CHANCE) * abs(modelled - shared)), matrix.shape)
+    worst = np.unravel_index(
+        np.argmax((misfits > _BEYOND_CHANCE) * abs(modelled - shared)), matrix.shape
+    )
     one, other = (names.feature(int(columns[chosen][k])) for k in worst)
     more = f" So it is with {count - 1:,} more pairs." if count > 1 else ""
     return [
@@ -91,7 +98,32 @@ def _on_shared_samples(rows: Array, shares: Array) -> tuple[Array, Array]:
     both = variances * variances.T
     correlation = (mean(values, values) - means * means.T) / np.sqrt(both)
     tails = np.maximum(mean(values**2, values**2) / both / (1 + 2 * correlation**2), 1.0)
-    memory = (values[1:] * values[:-1]).sum(axis=0) / np.maximum((seen[1:] * seen[:-1]).sum(axis=0), 1)
+    memory = (values[1:] * values[:-1]).sum(axis=0) / np.maximum(
+        (seen[1:] * seen[:-1]).sum(axis=0), 1
+    )
     lagged = np.outer(memory, memory).clip(0, _NEARLY_ONE)
     counts = totals**2 / np.maximum((seen.T * shares**2) @ seen, np.finfo(float).eps)
-    return correlation, np.sqrt(tails / np.maximum(counts * (1 - lagged) / (1 + lagged) - 3, VARIANCE_FLOOR))
+    return correlation, np.sqrt(
+        tails / np.maximum(counts * (1 - lagged) / (1 + lagged) - 3, VARIANCE_FLOOR)
+    )
+
+
+def lowered_variances(
+    prepared: Prepared, filled: Filled, columns: Array, names: Names
+) -> list[str]:
+    """A warning, if the filling leaves a feature much less variance than its own values have."""
+    if filled.unseen is None:
+        return []
+    shares = prepared.samples.shares
+    own, whole = (
+        mean_and_variance(x.data.gather(1, column_sums, (shares,)))[1] for x in (prepared, filled)
+    )
+    kept = np.divide(whole + filled.unseen.variance, own, out=np.ones(own.size), where=own > 0)
+    if not (count := np.count_nonzero(kept < _ENOUGH_VARIANCE)):
+        return []
+    more = f", and {count - 1:,} more features lose over a quarter" if count > 1 else ""
+    return [
+        f"{names.feature(int(columns[kept.argmin()]))} keeps {kept.min():.0%} of its variance once "
+        f"its gaps are filled{more}. The other features suggest that it varied less where it was "
+        "not observed. For its own values' variance, fit only the period that it covers."
+    ]

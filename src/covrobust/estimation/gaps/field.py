@@ -18,6 +18,8 @@ from ..prepare import Prepared
 from .field_model import Field
 from .field_sampling import Completed, complete_histories
 from .influence import row_pulls
+from .moments import column_sums, mean_and_variance
+from .partners import sure_correlations
 from .result import Filled, held_out_folds
 from .trial import borrowed_gaps, judge
 
@@ -27,6 +29,13 @@ MOST_CELLS = 20_000_000
 _FEW_GAPS = (0.001, 0.004)
 # They go out between these counts of samples for each feature, which show all that places could.
 _MANY_SAMPLES = (5.0, 10.0)
+# Without places they are the most correlated features, as for the local model and within its limit
+# of size. Those go out between these counts,
+_MANY_WITHOUT_PLACES = (1.5, 2.0)
+_MOST_WITHOUT_PLACES = 5000
+# and come in as a feature's best partner surely explains these shares of its variance, on average.
+# Stock returns stay under the first.
+_BY_PARTNERS = (0.3, 0.4)
 # Of fitting and filling. A further one lowers the error by under 1%.
 _ROUNDS = 3
 # The errors are drawn for at least this many rows in all, and at least twice for each.
@@ -35,14 +44,39 @@ _FEWEST_ROWS = 100
 Fill = Callable[[Prepared, int], Filled]
 
 
-def worth_refilling(prepared: Prepared) -> float:
+def worth_refilling(prepared: Prepared, has_places: bool) -> float:
     """From 0 to 1, so that nothing jumps where the work is skipped."""
     (n, d), samples = prepared.data.shape, prepared.samples
-    scarce = np.interp(n / d, _MANY_SAMPLES, (1.0, 0.0))
-    if not (prepared.has_gaps and scarce and d > 1):
+    scarce = np.interp(n / d, _MANY_SAMPLES if has_places else _MANY_WITHOUT_PLACES, (1.0, 0.0))
+    if not (prepared.has_gaps and scarce and d > 1 and (has_places or d <= _MOST_WITHOUT_PLACES)):
         return 0.0
     missing = samples.shares @ prepared.data.gather(0, _count_gaps) / d
     return float(scarce * np.interp(missing, _FEW_GAPS, (0.0, 1.0)))
+
+
+def refill(
+    filled: Filled, prepared: Prepared, places: Places | None, levels: Array, seed: int, fill: Fill
+) -> Filled:
+    """`filled` is the first filling, which `fill` made. `levels` is each feature's centre, as far
+    as it can be compared with its neighbours'.
+    """
+    worth = worth_refilling(prepared, places is not None)
+    if not worth or filled.unseen is None or math.prod(prepared.data.shape) > MOST_CELLS:
+        return filled
+    times, shares = prepared.samples.order, prepared.samples.shares
+    rows, weights = prepared.data.load()[times], (shares * row_pulls(prepared) ** 2)[times]
+    weights *= weights.sum() / (weights @ weights)
+    if places is not None:
+        field = Field.of(rows, weights, levels, places)
+    else:
+        std = np.sqrt(mean_and_variance(column_sums(rows, weights))[1])
+        std = np.where(std > 0, std, prepared.spread)
+        correlations = sure_correlations(rows / std, weights)
+        explained = np.mean(np.abs(correlations).max(axis=1) ** 2)
+        if not (worth := worth * float(np.interp(explained, _BY_PARTNERS, (0.0, 1.0)))):
+            return filled
+        field = Field.without_places(rows, weights, std, correlations)
+    return _Refiller(prepared, *field, seed).refill(filled, worth, fill)
 
 
 def _count_gaps(block: Array) -> Array:
@@ -50,21 +84,13 @@ def _count_gaps(block: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Refiller:
+class _Refiller:
     """`field` holds the `prepared` data's features in this `order`, and its samples by time."""
 
     prepared: Prepared
     field: Field
     order: Array
     seed: int
-
-    @classmethod
-    def of(cls, prepared: Prepared, places: Places, levels: Array, seed: int) -> "Refiller":
-        """`levels` is each feature's centre, as far as it can be compared with its neighbours'."""
-        times = prepared.samples.order
-        weights = (prepared.samples.shares * row_pulls(prepared) ** 2)[times]
-        weights *= weights.sum() / (weights @ weights)
-        return cls(prepared, *Field.of(prepared.data.load()[times], weights, levels, places), seed)
 
     def refill(self, filled: Filled, worth: float, fill: Fill) -> Filled:
         """All rounds but the last lack further values, on which they are tried against `fill`."""
@@ -91,7 +117,9 @@ class Refiller:
         unseen = first.with_draws(errors * math.sqrt(worth * factors[0]), rows, folds)
         values = filled.data.load()
         values = values + worth * share * (self._as_rows(current.values) - values)
-        return Filled(MemoryBlocks(values, filled.data.axis), filled.samples, unseen, filled.converged)
+        return Filled(
+            MemoryBlocks(values, filled.data.axis), filled.samples, unseen, filled.converged
+        )
 
     def _iterated(self, field: Field, current: Completed, rounds: int) -> Completed:
         draws = max(math.ceil(_FEWEST_ROWS / field.weights.size), 2)

@@ -14,14 +14,14 @@ from ...linalg.factored import FactoredCovariance
 from ...linalg.links import Links
 from ...linalg.places import ABSENT
 from ..noise_scales import VARIANCE_FLOOR
-from ..places import Places
+from ..places import Places, most_correlated
 from .field_sampling import Completed
 from .kriging import AT_A_TIME, kriging_weights
 
 # Twenty fill no better, and take twice as long.
 _NEIGHBOURS = 10
 # Features are pooled by the doubling of their layer's count that they belong to, from this many on.
-_SMALLEST_POOL = 16
+_SMALLEST_POOL = 32
 # The ridge on the k-th neighbour's standardised coefficient is noise · exp(_DECAY · k) · _RIDGE /
 # count. It is firm on few values, since filled neighbours echo the fit of the round before.
 _RIDGE = 1500.0
@@ -48,7 +48,9 @@ class Field:
     pools: Array
 
     @classmethod
-    def of(cls, rows: Array, weights: Array, levels: Array, places: Places) -> tuple["Field", Array]:
+    def of(
+        cls, rows: Array, weights: Array, levels: Array, places: Places
+    ) -> tuple["Field", Array]:
         """The field, and the feature of `rows` that each of its histories is."""
         sizes = weights @ np.abs(np.nan_to_num(rows))
         near = places.neighbourhoods(min(_NEIGHBOURS, rows.shape[1] - 1), sizes)
@@ -57,10 +59,30 @@ class Field:
         ranks = np.empty(order.size, dtype=int)
         ranks[np.argsort(layers, kind="stable")] = np.arange(order.size)
         ranks -= np.searchsorted(np.sort(layers), layers)
-        doublings = np.log2(np.maximum(ranks, _SMALLEST_POOL)).astype(int)
+        doublings = _doublings(ranks)
         pools = np.unique(doublings + layers * (doublings.max() + 1), return_inverse=True)[1]
         kriging = kriging_weights(places.points, order, near.own)
         return cls(rows.T[order], weights, levels[order], neighbours, kriging, pools), order
+
+    @classmethod
+    def without_places(
+        cls, rows: Array, weights: Array, std: Array, correlations: Array
+    ) -> tuple["Field", Array]:
+        """As `of`, with the most correlated features as the neighbours.
+
+        In place of kriging, the prior mixes the first of them with the mean of all.
+        """
+        d, count = std.size, min(_NEIGHBOURS, std.size - 1)
+        order = np.argsort(weights @ np.abs(np.nan_to_num(rows / std)), kind="stable")
+        own = most_correlated(np.abs(correlations), order, count, np.arange(d)).own
+        slopes = correlations[order[:, None], own] * (own != ABSENT) * std[order, None] / std[own]
+        priors = np.array([slopes * (np.arange(count) == 0), slopes / count])
+        neighbours = np.where(own == ABSENT, ABSENT, np.argsort(order)[own])
+        # A neighbour that is not surely related would be whichever came first in the data.
+        neighbours[slopes == 0] = ABSENT
+        return cls(
+            rows.T[order], weights, np.zeros(d), neighbours, priors, _doublings(np.arange(d))
+        ), order
 
     @cached_property
     def _seen(self) -> Array:
@@ -126,7 +148,9 @@ class Field:
     def _pooled(self, standard: Array, kriging: Array) -> tuple[Array, Array]:
         """Each feature's prior coefficients (d, m), and the noise that they leave in its pool."""
         flat = standard.reshape(len(standard), -1).T
-        predictions = [(flat - self._links(w).apply(flat)).T.reshape(standard.shape) for w in kriging]
+        predictions = [
+            (flat - self._links(w).apply(flat)).T.reshape(standard.shape) for w in kriging
+        ]
         grams = _grams(np.stack([standard, *predictions], axis=1), self._seen)[0]
         freedom = np.maximum(self._counts - 1, VARIANCE_FLOOR)
         # A quiet feature beside loud ones, as at the edge of the ice, takes less from them.
@@ -166,6 +190,10 @@ class Field:
             left = np.maximum(freedom - spent, 0.0) + _POOLED_VALUES
             noise = (_squared_errors(grams, slopes) + imagined) / left
         return slopes * exists, means[:, 0] - (slopes * means[:, 1:]).sum(axis=1), noise, spent
+
+
+def _doublings(ranks: Array) -> Array:
+    return np.log2(np.maximum(ranks // (_SMALLEST_POOL // 2), 1)).astype(int)
 
 
 def _grams(family: Array, seen: Array) -> tuple[Array, Array]:

@@ -45,7 +45,11 @@ def complete_histories(
             precision = model.sparse_precision[lacking]
             gradients = precision @ known[alike].reshape(-1, d).T
             means = -SparseInverse(precision[:, lacking]).solve(gradients).T
-            known[np.ix_(alike, range(1 + draws), lacking)] = means.reshape(len(alike), 1 + draws, -1)
+            known[np.ix_(alike, range(1 + draws), lacking)] = means.reshape(
+                len(alike), 1 + draws, -1
+            )
     errors = (fields - known[:, 1:]) * gaps[:, None]
     values = np.where(gaps, known[:, 0] + mean, histories.T)
-    return Completed(np.ascontiguousarray(values.T), np.ascontiguousarray(errors.transpose(2, 0, 1)))
+    return Completed(
+        np.ascontiguousarray(values.T), np.ascontiguousarray(errors.transpose(2, 0, 1))
+    )

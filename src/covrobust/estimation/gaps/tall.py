@@ -27,8 +27,8 @@ def fill_tall(
     most = max(_MOST_SAMPLES, VECTORS_PER_ENTRY * data.shape[1])
     rows = vectors_to_fit(data, counted.weighted_subsample(seed, most)[0], seed, samples.order)
     fitted = counted.select(rows)
-    standard = (data.take(np.flatnonzero(rows)) - centre) / scale
-    model = fit_samples(standard, fitted.shares * max(fitted.effective_count, 2.0))
+    standard = (data.take(np.flatnonzero(rows))[fitted.order] - centre) / scale
+    model = fit_samples(standard, fitted.shares[fitted.order] * max(fitted.effective_count, 2.0))
     folds = held_out_folds(data, samples)
     by_fold = data.reduce(
         functools.partial(_covariance_by_fold, model, int(folds.max()) + 1),

@@ -36,7 +36,9 @@ def judge(misses: Array, variances: Array, weights: Array, expected: Array) -> t
     imagined = _IMAGINED_VALUES * expected + np.finfo(float).tiny
     # Most of two fillings' errors is common to both.
     common = imagined.min() / 2
-    scatter = (misses * weights) @ misses.T + np.array([[imagined[0], common], [common, imagined[1]]])
+    scatter = (misses * weights) @ misses.T + np.array(
+        [[imagined[0], common], [common, imagined[1]]]
+    )
     apart = scatter[0, 0] + scatter[1, 1] - 2 * scatter[0, 1]
     share = float(np.clip((scatter[1, 1] - scatter[0, 1]) / apart, 0.0, 1.0))
     shares, foreseen = np.array([share, 1 - share]), variances @ weights + imagined

@@ -31,7 +31,9 @@ def fill_wide(
     if d > most:
         # The features are ranked by their values, so that their order cannot matter.
         chosen = np.argsort(data.concatenate(_mean_size, (roots,), (centre, scale)), kind="stable")
-    columns = vectors_to_fit(data, chosen[np.linspace(0, d - 1, min(most, d)).astype(int)], seed, chosen)
+    columns = vectors_to_fit(
+        data, chosen[np.linspace(0, d - 1, min(most, d)).astype(int)], seed, chosen
+    )
     histories = _histories(data.select(columns, 1).load(), roots, centre[columns], scale[columns])
     heard = np.minimum(counted.shares * counted.effective_count / _FAINT, 1.0)
     model = fit_histories(histories, roots, heard, samples.order)

@@ -76,7 +76,9 @@ def clean(
         scan = scan_matrix(data.select(rows, 0))
     present = _long_enough(scan.per_column, settings.min_periods, names, notes)
     if samples.weights is not None and (scan.per_column[present] < rows.sum()).any():
-        present &= _weighty_enough(data.select(rows, 0), samples.select(rows), present, names, notes)
+        present &= _weighty_enough(
+            data.select(rows, 0), samples.select(rows), present, names, notes
+        )
     varying = present & (scan.highest > scan.lowest) & (weights != 0)
     refusals.check_ranges(((scan.highest - scan.lowest) * weights)[varying])
 
