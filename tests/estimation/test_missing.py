@@ -2,9 +2,10 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from laws import UNSCREENED
 
 from covrobust import ConvergenceWarning, estimate_covariance, simulate
-from covrobust.estimation.gaps import model
+from covrobust.estimation.gaps import model, wide
 
 
 def with_gaps(samples, pattern, rng):
@@ -17,6 +18,7 @@ def with_gaps(samples, pattern, rng):
     return gappy
 
 
+@pytest.mark.filterwarnings("ignore:.*once its gaps are filled")
 @pytest.mark.parametrize("shape", [(500, 20), (250, 50), (100, 200), (60, 400)])
 @pytest.mark.parametrize("pattern", ["random", "late listings"])
 def test_beats_pairwise_and_dropping_and_keeps_the_variance(rng, shape, pattern):
@@ -86,3 +88,44 @@ def test_gaps_in_data_that_hardly_ever_varies(rng, shape):
         samples[:2] = rng.normal(size=shape[1])
         samples[2:][rng.random(samples[2:].shape) < 0.2] = np.nan
         assert (estimate_covariance(samples).variance > 0).all()
+
+
+@pytest.mark.parametrize("shape", [(200, 10), (40, 100)])
+@pytest.mark.parametrize("size", [40, 1e4])
+def test_without_screening_a_wild_value_does_not_spread(rng, shape, size):
+    data = rng.normal(size=(shape[0], 1)) + 0.3 * rng.normal(size=shape)
+    data[5, 1:4] = data[6:9, 0] = np.nan
+    wild = data.copy()
+    wild[5, 0] = size
+    plain, spoiled = (estimate_covariance(x, refit=False) for x in (data, wild))
+    np.testing.assert_allclose(spoiled.std[1:4], plain.std[1:4], rtol=0.05)
+    cleaned = plain.clean(wild)
+    assert cleaned[5, 0] == size
+    np.testing.assert_allclose(cleaned[5, 1:4], plain.clean(data)[5, 1:4], atol=0.5)
+
+
+def test_a_crash_does(rng):
+    data = rng.normal(size=(200, 1)) + 0.3 * rng.normal(size=(200, 10))
+    crash = np.append(np.nan, np.full(9, -20.0))
+    assert estimate_covariance(data, refit=False).clean(crash)[0] < -17
+
+
+@pytest.mark.parametrize("shape", [(120, 10), (30, 80)])
+def test_a_sample_fades_out_with_its_weight(rng, shape):
+    data = with_gaps(simulate.scenario(*shape)["data"].values, "random", rng)
+    faint, gone = (
+        estimate_covariance(data, sample_weight=np.append(np.ones(shape[0] - 1), w), **UNSCREENED)
+        for w in (1e-9, 0.0)
+    )
+    np.testing.assert_allclose(faint.correlation, gone.correlation, atol=0.05)
+    np.testing.assert_allclose(faint.variance, gone.variance, rtol=0.02)
+
+
+def test_the_subsample_of_wide_data_ignores_the_features_order(rng, monkeypatch):
+    monkeypatch.setattr(wide, "_MOST_FEATURES", 70)
+    data, order = (
+        with_gaps(simulate.scenario(20, 200)["data"].values, "random", rng),
+        rng.permutation(200),
+    )
+    first, second = (estimate_covariance(x, **UNSCREENED) for x in (data, data[:, order]))
+    np.testing.assert_allclose(first.variance[order], second.variance, rtol=1e-8)

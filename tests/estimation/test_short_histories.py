@@ -41,6 +41,7 @@ def test_a_record_that_is_short_throughout_is_kept(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*may be real")
+@pytest.mark.filterwarnings("ignore:.*once its gaps are filled")
 def test_new_listings_keep_their_volatility_and_take_over_no_portfolio(rng):
     returns, ratios, weights = stock_returns(5000).to_numpy(), [], []
     for days in np.repeat([10, 15, 30, 100], 10):
@@ -66,6 +67,68 @@ def test_short_histories_are_not_fitted_by_many_factors(rng, shape, days):
     assert np.median(certainty) < 1.5
 
 
+@pytest.mark.parametrize("asset", ["AMD", "JNJ"])
+def test_a_listings_estimate_follows_its_values_smoothly(asset):
+    ratios, correlations, samples = [], [], []
+    for days in (14, 20, 99, 100, 101, 102):
+        year = stock_returns()
+        year.loc[year.index[:-days], asset] = np.nan
+        result = estimate_covariance(year, model="heavy-tailed")
+        ratios.append(result.std.to_pandas()[asset] / year[asset].std())
+        samples.append(year.corr()[asset])
+        correlations.append(result.correlation.to_pandas()[asset])
+    assert 0.9 < min(ratios) < max(ratios) < 1.3
+    ours, theirs = (np.abs(np.diff(x[2:], axis=0)).max(axis=1) for x in (correlations, samples))
+    assert (ours < theirs + 0.02).all()
+
+
+def retired(rng, days):
+    """Two related currencies, an unrelated one, and one that ended in calmer times."""
+    rates = rng.normal(size=(2500, 4)) + rng.normal(size=(2500, 1)) * [1, 1, 0, 1]
+    rates[-days:] *= 2
+    rates[-days:, 3] = np.nan
+    return pd.DataFrame(rates, columns=["a", "b", "unrelated", "retired"])
+
+
+@pytest.mark.parametrize("days", [300, 440])
+def test_a_retired_feature_keeps_its_volatility_and_gains_no_relations(rng, days):
+    rates = retired(rng, days)
+    result = estimate_covariance(rates, halflife=63)
+    own = rates.retired.dropna().ewm(halflife=63).std().iloc[-1]
+    assert 0.9 < result.std[3] / own < 1.3
+    assert abs(result.correlation[2, 3]) < 0.15 < result.correlation[0, 3]
+
+
+def test_a_feature_of_next_to_no_weight_is_nan_and_changes_nothing(rng):
+    rates = retired(rng, 1000)
+    with pytest.warns(CovrobustWarning, match="next to no weight.*retired"):
+        found = estimate_covariance(rates, halflife=63).covariance
+    assert found[3].isnull().all()
+    np.testing.assert_allclose(
+        found[:3, :3], estimate_covariance(rates.iloc[:, :3], halflife=63).covariance
+    )
+
+
+def test_a_listing_that_inherits_another_past_is_named(rng):
+    home, abroad, noise = rng.normal(size=(3, 4000))
+    related = 0.6 * home + 0.8 * abroad
+    markets = pd.DataFrame({"home": home, "old": related, "new": related + 0.1 * noise})
+    markets.loc[:3000, "new"] = np.nan
+    assert estimate_covariance(markets).diagnostics.warnings == ()
+    markets.loc[:3000, "old"] = abroad[:3001]
+    shared = f"{markets.corr().home.new:.2f}"
+    with pytest.warns(CovrobustWarning, match=rf"home and .*new .*{shared} in the samples that"):
+        estimate_covariance(markets)
+
+
+def test_a_variance_that_the_filling_lowers_is_named(rng):
+    data = rng.normal(size=(400, 1)) + 0.1 * rng.normal(size=(400, 5))
+    data[-100:] *= 2
+    data[:-100, 4] = np.nan
+    with pytest.warns(CovrobustWarning, match=r"=4 keeps [45]\d% of its variance once its gaps"):
+        estimate_covariance(data, model="heavy-tailed")
+
+
 def monthly(rng, name, day):
     times = pd.date_range("2000", periods=60, freq="MS") + pd.Timedelta(days=day)
     return xr.DataArray(sectors(60, 3, rng)[0], {"time": times}, ("time", "site"), name=name)
@@ -89,6 +152,12 @@ def test_features_that_only_a_third_links_get_a_warning(rng):
 def test_a_delisting_before_a_listing_is_ordinary(rng):
     data = sectors(200, 5, rng)[0]
     data[90:, 0] = data[:110, 1] = np.nan
+    assert estimate_covariance(data).diagnostics.warnings == ()
+
+
+def test_so_is_a_record_that_lies_within_anothers_long_pause(rng):
+    data = sectors(400, 5, rng)[0]
+    data[100:300, 0] = data[:100, 1] = data[300:, 1] = np.nan
     assert estimate_covariance(data).diagnostics.warnings == ()
 
 

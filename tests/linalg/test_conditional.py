@@ -23,6 +23,8 @@ def gappy_rows(pattern, order, rng):
     if "listings" in pattern:
         for row, run in zip(rows, np.linspace(SIZE - 1, 0, len(rows)).astype(int), strict=True):
             row[order[:run]] = np.nan
+    if "network" in pattern:
+        rows[:32, order[25:]] = np.nan
     if "scattered" in pattern:
         rows[rng.random(rows.shape) < 0.15] = np.nan
         rows[5], rows[6], rows[30:34] = np.nan, 1.0, rows[30] * rng.normal(size=(4, 1))
@@ -36,7 +38,10 @@ def covariance(rng):
 
 
 @pytest.mark.parametrize("ordered", [False, True])
-@pytest.mark.parametrize("pattern", ["none", "scattered", "listings", "listings and scattered"])
+@pytest.mark.parametrize(
+    "pattern",
+    ["none", "scattered", "listings", "listings and scattered", "network", "network, scattered"],
+)
 def test_means_and_covariance_are_the_textbooks(rng, covariance, pattern, ordered):
     order = rng.permutation(SIZE)
     rows, weights = gappy_rows(pattern, order, rng), rng.random(40)

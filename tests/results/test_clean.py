@@ -1,3 +1,5 @@
+import warnings
+
 import dask
 import dask.array
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covrobust import estimate_covariance, rolling_covariance
+from covrobust import CovrobustWarning, estimate_covariance, rolling_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
 WILD, GAPS = ([10, 70], [1, 4]), ([5, 5, 90], [0, 3, 2])
@@ -276,3 +278,24 @@ def test_categorical_and_sparse_columns_take_their_replacements(rng, dtype, clea
     assert frame.iloc[3, 1] == 1e4
     row = xr.DataArray(xr.Variable("feature", plain.iloc[3].astype(dtype).array))
     np.testing.assert_array_equal(result.clean(row), expected.iloc[3])
+
+
+def test_bounds_hold_the_replacements_and_are_hinted_at(rng):
+    rain = np.maximum(rng.normal(size=(300, 1)) + 0.3 * rng.normal(size=(300, 6)), 0)
+    rain[:, 5] = np.maximum(rain[:, 5] - 1, 0)
+    gaps = rng.random(rain.shape) < 0.2
+    gappy = np.where(gaps, np.nan, rain)
+    result = estimate_covariance(gappy, cells=False)
+    free = result.conditional(gappy)["mean"].values
+    with pytest.warns(CovrobustWarning, match=rf"{(free < 0).sum()} filled.*bounds=\(0, None\)"):
+        result.clean(gappy)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert_allclose(result.clean(gappy, bounds=(None, None)), free)
+        assert_allclose(result.clean(gappy, bounds=(0, 1)), np.where(gaps, free.clip(0, 1), rain))
+        assert result.clean(gappy - 0.01).min() < 0
+        lazy = result.clean(dask.array.from_array(gappy, 100), bounds=(0, None))
+        assert_allclose(lazy.compute(), free.clip(0))
+    for wrong in (0, (1, 0), (0,), ("0", None), (np.nan, 1), (np.inf, None)):
+        with pytest.raises(ValueError, match="bounds must be"):
+            result.clean(gappy, bounds=wrong)

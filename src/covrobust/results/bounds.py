@@ -42,7 +42,7 @@ def count_new_negatives(x: xr.DataArray, patch: xr.DataArray) -> int:
 def hint_at_bounds(negatives: int) -> None:
     if negatives:
         message = (
-            f"{negatives:,} filled values are negative, and none of the data's own is. If it cannot "
-            "be negative, pass bounds=(0, None). If it can, bounds=(None, None) says so."
+            f"{negatives:,} filled values are negative, and none of the data's own is. If it "
+            "cannot be negative, pass bounds=(0, None). If it can, bounds=(None, None) says so."
         )
         warnings.warn(message, CovrobustWarning, stacklevel=3)

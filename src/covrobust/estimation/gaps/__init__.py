@@ -56,7 +56,8 @@ def complete(
     filled = refill(filled, prepared, places, levels, settings.seed, fill_gaps)
     if not wild.size:
         return filled
-    return replace(filled, data=with_cells(filled.data, *wild, read_cells(given, *wild)))
+    i, j = wild
+    return replace(filled, data=with_cells(filled.data, i, j, read_cells(given, i, j)))
 
 
 def size_hints(prepared: Prepared, places: Places | None) -> list[str]:

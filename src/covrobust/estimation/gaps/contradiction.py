@@ -36,7 +36,7 @@ def contradictions(
     names: Names,
     seed: int,
 ) -> list[str]:
-    """A warning, if any is due. The features have these counts of `gaps`, and these raw `columns`."""
+    """A warning, if one is due. The features have these counts of `gaps` and raw `columns`."""
     # Fewer gaps than this cannot move a correlation notably.
     if gaps.max() < _NOTABLE / 2 * prepared.data.shape[0] or gaps.size < 2:
         return []

@@ -36,6 +36,8 @@ _MOST_WITHOUT_PLACES = 5000
 # and come in as a feature's best partner surely explains these shares of its variance, on average.
 # Stock returns stay under the first.
 _BY_PARTNERS = (0.3, 0.4)
+# Failing that, they come in for the single features of which a partner explains these shares.
+_NEAR_COPY = (0.55, 0.7)
 # Of fitting and filling. A further one lowers the error by under 1%.
 _ROUNDS = 3
 # The errors are drawn for at least this many rows in all, and at least twice for each.
@@ -67,16 +69,19 @@ def refill(
     rows, weights = prepared.data.load()[times], (shares * row_pulls(prepared) ** 2)[times]
     weights *= weights.sum() / (weights @ weights)
     if places is not None:
-        field = Field.of(rows, weights, levels, places)
+        field, paired = Field.of(rows, weights, levels, places), np.zeros(rows.shape[1])
     else:
         std = np.sqrt(mean_and_variance(column_sums(rows, weights))[1])
         std = np.where(std > 0, std, prepared.spread)
         correlations = sure_correlations(rows / std, weights)
-        explained = np.mean(np.abs(correlations).max(axis=1) ** 2)
-        if not (worth := worth * float(np.interp(explained, _BY_PARTNERS, (0.0, 1.0)))):
+        explained = np.abs(correlations).max(axis=1) ** 2
+        typical = float(np.interp(explained.mean(), _BY_PARTNERS, (0.0, 1.0)))
+        # The first filling of wide data relates samples, and so cannot see a lone pair of features.
+        paired = np.interp(explained, _NEAR_COPY, (0.0, worth * (1 - typical) * prepared.data.axis))
+        if not ((worth := worth * typical) or paired.any()):
             return filled
         field = Field.without_places(rows, weights, std, correlations)
-    return _Refiller(prepared, *field, seed).refill(filled, worth, fill)
+    return _Refiller(prepared, *field, seed).refill(filled, worth, paired, fill)
 
 
 def _count_gaps(block: Array) -> Array:
@@ -92,8 +97,11 @@ class _Refiller:
     order: Array
     seed: int
 
-    def refill(self, filled: Filled, worth: float, fill: Fill) -> Filled:
-        """All rounds but the last lack further values, on which they are tried against `fill`."""
+    def refill(self, filled: Filled, worth: float, paired: Array, fill: Fill) -> Filled:
+        """All rounds but the last lack further values, on which they are tried against `fill`.
+
+        That verdict counts by `worth`. Each feature also takes the share `paired` without a trial.
+        """
         assert filled.unseen is not None
         truth, weights = self.field.histories, self.field.weights
         hidden = borrowed_gaps(np.isnan(truth), weights)
@@ -112,14 +120,14 @@ class _Refiller:
         current = self._iterated(self.field, current, 1)
 
         errors, rows = self._errors(current)
-        first = filled.unseen.scaled(np.full(len(truth), math.sqrt(1 + worth * (factors[1] - 1))))
+        first = filled.unseen.scaled(np.sqrt((1 + worth * (factors[1] - 1) - paired).clip(0)))
         folds = held_out_folds(filled.data, filled.samples)
-        unseen = first.with_draws(errors * math.sqrt(worth * factors[0]), rows, folds)
-        values = filled.data.load()
-        values = values + worth * share * (self._as_rows(current.values) - values)
-        return Filled(
-            MemoryBlocks(values, filled.data.axis), filled.samples, unseen, filled.converged
-        )
+        unseen = first.with_draws(errors * np.sqrt(worth * factors[0] + paired), rows, folds)
+        values, shares = filled.data.load(), worth * share + paired
+        values = values + shares * (self._as_rows(current.values) - values)
+        data = MemoryBlocks(values, filled.data.axis)
+        supplied = float(np.mean(shares[self.order] * np.isnan(truth).mean(axis=1)))
+        return Filled(data, filled.samples, unseen, filled.converged, supplied)
 
     def _iterated(self, field: Field, current: Completed, rounds: int) -> Completed:
         draws = max(math.ceil(_FEWEST_ROWS / field.weights.size), 2)

@@ -45,7 +45,7 @@ def complete_histories(
             precision = model.sparse_precision[lacking]
             gradients = precision @ known[alike].reshape(-1, d).T
             means = -SparseInverse(precision[:, lacking]).solve(gradients).T
-            known[np.ix_(alike, range(1 + draws), lacking)] = means.reshape(
+            known[np.ix_(np.array(alike), np.arange(1 + draws), lacking)] = means.reshape(
                 len(alike), 1 + draws, -1
             )
     errors = (fields - known[:, 1:]) * gaps[:, None]

@@ -26,7 +26,8 @@ def kriging_weights(points: Array, order: Array, neighbours: Array) -> Array:
 
 def _solve(offsets: Array, exists: Array) -> list[Array]:
     """`offsets` (t, 1 + m, axes) has the feature itself first."""
-    squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in np.moveaxis(offsets, 2, 0))
+    axes = np.moveaxis(offsets, 2, 0)
+    squares = np.sum([(axis[:, :, None] - axis[:, None]) ** 2 for axis in axes], axis=0)
     unit = squares[:, 0, 1 : 1 + _NEAREST].mean(axis=1)
     squares = squares / np.where(unit > 0, unit, 1.0)[:, None, None]
     # The first row and column make the weights sum to 1. Absent neighbours get the weight 0.

@@ -182,8 +182,8 @@ def _iterate(
             path.append(update(current))
             if not np.sum(path[-1].lower ** 2) < most_variance:
                 return None
-            share = np.interp(path[-2].distance(path[-1]) / unit, _TOLERANCES, (1.0, 0.0))
-            if share := min(float(share), left):
+            done = np.interp(path[-2].distance(path[-1]) / unit, _TOLERANCES, (1.0, 0.0))
+            if share := min(float(done), left):
                 ends.append((share, current))
             if not (left := left - share):
                 return _averaged(ends)

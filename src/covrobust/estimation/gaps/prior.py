@@ -41,7 +41,7 @@ class Prior:
             spare = np.maximum(1 - self._counts.size / np.maximum(self._counts, 1), VARIANCE_FLOOR)
             fitted = 1 / (np.diag(precision) * np.diag(covariance))
             unexplained = np.minimum(unexplained, fitted / spare**2)
-        return _IMAGINED_VALUES * self._missing * unexplained
+        return _IMAGINED_VALUES * self._missing**2 * unexplained
 
     def pulls(self, imagined: Array) -> Array:
         """The prior's share in each feature's estimate."""
@@ -62,8 +62,8 @@ class Prior:
         return drawn
 
     def _typical(self, covariance: Array) -> Array:
-        """Weights on the long histories that move with the rest. They sum to the share of their mean
-        that is common to them, so that unrelated features lend a newcomer no correlation.
+        """Weights on the long histories that move with the rest. Their sum is the share of their
+        mean that is common to them, so that unrelated features lend a newcomer no correlation.
         """
         between = covariance - np.diag(np.diag(covariance))
         weights = self._counts * (between @ self._counts).clip(0)

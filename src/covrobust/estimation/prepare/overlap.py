@@ -33,7 +33,7 @@ def _count_seen_in_rows(block: Array, rows: Array) -> Array:
 
 
 def interleaved_pair(data: Blocks, rows: Array, gaps_per_column: Array) -> tuple[int, int] | None:
-    """Two columns that take turns over the same period, but share none of these `rows` (in time order)."""
+    """Two columns that take turns in one period, and share none of these `rows` (in time order)."""
     n = data.shape[0]
     # Two columns without a common row lack all the rows between them.
     candidates = np.flatnonzero(gaps_per_column + gaps_per_column.max() >= n)

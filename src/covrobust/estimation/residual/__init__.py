@@ -34,6 +34,9 @@ _FEW_SAMPLES = 2
 # Within this many samples of d, taking anomalies can leave tall data short of full rank, which
 # only the Gram matrix tells from duplicate features.
 _NEARLY_SQUARE = 25
+# Values that neighbours filled in suit the local model whatever the data is like. They lower its
+# loss by up to about this much, which must not count.
+_OWN_ADVANTAGE = 0.2
 # Below this share of its mean square, a variance is rounding error.
 _NO_VARIANCE = 1e-12
 
@@ -62,7 +65,8 @@ def estimate_residual(
         return Residual(unrelated, wanted or "shrunk")
     variances = np.where(solved.variance[varies] > 0, solved.variance[varies], scatter.variances)
     evidence = Evidence.of(filled, weights, solved.location, varies, scatter.variances)
-    found = _best_model(scatter, places and places.select(varies), wanted, evidence)
+    handicap = _OWN_ADVANTAGE * filled.from_neighbours
+    found = _best_model(scatter, places and places.select(varies), wanted, evidence, handicap)
     model = follow_sample(found.model, scatter, evidence)
     model = with_variances(model, variances, evidence.least if found.name == "shrunk" else None)
     found = replace(found, model=model.scaled(variances**-0.5))
@@ -80,6 +84,7 @@ def _best_model(
     places: Places | None,
     wanted: str | None,
     evidence: Evidence,
+    handicap: float,
 ) -> Residual:
     d = scatter.variances.size
     by_place = places is not None and d <= MOST_FEATURES_WITH_PLACES and wanted != "shrunk"
@@ -94,7 +99,7 @@ def _best_model(
         # The held-out loss for each feature is the distance plus log det Σ / d. The factors'
         # variances are those of held-out samples, so their distance is 1.
         local, distance = fit_local(scatter, guide, evidence)
-        lower = (distance - 1) * d + local.log_determinant < shrunk.log_determinant
+        lower = (distance - 1 + handicap) * d + local.log_determinant < shrunk.log_determinant
         return Residual(local, "local") if lower else None
 
     if by_place and (found := local_if_better(places)):
@@ -136,7 +141,7 @@ def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Sc
         return varies, None
     data = data.select(varies, 1)
     folds = held_out_folds(data, samples)
-    draws = unseen and unseen.draws and unseen.draws.select(varies)
+    draws = unseen.draws.select(varies) if unseen and unseen.draws else None
     return varies, WideScatter(
         data, samples, folds, weighing, variances[varies], lacking[varies], shape, draws
     )

@@ -1,0 +1,137 @@
+"""Filling gaps from neighbours, and the laws on data with gaps."""
+
+import gap_laws
+import laws
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from law_cases import Case, cases, matern
+from scipy.spatial.distance import cdist
+
+from covrobust.estimation import gaps
+from covrobust.estimation.gaps import field_sampling
+from covrobust.estimation.gaps.kriging import kriging_weights
+from covrobust.linalg.factored import FactoredCovariance
+from covrobust.linalg.links import Links
+from covrobust.linalg.places import nearest_earlier
+
+EXAMPLES = settings(phases=[Phase.generate])
+PATTERNS = st.sampled_from(gap_laws.PATTERNS)
+SMALL = [(30, 30), (60, 20), (40, 120)]
+POINTS = np.indices((16, 16)).reshape(2, -1).T
+
+
+def grid(n, rng, rough_mean=0.0):
+    """A smooth field, and its covariance."""
+    truth = matern(POINTS, 3.0, 0.001)
+    rows = rng.normal(size=(n, 256)) @ np.linalg.cholesky(truth).T + rough_mean * rng.normal(
+        size=256
+    )
+    coords = {"time": np.arange(n), "y": np.arange(16), "x": np.arange(16)}
+    return xr.DataArray(rows.reshape(n, 16, 16), coords), truth
+
+
+def best_possible(rows, truth):
+    filled = rows.copy()
+    for row, g in zip(filled, np.isnan(rows), strict=True):
+        row[g] = truth[g][:, ~g] @ np.linalg.solve(truth[~g][:, ~g], row[~g])
+    return filled
+
+
+@pytest.mark.parametrize(("n", "share", "rough_mean"), [(10, 0.3, 0), (40, 0.2, 50), (300, 0.2, 0)])
+def test_a_field_is_filled_nearly_as_by_its_true_covariance(n, share, rough_mean):
+    data, truth = grid(n, np.random.default_rng(0), rough_mean)
+    centred, hidden = (
+        grid(n, np.random.default_rng(0))[0],
+        np.random.default_rng(1).random(data.shape) < share,
+    )
+    best = best_possible(laws.rows_of(centred.where(~hidden)), truth) - laws.rows_of(centred)
+    gappy = data.where(~hidden)
+    found = laws.fit(gappy, **laws.UNSCREENED).conditional(gappy)
+    misses = (found["mean"] - data).values[hidden]
+    assert np.linalg.norm(misses) < (1.1 + 4 / n) * np.linalg.norm(best)
+    assert 0.8 < np.mean(np.abs(misses) < 1.645 * found["std"].values[hidden]) < 0.97
+
+
+def test_half_a_field_keeps_its_modes(rng):
+    data = grid(30, rng)[0]
+    result = laws.fit(data.where(rng.random(data.shape) < 0.5), **laws.UNSCREENED)
+    modes = np.linalg.svd(laws.rows_of(data - data.mean("time")))[2][:3]
+    ours = result.variance_of(modes.reshape(3, *data.shape[1:]))
+    np.testing.assert_allclose(ours, (laws.rows_of(data) @ modes.T).var(axis=0, ddof=1), rtol=0.2)
+
+
+def test_places_that_mean_nothing_cost_nothing(rng):
+    data = Case((60, 150), "sectors", "Gaussian", True, 0).draw()
+    gappy = gap_laws.hide(data, gap_laws.scattered, 0)
+    placed, plain = (
+        np.linalg.norm(laws.fit(x).clean(x) - data.values)
+        for x in (gappy, gappy.drop_vars(["x", "y"]))
+    )
+    assert placed < 1.01 * plain
+
+
+def test_the_limit_of_size_is_reported(rng, monkeypatch):
+    data = grid(12, rng)[0]
+    data = data.where(rng.random(data.shape) > 0.1)
+    assert "neighbours" not in repr(laws.fit(data))
+    monkeypatch.setattr(gaps, "MOST_CELLS", 3000)
+    assert "without the help of neighbours" in " ".join(repr(laws.fit(data)).split())
+
+
+def test_kriging_is_the_textbooks(rng):
+    points = rng.random((30, 2))
+    near = nearest_earlier(points, 6)
+    found = kriging_weights(points, np.arange(30), near)[1]
+    assert not found[0].any()
+    for j in range(1, 30):
+        own = near[j][near[j] >= 0]
+        apart = cdist(*[points[[j, *own]]] * 2)
+        variogram = apart / np.sqrt(np.sum(apart[0, 1:5] ** 2) / 4) + 0.5 * (apart > 0)
+        system = np.pad(variogram[1:, 1:], (0, 1), constant_values=1.0)
+        system[-1, -1] = 0
+        weights = np.linalg.solve(system, np.append(variogram[0, 1:], 1))[:-1]
+        np.testing.assert_allclose(found[j], np.pad(weights, (0, 6 - own.size)), atol=1e-10)
+
+
+@pytest.mark.parametrize("dense_up_to", [0, 500])
+def test_the_drawn_errors_have_the_conditional_covariance(rng, monkeypatch, dense_up_to):
+    monkeypatch.setattr(field_sampling, "_MOST_FOR_DENSE", dense_up_to)
+    near = nearest_earlier(rng.random((12, 2)), 3)
+    links = Links.of_table(np.arange(12), near, rng.uniform(0, 0.6, near.shape) * (near >= 0), 12)
+    model = FactoredCovariance(np.zeros((12, 0)), rng.uniform(0.5, 1, 12), links)
+    rows = np.where(rng.random((3, 12)) < 0.5, np.nan, rng.normal(size=(3, 12)))
+    found = field_sampling.complete_histories(rows.T + 7, model, np.full(12, 7.0), 10_000, 0)
+    np.testing.assert_allclose(found.values.T - 7, best_possible(rows, model.matrix()), atol=1e-10)
+    for k, g in enumerate(np.isnan(rows)):
+        expected = np.linalg.inv(np.linalg.inv(model.matrix())[g][:, g])
+        np.testing.assert_allclose(np.cov(found.errors[g, k]), expected, atol=0.06)
+        assert not found.errors[~g, k].any()
+
+
+@settings(EXAMPLES, max_examples=15)
+@given(cases([(60, 20), (100, 200), (250, 60), (1000, 10)], ["Gaussian", "ties"]), PATTERNS)
+def test_with_gaps_it_agrees_with_its_data_and_is_calibrated(case, pattern):
+    assert not gap_laws.misses(gap_laws.agreement(case, pattern, **laws.UNSCREENED))
+
+
+@settings(EXAMPLES, max_examples=4)
+@given(cases(SMALL), PATTERNS)
+def test_with_gaps_it_has_no_cliffs(case, pattern):
+    assert not gap_laws.misses(gap_laws.continuity(case, pattern, **laws.UNSCREENED))
+
+
+@settings(EXAMPLES, max_examples=6)
+@given(cases(SMALL), PATTERNS)
+def test_with_gaps_units_order_and_chunks_change_nothing(case, pattern):
+    assert not gap_laws.misses(gap_laws.invariance(case, pattern, **laws.UNSCREENED))
+
+
+@pytest.mark.parametrize("pattern", gap_laws.PATTERNS)
+def test_with_gaps_an_exact_relation_stays(pattern):
+    data = Case((250, 12), "sectors", "Gaussian", False, 0).draw()
+    data[:, 2] = data[:, 0] - data[:, 1]
+    result = laws.fit(gap_laws.hide(data, pattern, 0), **laws.UNSCREENED)
+    assert result.variance_of(np.pad([1.0, -1, -1], (0, 9))) < 1e-3 * result.variance[:3].sum()
