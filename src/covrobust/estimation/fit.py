@@ -6,6 +6,8 @@ from .._support import Array, CovrobustWarning
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
+from .gaps import size_hints
+from .gaps.contradiction import contradictions, lowered_variances
 from .lone_samples import find_lone_samples, report_without
 from .places import Places
 from .prepare.cleaning import Cleaned, clean
@@ -43,8 +45,20 @@ def fit_matrix(
     places = places and places.select(cleaned.varying)
     stages = _run_stages(cleaned, places, settings, start)
     stale = find_stale(cleaned, names)
-    advice = [*map(CovrobustWarning, stale.warnings), *advise(stages, settings, names)]
-    return report(data, stages, advice, stale.hints, settings)
+    notes = stale.warnings + _notes_on_gaps(stages, settings, names)
+    advice = [*map(CovrobustWarning, notes), *advise(stages, settings, names)]
+    hints = stale.hints + size_hints(stages.screened.prepared, places)
+    return report(data, stages, advice, hints, settings)
+
+
+def _notes_on_gaps(stages: Stages, settings: Settings, names: Names) -> list[str]:
+    cleaned, prepared, filled = stages.cleaned, stages.screened.prepared, stages.filled
+    gaps, columns = cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
+    notes = lowered_variances(prepared, filled, columns, names) if gaps.any() else []
+    if stages.residual is not None:
+        model = stages.residual.model
+        notes += contradictions(prepared, filled, model, gaps, columns, names, settings.seed)
+    return notes
 
 
 def _run_stages(
@@ -53,7 +67,7 @@ def _run_stages(
     settings: Settings,
     start: Eigenpairs | None,
 ) -> Stages:
-    screened = screen(cleaned, settings)
+    screened = screen(cleaned, places, settings)
     check_effective_count(screened.prepared.samples)
     filled = screened.filled
     solved = solve(filled, settings, start)

@@ -103,7 +103,8 @@ def _sample_along(stages: Stages, sample: _Sample, directions: Array) -> Array:
         screened, filled, (rows, cells) = stages.screened, stages.filled.data, _unclear(stages)
         cells, mean = cells[screened.kept[cells.rows]], stages.solved.location
         i, j = (np.cumsum(screened.kept) - 1)[cells.rows], cells.columns
-        given = read_cells(screened.prepared.data, i, j) - read_cells(filled, i, j)
+        given = read_cells(stages.cleaned.data, cells.rows, j) * sample.factor[j]
+        given -= (screened.prepared.centre / screened.prepared.unit)[j] + read_cells(filled, i, j)
         own = filled.gather(0, np.matmul, (), (directions,)) - mean @ directions
         np.add.at(own, i, given[:, None] * directions[j])
         scores[screened.kept[rows]] = own[rows[screened.kept]]

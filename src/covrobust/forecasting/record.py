@@ -15,7 +15,7 @@ from ..linalg.spectral import left_singular, squared_norms
 from ..results.schema import Record
 from ..running.blank import blank_fit
 from .history import Rows
-from .judging import LEAST_WILD, WILD
+from .judging import LEAST_WILD, WILD, trust_in
 from .notes import hints_for, warnings_for
 from .run import Run
 from .state import Prediction
@@ -74,12 +74,14 @@ def _of_rows(rows: Rows, marks: Array) -> dict[str, Any]:
     return {
         "outlier_score": np.where(used, 0.0, np.nan),
         "is_outlier": np.zeros(used.size, dtype=bool),
+        "trust": np.where(used, 1.0, np.nan),
         "fingerprint": marks,
         "wild_sample": wild[0].astype(float),
         "wild_feature": wild[1].astype(float),
         "wild_value": rows.returns[wild],
         "wild_expected": rows.expected[wild],
         "wild_score": rows.scores[wild],
+        "wild_trust": trust_in(WILD * rows.scores[wild]),
         "n_outlier_cells": wild[0].size,
         "n_samples": int(used.sum()),
         "n_dropped_samples": int((~used).sum()),

@@ -10,6 +10,12 @@ from .spectral import triangular_inverse
 
 # A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
 _LONG_RUN = 48
+# Successive rows are tried in groups of this many, which in a network lack much the same stations.
+_GROUP = 32
+# A group costs about as much as this many rows with as many gaps as it has entries.
+_GROUP_COST = 3
+# From this many gaps in a row on, LAPACK is faster than the kernel.
+_MANY_GAPS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +23,7 @@ class Conditioned:
     """Rows with their gaps filled, and the weighted sum of the gaps' conditional covariances.
 
     `variances` holds each cell's conditional variance, and `mean_variances` that of each row's
-    product with the given shares. Both leave out the rows that use the shared factor.
+    product with the given shares. A `Conditioner` with an order gives neither.
     """
 
     filled: Array
@@ -59,11 +65,18 @@ class Conditioner:
         )
         lacking = np.count_nonzero(gaps, axis=1)
         if self._order is not None and lacking.max(initial=0) >= _LONG_RUN:
+            lacking[self._condition_groups(lacking, gaps, weights, found)] = 0
             runs = np.logical_and.accumulate(gaps[:, self._order], axis=1).sum(axis=1)
-            nested = np.flatnonzero((runs >= _LONG_RUN) & (2 * runs > lacking))
+            nested = np.flatnonzero((runs >= _LONG_RUN) & (2 * runs > lacking) & (lacking > 0))
             if nested.size:
                 self._condition_nested(nested, runs[nested], gaps, weights, found)
                 lacking[nested] = 0
+            if (many := np.flatnonzero(lacking >= _MANY_GAPS)).size:
+                sides, own = -filled[many] @ self.precision, weights[many] if moments else weights
+                means, covariance = _solve_blocks(self.precision, gaps[many], sides, own)
+                filled[many] += means
+                found.covariance[:] += covariance
+                lacking[many] = 0
         if lacking.any():
             self._condition_each(lacking, gaps, weights, shares, found)
         return found
@@ -90,6 +103,48 @@ class Conditioner:
         if weights.size:
             lower = np.sum([triangles[start] for start in sorted(triangles)], axis=0)
             found.covariance[:] += lower + np.tril(lower, -1).T
+
+    def _condition_groups(
+        self, lacking: Array, gaps: Array, weights: Array, found: Conditioned
+    ) -> Array:
+        """Leaves out at once what all rows of a group lack, if that saves work. Gives those rows.
+
+        With K the inverse of Σ among a row's values, its mean is ΣKx and its covariance Σ − ΣKΣ.
+        """
+        done, size = np.zeros(len(gaps), dtype=bool), gaps.shape[1]
+        solved, inverses = np.zeros(gaps.shape), np.zeros((size, size))
+        for rows in (slice(k, k + _GROUP) for k in range(0, len(gaps), _GROUP)):
+            kept = np.flatnonzero(~gaps[rows].all(axis=0))
+            left = lacking[rows] - (size - kept.size)
+            if (
+                np.sum(lacking[rows] ** 3.0 - left**3.0) <= _GROUP_COST * kept.size**3.0
+                or not kept.size
+            ):
+                continue
+            root = triangular_inverse(np.linalg.cholesky(self._covariance[kept][:, kept]))
+            precision, own = root.T @ root, weights[rows] if weights.size else weights
+            values = np.where(gaps[rows], np.nan, found.filled[rows])[:, kept]
+            part = Conditioner(precision)._condition(values, own, np.zeros(kept.size))
+            solved[rows, kept], done[rows] = part.filled @ precision, True
+            if weights.size:
+                some = np.flatnonzero(np.isnan(values).any(axis=0))
+                lost = precision[:, some] @ part.covariance[some][:, some] @ precision[some]
+                inverses[np.ix_(kept, kept)] += own.sum() * precision - lost
+        if done.any():
+            means = solved[done] @ self._covariance
+            found.filled[done] = np.where(gaps[done], means, found.filled[done])
+        if done.any() and weights.size:
+            explained = self._covariance @ inverses @ self._covariance
+            unseen = weights[done].sum() * self._covariance - (explained + explained.T) / 2
+            lacked = weights[done] @ gaps[done] > 0
+            found.covariance[:] += unseen * np.outer(lacked, lacked)
+        return done
+
+    @cached_property
+    def _covariance(self) -> Array:
+        assert self._order is not None
+        inverse = self._factors[1][:, np.argsort(self._order)]
+        return inverse.T @ inverse
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
@@ -120,6 +175,28 @@ class Conditioner:
             if unseen:
                 roots = np.vstack([roots, np.vstack(unseen) @ inverse])
             found.covariance[np.ix_(self._order, self._order)] += roots.T @ roots
+
+
+def _solve_blocks(matrix: Array, masks: Array, sides: Array, weights: Array) -> tuple[Array, Array]:
+    """For the matrix's block in each mask: its inverse times that row of `sides`, and the weighted
+    sum of those inverses. Both are 0 outside the masks, and so is the sum without `weights`.
+    """
+    from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+
+    from .conditional_kernel import add_block, take_block
+
+    solved, total = np.zeros(sides.shape), np.zeros(matrix.shape)
+    for alike in rows_by_pattern(masks):
+        places = np.flatnonzero(masks[alike[0]])
+        cells = np.array(alike)[:, None], places
+        factor, failed = dpotrf(take_block(matrix, places).T, lower=True, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("The model of the gaps is not positive definite.")
+        solved[cells] = dpotrs(factor, sides[cells].T, lower=True)[0].T
+        if weights.size:
+            inverse = dpotri(factor, lower=True, overwrite_c=True)[0]
+            add_block(total, places, inverse.T, weights[alike].sum())
+    return solved, total + np.triu(total, 1).T
 
 
 def rows_by_pattern(gaps: Array) -> list[list[int]]:

@@ -22,7 +22,7 @@ _LEAST_UNIT = 2 / 3
 class Prepared:
     """The weighted data is ``centre + unit * data``. The `samples`' weights include `trust`.
 
-    `spread` and `least_error` are those of `Scales`, in the units of `data`, if any stage needs them.
+    `spread` and `least_error` are those of `Scales` in the units of `data`, or 1 if not needed.
     """
 
     data: Blocks

@@ -121,11 +121,19 @@ def _describe(with_scale: bool, block: Array, trust: Array) -> Array:
     count = trust.sum() - trust @ gaps if gaps.any() else np.full(centre.size, trust.sum())
     counts = tail_counts(sizes, threshold, trust)
     moving = trust @ (sizes > 0)
-    return np.column_stack([centre, mad(sizes, trust), threshold, trust @ bulk, count, moving, counts])
+    return np.column_stack(
+        [centre, mad(sizes, trust), threshold, trust @ bulk, count, moving, counts]
+    )
 
 
 def measure_scales(
-    data: Blocks, bounds: Array, with_scale: bool, samples: Samples, trust: Array, seed: int, screened: bool = True
+    data: Blocks,
+    bounds: Array,
+    with_scale: bool,
+    samples: Samples,
+    trust: Array,
+    seed: int,
+    screened: bool = True,
 ) -> Scales:
     """`bounds` holds each column's lowest and highest value. Unless `with_scale`, sizes are 1."""
     describe, rows = functools.partial(_describe, with_scale), samples.subsample(seed)
@@ -140,12 +148,16 @@ def measure_scales(
         return Scales(centre, *np.ones((3, centre.size)))
     (_, deviation, threshold, bulk, count, moving), counts = found[:, :6].T, found[:, 6:]
     tails, width = Population.of(counts).tails(counts), bounds[1] - bounds[0]
-    if not screened:  # errors then stay in the data, and Huber's loss withstands about log n of them
+    if (
+        not screened
+    ):  # errors then stay in the data, and Huber's loss withstands about log n of them
         tails = tails.trusting_all_but(counts, math.log(rows.size))
     spread = np.sqrt((bulk + threshold**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
     largest = np.sqrt(1 + tails.largest_trusted(counts))
     least = np.maximum(_PAST_THE_LARGEST * largest - _SHORT_TAIL, _LEAST_ERROR)
-    least *= np.maximum(count / (moving + 1), 1)  # few events, as among counts, show their tail poorly
+    least *= np.maximum(
+        count / (moving + 1), 1
+    )  # few events, as among counts, show their tail poorly
     return Scales(
         centre,
         np.nan_to_num(deviation),

@@ -1,15 +1,17 @@
 """The second stage: how far each cell and each row is trusted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._support import Array, median, ramp
 from ...linalg.cells import read_cells, with_cells
 from ...linalg.span import coordinates_for
-from ..gaps import fill_gaps
+from ..gaps import complete, fill_gaps
 from ..gaps.result import Filled
 from ..noise_scales import rescaled
+from ..places import Places
 from ..prepare import Prepared, prepare
 from ..prepare.cleaning import Cleaned
 from ..settings import Settings
@@ -27,9 +29,10 @@ _DOMINANT_SPREAD = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Screened:
-    """The verdicts over all rows, and the rows with any trust: `prepared`, and then `filled`.
+    """The verdicts over all rows, and the rows with any trust.
 
-    Expected values and least errors are in the weighted data's units.
+    Those are `prepared` with gaps for the doubted cells, and `filled` with each cell as far as it
+    is trusted. Expected values and least errors are in the weighted data's units.
     """
 
     rows: RowVerdict
@@ -44,60 +47,68 @@ class Screened:
 
 @dataclass(frozen=True, eq=False)
 class _Look:
-    """The cells' verdict, and the data with those that it doubts, and all gaps, `predicted`."""
+    """The cells' verdict, the doubted ones' `given` values, and the data with gaps for those."""
 
-    prepared: Prepared
     cells: CellVerdict
+    given: Array
+    masked: Prepared
     predicted: Filled
+
+    @classmethod
+    def at_cells(cls, prepared: Prepared, settings: Settings) -> "_Look":
+        cells = CellVerdict.none(prepared.data.shape[1])
+        if settings.cells:
+            cells = judge_cells(prepared, settings.seed)
+        places = cells.doubted.rows, cells.doubted.columns
+        given, data = read_cells(prepared.data, *places), with_cells(prepared.data, *places, np.nan)
+        masked = replace(prepared, data=data, has_gaps=prepared.has_gaps or given.size > 0)
+        return cls(cells, given, masked, fill_gaps(masked, settings.seed))
+
+    @cached_property
+    def _expected(self) -> Array:
+        return read_cells(self.predicted.data, self.cells.doubted.rows, self.cells.doubted.columns)
 
     def with_errors(self, shares: Array) -> Filled:
         """The data in which each doubted cell keeps this share of its error."""
-        cells, predicted = self.cells.doubted[shares > 0], self.predicted
-        if len(cells) == 0:
-            return predicted
-        places = cells.rows, cells.columns
-        given, expected = (read_cells(x.data, *places) for x in (self.prepared, predicted))
-        data = with_cells(
-            predicted.data, *places, expected + shares[shares > 0] * (given - expected)
+        if not (some := shares > 0).any():
+            return self.predicted
+        cells, values = (
+            self.cells.doubted[some],
+            self._expected + shares * (self.given - self._expected),
         )
-        return replace(predicted, data=data, _space=None)
+        data = with_cells(self.predicted.data, cells.rows, cells.columns, values[some])
+        return replace(self.predicted, data=data, _space=None)
+
+    def in_data_units(self) -> Cells:
+        cells, unit, centre = self.cells.doubted, self.masked.unit, self.masked.centre
+        return replace(cells, expected=centre[cells.columns] + unit[cells.columns] * self._expected)
 
 
-def screen(cleaned: Cleaned, settings: Settings) -> Screened:
+def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Screened:
     """Cells are judged, then rows, and then cells again with each row's trust as its weight."""
-    first = last = _look_at_cells(prepare(cleaned, settings), settings)
-    rows = _look_at_rows(first, cleaned.gaps_per_row, settings)
+    look = _Look.at_cells(prepare(cleaned, settings), settings)
+    rows, first = _look_at_rows(look, cleaned.gaps_per_row, settings), look.in_data_units()
     if not settings.refit:
         rows = replace(rows, trust=np.ones_like(rows.trust))
     if rows.trust.min() < 1:
-        rest = prepare(cleaned, settings, rows.trust)
-        if np.isfinite(rest.least_error).any():
-            last = _look_at_cells(rest, settings)
+        if np.isfinite((rest := prepare(cleaned, settings, rows.trust)).least_error).any():
+            look = _Look.at_cells(rest, settings)
         else:  # the trusted rows do not vary, so there is nothing to lie far out from
             rows = RowVerdict.all_trusted(rows.trust.size)
 
-    kept, own, aside = rows.trust > 0, last.cells.doubted, first.cells.doubted
-    placed = replace(own, rows=np.flatnonzero(kept)[own.rows])
-    cells = replace(last.cells, doubted=Cells.joined([placed, aside[~kept[aside.rows]]]))
-    return Screened(rows, cells, last.prepared, last.with_errors(np.sqrt(own.trust)))
-
-
-def _look_at_cells(prepared: Prepared, settings: Settings) -> _Look:
-    masked, cells = prepared, CellVerdict.none(prepared.data.shape[1])
-    if settings.cells:
-        cells = judge_cells(prepared, settings.seed)
-    if len(doubted := cells.doubted):
-        data = with_cells(prepared.data, doubted.rows, doubted.columns, np.nan)
-        masked = replace(prepared, data=data, has_gaps=True)
-    predicted, unit, j = fill_gaps(masked, settings.seed), prepared.unit, doubted.columns
-    expected = prepared.centre[j] + unit[j] * read_cells(predicted.data, doubted.rows, j)
-    doubted = replace(doubted, expected=expected)
-    cells = replace(cells, doubted=doubted, least_errors=cells.least_errors * unit)
-    return _Look(prepared, cells, predicted)
+    weights, kept = cleaned.weights[cleaned.varying], rows.trust > 0
+    look = replace(look, predicted=complete(look.masked, look.predicted, places, weights, settings))
+    last = look.in_data_units()
+    doubted = Cells.joined(
+        [replace(last, rows=np.flatnonzero(kept)[last.rows]), first[~kept[first.rows]]]
+    )
+    cells = CellVerdict(doubted, look.cells.cutoffs, look.cells.least_errors * look.masked.unit)
+    # A cell's squared error counts by its trust, as a row's does.
+    return Screened(rows, cells, look.masked, look.with_errors(np.sqrt(last.trust)))
 
 
 def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVerdict:
-    (n, d), spread, cells = look.prepared.data.shape, look.prepared.spread, look.cells.doubted
+    (n, d), spread, cells = look.masked.data.shape, look.masked.spread, look.cells.doubted
     shown = _shown_errors(cells, n, d) if settings.refit else np.sqrt(cells.trust)
     filled = look.with_errors(shown)
     floor = None if filled.unseen is None else filled.unseen.matrix

@@ -18,7 +18,7 @@ from .predictions import FactorModel
 # From the first score on, a value helps less to predict the others, and from the second not at all.
 SUSPECT = 3.3
 _LEFT_OUT = 4.3
-# The same for a value itself, before any error is known. A wrong suspect is cleared in the next round.
+# The same in reverse for a value itself, before any error is known. The next round clears it.
 _AT_FIRST = (3.6, 2.8)
 # One round finds the suspects, one clears those that were blamed for a neighbour, one confirms.
 _ROUNDS = 3
@@ -31,7 +31,7 @@ _MOST_PULL = 8.0
 _ORDINARY_LEVEL = 1.5
 # √count times the standard error of a MAD, times the two of those that chance is allowed.
 _CHANCE = 2 * 1.17
-# Errors that share a sample by chance make it look volatile. With 1 in this many, twice as much is.
+# Wild cells can share a sample by chance. With one cell in this many a suspect, it doubles.
 _CROWDED = 10.0
 
 
@@ -56,7 +56,7 @@ class Scoring:
 class Scores:
     """Absolute `errors`, and the `sizes` that they would have on an ordinary day with no gaps.
 
-    Both are in the features' spreads, and NaN in gaps. A score is a size over its feature's `noise`.
+    Both are in the features' spreads, and NaN in gaps. A score is a size over the `noise`.
     """
 
     errors: Array
@@ -78,9 +78,17 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
         signed, widening = (np.moveaxis(x, 0, axis) for x in found)
         errors = np.where(gaps, np.nan, np.abs(signed) * level)
         sizes = errors / widening
-        noise, sizes = (known.noise, sizes) if known and axis == 0 else _error_scales(sizes, noise, trust)
-        crowding = known.crowding if known else float(trust @ np.mean((1 - weights) * ~gaps, axis=1) / trust.sum())
-        volatility = known.volatility if known and axis == 1 else _volatilities(sizes / noise, crowding)
+        noise, sizes = (
+            (known.noise, sizes) if known and axis == 0 else _error_scales(sizes, noise, trust)
+        )
+        crowding = (
+            known.crowding
+            if known
+            else float(trust @ np.mean((1 - weights) * ~gaps, axis=1) / trust.sum())
+        )
+        volatility = (
+            known.volatility if known and axis == 1 else _volatilities(sizes / noise, crowding)
+        )
         sizes /= volatility[:, None]
         scores = sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS)
         weights = np.nan_to_num(ramp(scores, _LEFT_OUT, SUSPECT))
@@ -124,7 +132,7 @@ def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | No
 
 
 def _error_scales(sizes: Array, earlier: Array | None, trust: Array) -> tuple[Array, Array]:
-    """The root mean square of the errors that are no suspects, and the sizes as if each were out of it.
+    """The root mean square of the errors that are no suspects, and each size as if left out of it.
 
     In a short record, suspects would otherwise stand apart only for having been left out.
     """

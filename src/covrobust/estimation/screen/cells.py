@@ -1,12 +1,14 @@
-"""Each single value's trust. A subsample of the vectors sets the standard, and one pass applies it."""
+"""Each single value's trust. A subsample of vectors sets the standard, and one pass applies it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._support import Array, ramp
 from ...linalg.cells import positions
+from ...linalg.spectral import squared_norms
 from ..prepare import Prepared
 from ..prepare.scaling import TAIL_SIGMAS, tail_counts
 from ..tail_model import Population, Tails
@@ -19,6 +21,8 @@ _FEATURES_TO_FIT = 2000
 _ABOUT_THE_LEAST = (0.75, 1.25)
 # Outside the subsample, a vector is scored in full if a quick score is this near to losing trust.
 _NEAR = 0.85
+# From this score on, a feature may have a cut-off of its own, however high the usual one is.
+_ALWAYS_SCORED = 5.0
 # The share of the real tail that is taken for wild in new data: one value in 100,000.
 _FALSE_ALARMS = 3e-5
 
@@ -50,19 +54,37 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class CellVerdict:
-    """The cells with a trust under 1, and for some `columns`, the limits for new data.
+    """The cells with a trust under 1, and each feature's limits for new data.
 
     A new value is wild if both its score passes the cut-off and its error passes the least one.
     """
 
     doubted: Cells
-    columns: Array
     cutoffs: Array
     least_errors: Array
 
     @classmethod
     def none(cls, d: int) -> "CellVerdict":
-        return cls(Cells.joined([]), np.arange(d), *np.full((2, d), np.nan))
+        return cls(Cells.joined([]), *np.full((2, d), np.nan))
+
+
+class _Part(NamedTuple):
+    """The verdict on some vectors, with the cut-offs of the `columns` that they hold."""
+
+    doubted: Cells
+    columns: Array
+    cutoffs: Array
+
+
+def _judged(found: Scores, tails: Tails, rows: Array, columns: Array, least: Array) -> _Part:
+    """A cell keeps its trust if its score is ordinary, or its error is too small to count."""
+    i, j = np.divmod(np.flatnonzero(found.sizes > _score(tails, 1) * found.noise), columns.size)
+    scores, errors = found.sizes[i, j] / found.noise[j], found.errors[i, j] / least[j]
+    ordinary = tails.trust((scores / TAIL_SIGMAS) ** 2 - 1, j)
+    trust = np.maximum(ordinary, 1 - ramp(errors, *_ABOUT_THE_LEAST))
+    scores = np.fmin(scores / _score(tails, 0.5)[j], errors)
+    cells = Cells(rows[i], columns[j], scores, trust, np.full(i.size, np.nan))
+    return _Part(cells[trust < 1], columns, _cutoffs_for_new_data(tails))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,50 +95,33 @@ class _Standard:
     population: Population
     tails: Tails | None
 
-    def judge(self, found: Scores, tails: Tails, where: Sequence[Array]) -> CellVerdict:
-        rows, columns, spread, least = where
-        i, j = np.divmod(np.flatnonzero(found.sizes > _score(tails, 1) * found.noise), columns.size)
-        scores, errors = found.sizes[i, j] / found.noise[j], found.errors[i, j] * spread[j]
-        cutoffs = _score(tails, 0.5)
-        beside_least = errors / least[j]
-        trust = np.maximum(
-            tails.trust((scores / TAIL_SIGMAS) ** 2 - 1, j),
-            1 - ramp(beside_least, *_ABOUT_THE_LEAST),
-        )
-        cells = Cells(
-            rows[i], columns[j], np.fmin(scores / cutoffs[j], beside_least), trust, np.nan * trust
-        )
-        return CellVerdict(cells[trust < 1], columns, _cutoffs_for_new_data(tails), least)
-
-    def search(self, block: Array, *marks: Array) -> CellVerdict | None:
+    def search(self, block: Array, *marks: Array) -> _Part | None:
         """The verdict on those vectors of a block that were not in the subsample."""
-        scoring, axis = self.scoring, self.scoring.axis
         rows, trust, unseen_rows, columns, spread, least, unseen_columns = marks
-        values = block / spread
+        values, axis = block / spread, self.scoring.axis
         chosen = (unseen_rows, unseen_columns)[axis] & self._may_lose_trust(values)
         if not chosen.any():
             return None
         i, j = (chosen, slice(None)) if axis == 0 else (slice(None), chosen)
-        found = score_cells(values[i, j], axis, trust[i], scoring)
+        found = score_cells(values[i, j], axis, trust[i], self.scoring)
         tails = self.tails or self.population.tails(_counts(found, trust))
-        return self.judge(found, tails, (rows[i], columns[j], spread[j], least[j]))
+        return _judged(found, tails, rows[i], columns[j], least[j])
 
     def _may_lose_trust(self, values: Array) -> Array:
-        scoring, axis, gaps = self.scoring, self.scoring.axis, np.isnan(values)
+        """For each vector, by quick scores that leave no suspect out."""
+        scoring, gaps = self.scoring, np.isnan(values)
         values = np.where(gaps, 0.0, values) if gaps.any() else values
         if self.tails is not None:
             limits = _NEAR * _score(self.tails, 1) * scoring.noise
             return ((np.abs(scoring.model.errors(values)) > limits) & ~gaps).any(axis=1)
-        assert scoring.level is not None and axis == 1
-        sizes = np.abs(
-            scoring.model.errors(values.T / scoring.level) * (scoring.level / scoring.volatility)
-        ).T
-        sizes[gaps] = 0.0
-        counts = np.maximum(len(sizes) - gaps.sum(axis=0), 1)
-        np.minimum(sizes, SUSPECT * sizes.sum(axis=0) / counts, out=(bounded := np.empty_like(sizes)))
-        noise = np.sqrt(np.einsum("ij,ij->j", bounded, bounded) / counts)
-        limit = _NEAR * min(_score(self.population.usual_tail(), 1)[0], 1.5 * SUSPECT)
-        return sizes.max(axis=0) > limit * noise
+        assert scoring.level is not None
+        sizes = np.abs(scoring.model.errors(values.T / scoring.level))
+        sizes *= scoring.level / scoring.volatility
+        sizes[gaps.T] = 0.0
+        largest, counts = sizes.max(axis=1), np.maximum(len(values) - gaps.sum(axis=0), 1)
+        np.minimum(sizes, (SUSPECT * sizes.sum(axis=1) / counts)[:, None], out=sizes)
+        limit = min(_score(self.population.usual_tail(), 1)[0], _ALWAYS_SCORED)
+        return largest > _NEAR * limit * np.sqrt(squared_norms(sizes) / counts)
 
 
 def _score(tails: Tails, trust: float) -> Array:
@@ -150,23 +155,20 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
     counts = _counts(found, trust[rows])
     population = Population.of(counts, values.size / (n * d))
     tails = population.tails(counts)
-    standard = _Standard(found.scoring, population, tails if axis == 0 else None)
-    parts = [
-        standard.judge(
-            found, tails, (rows, columns, spread[columns], prepared.least_error[columns])
-        )
-    ]
+    least = prepared.least_error / spread
+    parts = [_judged(found, tails, rows, columns, least[columns])]
     if values.size < n * d:
+        standard = _Standard(found.scoring, population, tails if axis == 0 else None)
         (all_rows,), (all_columns,) = positions(data)
         per_row = (all_rows, trust, ~np.isin(all_rows, rows))
-        per_column = (all_columns, spread, prepared.least_error, ~np.isin(all_columns, columns))
+        per_column = (all_columns, spread, least, ~np.isin(all_columns, columns))
         parts += [part for part in data.map(standard.search, per_row, per_column) if part]
 
     cutoffs = np.repeat(_cutoffs_for_new_data(population.usual_tail()), d)
     for part in parts:
         cutoffs[part.columns] = part.cutoffs
     doubted = Cells.joined([part.doubted for part in parts])
-    return CellVerdict(doubted, np.arange(d), cutoffs, prepared.least_error)
+    return CellVerdict(doubted, cutoffs, prepared.least_error)
 
 
 def _features_to_fit(prepared: Prepared, count: int) -> Array:

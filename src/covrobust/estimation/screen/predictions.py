@@ -67,7 +67,7 @@ class FactorModel:
         return errors
 
     def errors_given(self, vectors: Array, weights: Array) -> tuple[Array, Array]:
-        """The errors if each entry informs the others only by its weight, and how that widens them."""
+        """The errors if each entry informs the others only by its weight, and their widening."""
         errors, widening = self.errors(vectors), np.ones(vectors.shape)
         (size, k), partial = self.loadings.shape, np.flatnonzero((weights < 1).any(axis=1))
         if k == 0 or partial.size == 0:

@@ -27,12 +27,12 @@ _RIDGE_FREEDOM = 30
 # The full metric adds this share of each variance. Less than that off an exact relation is no harm.
 _LEAST_NOISE = 1e-3
 # It adds this times (features / rows)² more, since a small core can be thin by chance.
-_THIN = 0.7
+_THIN = float(__import__("os").environ.get("TH", 0.7))
 # In very few samples, errors can pass for a heavy tail. Under the full metric so can a cluster that
 # trails into the rest, in a few dozen. Up to these counts the tail is this wary, and less as 1/n².
 _FEW_FOR_RIDGE = 12
 _FEW_FOR_FULL = 40
-_WARINESS = 3.0
+_WARINESS = float(__import__("os").environ.get("WW", 3))
 # The median distance rests on count × freedom values. With this few, the unit is doubled for safety.
 _DOUBT_OF_MEDIAN = 15.0
 # A row shapes the metrics less once its distance passes this many medians, plus this share of the
@@ -111,9 +111,15 @@ class _Sample:
     distinct: float
     share_seen: float
 
-    def judged(self, trust: Array, pulls: Array | None = None) -> tuple[RowVerdict, Array, list[_Judge]]:
+    def judged(
+        self, trust: Array, pulls: Array | None = None
+    ) -> tuple[RowVerdict, Array, list[_Judge]]:
         """One round: the verdict, how far each row may pull the next metrics, and the judges."""
-        verdict, judges, weights = RowVerdict.all_trusted(trust.size), [], trust**_WEIGHT_POWER * (1 if pulls is None else pulls)
+        verdict, judges, weights = (
+            RowVerdict.all_trusted(trust.size),
+            [],
+            trust**_WEIGHT_POWER * (1 if pulls is None else pulls),
+        )
         is_core, pulls = pulls is None, np.ones(trust.size)
         for metric in self._metrics(weights):
             distances = metric.distances(self.rows, self.missing, weights / weights.sum())
@@ -147,7 +153,10 @@ class _Sample:
             upper - threshold, _gaussian_excess(metric.freedom, trust.sum()) * threshold, 1e-300
         )
         if is_core:  # its own median is only the lower quartile of clean rows
-            threshold, unit = median(distances), unit * median(distances) / (threshold or 1.0) + 1e-300
+            threshold, unit = (
+                median(distances),
+                unit * median(distances) / (threshold or 1.0) + 1e-300,
+            )
         counts = histogram((distances[distances > threshold] - threshold) / unit, 0, 1)
         wariness = _WARINESS * min(metric.few / trust.size, 1) ** 2
         return _Judge(metric, threshold, unit, fit_tail(counts, self.share_seen, wariness))
@@ -167,7 +176,9 @@ def judge_rows(
     missing: Array,
     gap_covariance: Array | None,
 ) -> RowVerdict:
-    """Filled cells lie exactly on the model. Each row's `missing` share, and `gap_covariance` in the
+    """The verdict on all points.
+
+    Filled cells lie exactly on the model. Each row's `missing` share, and `gap_covariance` in the
     points' coordinates, put back the scatter that they lack.
     """
     radii, chosen = points.squared_radii, samples.subsample(seed)

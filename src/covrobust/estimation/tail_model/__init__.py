@@ -88,7 +88,7 @@ class Population:
 
 
 def _prior(counts: Array, share_seen: float) -> Array:
-    """Among more scores than were counted, more are far out by chance. So errors need more proof."""
+    """Among more scores than were counted, more are far out by chance, so errors need proof."""
     found = hypotheses()
     return found.prior * share_seen ** np.minimum(found.shares * counts.sum() / share_seen, 1.0)
 

@@ -78,8 +78,9 @@ class Hypotheses:
     def outlook(self, weights: Array, counts: Array) -> Array:
         """For each bin: that an excess there is real, and that a real one is there (G, 2, B).
 
-        `weights` (G, R, E) are the posterior's. It has taken in the excesses that were counted. A new one in an empty bin beyond
-        the real ones would itself be evidence, so there each hypothesis counts by its chance too.
+        The posterior's `weights` (G, R, E) have taken in the excesses that were counted. A new one
+        in an empty bin beyond the real ones would itself be evidence, so there each hypothesis also
+        counts by the chance that it gives to one.
         """
         flat, used = weights.reshape(len(weights), -1), _occupied(counts)
         real = (weights @ (1 - self.shares)) @ self.real
