@@ -7,7 +7,7 @@ from .prepare.cleaning import FEW_SAMPLES
 from .prepare.refusals import Names
 from .settings import Settings
 from .stages import Stages
-from .understatement import doubts_extremes, kept_shares, plain_shares
+from .understatement import clips_little, doubts_extremes, kept_shares, plain_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
@@ -65,7 +65,7 @@ def _fill_values(stages: Stages, names: Names) -> list[str]:
 def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
     distrusts = doubts_extremes(stages)
     # A given λ₂ is the user's own choice of how much an extreme may count.
-    if settings.lambda2 is not None and not distrusts:
+    if not distrusts and (settings.lambda2 is not None or clips_little(stages, settings)):
         return []
     kept, losses = kept_shares(stages, settings), []
     if count := int((kept.features < _ENOUGH_VARIANCE).sum()):

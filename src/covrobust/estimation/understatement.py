@@ -57,6 +57,22 @@ class _Sample:
         return self.data.concatenate(_lifted, (vectors * per_row[0][:, None],), per_column)
 
 
+def clips_little(stages: Stages, settings: Settings) -> bool:
+    """Whether all that Huber's loss takes is too little for any one feature to notice."""
+    solved, filled = stages.solved, stages.filled
+    radii, target = (
+        filled.space(needs_features(settings.solver)).points.squared_radii,
+        solved.solution.target,
+    )
+    assert target is not None
+    # The location is the mean only if every row pulls in full. Otherwise this overstates the loss.
+    total = filled.samples.shares @ radii - (
+        solved.location @ solved.location if solved.pulls.min() == 1 else 0
+    )
+    lost = total / (1 - 1 / filled.samples.effective_count) - np.trace(target)
+    return bool(lost < _NOTICEABLE * solved.variance.min())
+
+
 def kept_shares(stages: Stages, settings: Settings) -> KeptShares:
     solved, unit, sample = stages.solved, stages.screened.prepared.unit, _sample(stages)
     mean, variances = sample.variances()

@@ -76,11 +76,11 @@ def medians(block: Array, trust: Array | None = None) -> Array:
 
 def mad(deviations: Array, trust: Array | None = None) -> Array:
     """Each column's median absolute deviation, scaled to match a Gaussian's σ."""
-    return MAD_TO_SIGMA * medians(np.abs(deviations), trust)
+    return MAD_TO_SIGMA * medians(np.abs(deviations, order="F"), trust)
 
 
 def tail_thresholds(sizes: Array, trust: Array) -> Array:
-    """Where each column's tail begins. Ties at 0 do not count, or they would shrink it to nothing."""
+    """Where each column's tail begins. Ties at 0 do not count, or it could be at 0."""
     level = max(_TAIL_LEVEL - _SPARE_VALUES / trust.sum(), 0.5)
     zeros, levels = sizes == 0, np.full(sizes.shape[1], level)
     if (tied := np.flatnonzero(zeros.sum(axis=0, dtype=np.int32) > 1)).size:

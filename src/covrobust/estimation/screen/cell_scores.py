@@ -69,7 +69,7 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     """`values` (n, d) are in the features' spreads. Unless a scoring is `known`, one is fitted."""
     gaps = np.isnan(values)
     level = _given(known and known.level, lambda: _sample_levels(values))[:, None]
-    weights = np.nan_to_num(ramp(np.abs(values), *_AT_FIRST))
+    weights = ramp(np.abs(values), *_AT_FIRST)
     values = np.where(gaps, 0.0, values / level)
     model, noise, mended = None, None, values * weights
     for _ in range(_ROUNDS):
@@ -91,7 +91,7 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
         )
         sizes /= volatility[:, None]
         scores = sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS)
-        weights = np.nan_to_num(ramp(scores, _LEFT_OUT, SUSPECT))
+        weights = ramp(scores, _LEFT_OUT, SUSPECT)
         mended = values - (1 - weights) * signed
 
     # What the others foretell as they stand is an event that they share. Among many errors that
@@ -138,8 +138,8 @@ def _error_scales(sizes: Array, earlier: Array | None, trust: Array) -> tuple[Ar
     """
     if earlier is None:
         earlier = np.maximum(tail_thresholds(sizes, trust) / TAIL_SIGMAS, _LEAST_FOR_SCORES)
-    weights = np.nan_to_num(ramp(sizes / earlier, _LEFT_OUT, SUSPECT)) * trust[:, None]
-    squares = weights * np.nan_to_num(sizes) ** 2
+    weights = ramp(sizes / earlier, _LEFT_OUT, SUSPECT) * trust[:, None]
+    squares = weights * np.fmax(sizes, 0.0) ** 2
     count, total = np.maximum(weights.sum(axis=0), 2), squares.sum(axis=0)
     noise = np.maximum(np.sqrt(total / count), _LEAST_FOR_SCORES)
     without = np.maximum((total - squares) / (count - weights), _LEAST_FOR_SCORES**2)

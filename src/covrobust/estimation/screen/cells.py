@@ -16,7 +16,7 @@ from .cell_scores import SUSPECT, Scores, Scoring, score_cells
 
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
-_FEATURES_TO_FIT = 2000
+_FEATURES_TO_FIT = 1000
 # Trust falls from 1 to 0 between these multiples of the least error that counts.
 _ABOUT_THE_LEAST = (0.75, 1.25)
 # Outside the subsample, a vector is scored in full if a quick score is this near to losing trust.

@@ -27,18 +27,18 @@ _RIDGE_FREEDOM = 30
 # The full metric adds this share of each variance. Less than that off an exact relation is no harm.
 _LEAST_NOISE = 1e-3
 # It adds this times (features / rows)² more, since a small core can be thin by chance.
-_THIN = float(__import__("os").environ.get("TH", 0.7))
+_THIN = 0.3
 # In very few samples, errors can pass for a heavy tail. Under the full metric so can a cluster that
 # trails into the rest, in a few dozen. Up to these counts the tail is this wary, and less as 1/n².
 _FEW_FOR_RIDGE = 12
 _FEW_FOR_FULL = 40
-_WARINESS = float(__import__("os").environ.get("WW", 3))
+_WARINESS = 3.0
 # The median distance rests on count × freedom values. With this few, the unit is doubled for safety.
 _DOUBT_OF_MEDIAN = 15.0
 # A row shapes the metrics less once its distance passes this many medians, plus this share of the
 # count of rows. Otherwise, in few samples, each doubtful row would stretch them towards the next.
 _FAR_MEDIANS = 2.0
-_MOST_LEVERAGE = 0.25
+_MOST_LEVERAGE = 0.1
 # A little weight in the metric is enough to hide a cluster. So weights are this power of trust, and
 # the rounds after that from the cores are few: each steepens a cluster's passage from out to in.
 _WEIGHT_POWER = 3

@@ -10,21 +10,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support import Array, ramp
-from .bins import Tails, histogram
-from .hypotheses import hypotheses
+from .bins import FAR, Tails, histogram
+from .hypotheses import Tables, hypotheses
 
 __all__ = ["Population", "Tails", "fit_tail", "histogram"]
 
 # Trust is exactly 0 up to the first chance of being real, and exactly 1 from the second.
 _CHANCES = (0.05, 0.8)
 _NO_TRUST = 1e-6
-# From this bin on an excess is far out: for a cell, about 4σ.
-_FAR_BIN = 11
-# A tail is heavy as far as its chance of an excess beyond that bin passes this: a Gaussian's
-# distances have it in a few dozen samples.
+# A tail is heavy as far as its chance of an excess far out passes this, which is that of
+# Gaussian distances in a few dozen samples.
 _LIGHT_TAIL = 2e-3
 # The power of the pooled likelihood that gives the real tails "near" the pooled one.
 _NEAR = 0.05
+# Hypotheses with under this share of the likeliest one's weight are left out, to save time.
+_NEGLIGIBLE = 1e-3
+# The count of groups of each sort that is assumed beforehand. Few features have errors of their own.
+_BEFOREHAND = (0.25, 0.25, 0.25, 0.05)
 _EM_STEPS = 20
 _GROUPS_AT_A_TIME = 64
 
@@ -35,15 +37,17 @@ def fit_tail(counts: Array, share_seen: float, wariness: float) -> Tails:
     The prior of a heavy real tail falls as this power of its heaviness.
     """
     found = hypotheses()
-    heaviness = 1 + found.real[:, _FAR_BIN + 1 :].sum(axis=1, keepdims=True) / _LIGHT_TAIL
-    prior = _prior(counts, share_seen) * ~found.bounded / heaviness**wariness
-    return _as_tails(found.outlook(prior * _relative(found.log_likelihoods(counts)), counts))
+    prior = _prior(counts, share_seen) * ~found.bounded / (1 + found.far / _LIGHT_TAIL) ** wariness
+    weights = prior * _likelihoods(found.tables.log_likelihoods(counts))
+    likely = np.flatnonzero(weights[0] > _NEGLIGIBLE**2 * weights.max())
+    return _as_tails(found.tables.select(likely).outlook(weights[:, likely], counts))
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """What many groups say of one more: its `prior`, and the `usual` outlook."""
+    """What many groups say of one more: its `prior` over some `tables`, and the `usual` outlook."""
 
+    tables: Tables
     prior: Array
     usual: Array
 
@@ -51,63 +55,72 @@ class Population:
     def of(cls, counts: Array, share_seen: float = 1.0) -> "Population":
         """From the groups' `histogram`, which holds this share of all excesses.
 
-        A group is of one of four sorts. It has the pooled hypothesis; or a real tail near the
-        pooled one, with the pooled errors; or any real tail, without or with errors of its own. EM
-        finds how common each sort is.
+        EM finds how common each of the four `_sorts` is.
         """
-        found, total = hypotheses(), counts.sum(axis=0, keepdims=True)
-        broad, logs = _prior(total, share_seen), found.log_likelihoods(total)
-        pooled, near = (broad * _relative(power * logs)[0] for power in (1.0, _NEAR))
-        clean = np.arange(found.shares.size) == 0
-        near = np.outer(near.sum(axis=1), pooled.sum(axis=0))
-        sorts = np.array([pooled, near, broad * clean, broad * ~clean]).reshape(4, -1)
-        sorts /= sorts.sum(axis=1, keepdims=True)
-
-        far, evidence = _far(counts), np.ones((len(counts), len(sorts)))
-        for groups, likelihoods in _own_likelihoods(counts):
-            evidence[groups] = likelihoods.reshape(groups.size, -1) @ sorts.T
-        shares = np.ones(len(sorts))
+        total, far = counts.sum(axis=0, keepdims=True), _far(counts)
+        sorts = _sorts(total, share_seen)
+        used = np.flatnonzero(sorts.any(axis=0))
+        tables, sorts = hypotheses().tables.select(used), sorts[:, used]
+        evidence = np.ones((len(counts), len(sorts)))
+        for groups, likelihoods in _own_likelihoods(tables, counts):
+            evidence[groups] = likelihoods @ sorts.T
+        shares, evidence, far = np.ones(len(sorts)), evidence[far > 0], far[far > 0]
         for _ in range(_EM_STEPS):
-            chances = evidence[far > 0] * shares
-            shares = (far[far > 0] / chances.sum(axis=1)) @ chances + 1 / len(sorts)
+            shares *= (far / (evidence @ shares)) @ evidence
+            shares += np.multiply(_BEFOREHAND, (1, 1, 1, share_seen))
             shares[0] += len(counts) - far.sum()
-        prior = (shares / shares.sum() @ sorts).reshape(broad.shape)
-        return cls(prior, found.outlook(pooled[None], total)[0])
+        return cls(tables, shares / shares.sum() @ sorts, tables.outlook(sorts[:1], total)[0])
 
     def tails(self, counts: Array) -> Tails:
         """A group has the usual tail until it has something far out, which spares most the work."""
-        far, real = _far(counts), np.tile(self.usual, (len(counts), 1, 1))
-        for groups, likelihoods in _own_likelihoods(counts):
+        far, outlook = _far(counts), np.tile(self.usual, (len(counts), 1, 1))
+        for groups, likelihoods in _own_likelihoods(self.tables, counts):
             likelihoods *= self.prior
-            own = hypotheses().outlook(likelihoods, counts[groups])
-            real[groups] += far[groups, None, None] * (own - self.usual)
-        return _as_tails(real)
+            own = self.tables.outlook(likelihoods, counts[groups])
+            outlook[groups] += far[groups, None, None] * (own - self.usual)
+        return _as_tails(outlook)
 
     def usual_tail(self) -> Tails:
         return _as_tails(self.usual[None])
 
 
+def _sorts(total: Array, share_seen: float) -> Array:
+    """Priors (4, H) for a group, given the histogram of all groups together.
+
+    It has the pooled hypothesis; or a real tail near the pooled one, with the pooled errors; or
+    any real tail, without errors or with errors of its own.
+    """
+    found = hypotheses()
+    broad, logs = _prior(total, share_seen), found.tables.log_likelihoods(total)[0]
+    pooled, near = (broad * _likelihoods(power * logs) for power in (1.0, _NEAR))
+    near = np.bincount(found.tail, near)[found.tail] * np.bincount(found.kind, pooled)[found.kind]
+    likely = [np.maximum(x - _NEGLIGIBLE * x.max(), 0.0) for x in (pooled, near)]
+    sorts = np.array([*likely, broad * (found.kind == 0), broad * found.coarse * (found.kind > 0)])
+    return sorts / sorts.sum(axis=1, keepdims=True)
+
+
 def _prior(counts: Array, share_seen: float) -> Array:
     """Among more scores than were counted, more are far out by chance, so errors need proof."""
     found = hypotheses()
-    return found.prior * share_seen ** np.minimum(found.shares * counts.sum() / share_seen, 1.0)
+    if share_seen == 1:
+        return found.prior
+    return found.prior * share_seen ** np.minimum(found.share * counts.sum() / share_seen, 1.0)
 
 
-def _relative(logs: Array) -> Array:
-    """Likelihoods over each group's highest. The floor keeps their products from underflowing."""
-    logs = logs - logs.max(axis=(1, 2), keepdims=True)
+def _likelihoods(logs: Array) -> Array:
+    """In place. The floor keeps their products from underflowing."""
     return np.exp(np.maximum(logs, -200.0, out=logs), out=logs)
 
 
 def _far(counts: Array) -> Array:
-    return np.minimum(counts[:, _FAR_BIN:].sum(axis=1), 1.0)
+    return np.minimum(counts[:, FAR:].sum(axis=1), 1.0)
 
 
-def _own_likelihoods(counts: Array) -> Iterator[tuple[Array, Array]]:
+def _own_likelihoods(tables: Tables, counts: Array) -> Iterator[tuple[Array, Array]]:
     chosen = np.flatnonzero(_far(counts))
     for start in range(0, chosen.size, _GROUPS_AT_A_TIME):
         groups = chosen[start : start + _GROUPS_AT_A_TIME]
-        yield groups, _relative(hypotheses().log_likelihoods(counts[groups]))
+        yield groups, _likelihoods(tables.log_likelihoods(counts[groups]))
 
 
 def _as_tails(outlook: Array) -> Tails:

@@ -10,11 +10,13 @@ import numpy as np
 from ..._support import Array, ramp
 
 COUNT = 44
+# From this bin on an excess is far out: for a cell, about 4σ.
+FAR = 11
 
 
 def log_excess(places: Array) -> Array:
-    """Bins are 0.3 apart where a Gaussian's tail ends, about bin 11, and further apart beyond."""
-    return 2.5 + 3 * np.sinh((places - 11) / 10)
+    """Bins are 0.3 apart where a Gaussian's tail ends, and further apart beyond."""
+    return 2.5 + 3 * np.sinh((places - FAR) / 10)
 
 
 # The last bin also holds all that lies beyond it.
@@ -23,7 +25,7 @@ EDGES = np.r_[-700.0, log_excess(np.arange(COUNT - 1) + 0.5), 700.0]
 
 def _places(excess: Array) -> tuple[Array, Array]:
     """The bin below each excess, and how far it is on the way to the next."""
-    places = 11 + 10 * np.arcsinh((np.log(np.maximum(excess, 1e-300)) - 2.5) / 3)
+    places = FAR + 10 * np.arcsinh((np.log(np.maximum(excess, 1e-300)) - 2.5) / 3)
     places = np.clip(places, 0, COUNT - 1 - 1e-12)
     below = places.astype(np.intp)
     return below, places - below

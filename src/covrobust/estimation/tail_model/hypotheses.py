@@ -43,53 +43,65 @@ _STANDING_OUT = 15.0
 _VALLEY = 1.5
 # No model fits a crowded bin to within its Poisson error, so a bin counts as this many at most.
 _MOST_IN_A_BIN = 30.0
+# One feature's own errors are tried at shares above this, and with one real tail in this many.
+_SEEN_IN_A_FEATURE = 1e-3
+_ONE_IN = 9
 
 
 @dataclass(frozen=True, eq=False)
-class Hypotheses:
-    """Each bin's chance under each `real` tail (R, B) and kind of `errors` (E, B), which make up
-    `shares` (E) of the whole. The first kind stands for no errors. The `prior` is (R, E),
-    and `bounded` (R, 1) marks the real tails that pile up.
-    """
+class Tables:
+    """For each of H hypotheses and B bins (B, H): a real excess's chance, and that of any excess."""
 
     real: Array
-    errors: Array
-    shares: Array
-    prior: Array
-    bounded: Array
+    chance: Array
+    log_chance: Array
 
-    @functools.cached_property
-    def _tables(self) -> tuple[Array, Array, Array]:
-        """Each bin's chance, its logarithm, and the share of it that is real: all (B, R·E)."""
-        real = (self.real.T[:, :, None] * (1 - self.shares)).reshape(bins.COUNT, -1)
-        chance = real + np.tile(self.errors.T * self.shares, len(self.real)) + 1e-300
-        return chance, np.log(chance), real / chance
+    def select(self, which: Array) -> "Tables":
+        return Tables(*(x.take(which, axis=1) for x in (self.real, self.chance, self.log_chance)))
 
     def log_likelihoods(self, counts: Array) -> Array:
-        """Poisson's, (G, R, E) from histograms (G, B), but for a constant for each."""
+        """Poisson's, (G, H) from histograms (G, B), less each group's highest."""
         used = _occupied(counts)
-        (chance, log_chance, _), counts = self._tables, counts[:, used]
+        counts = counts[:, used]
         say = 1 / (1 + counts / _MOST_IN_A_BIN)
-        logs = (say * counts) @ log_chance[used]
+        logs = (say * counts) @ self.log_chance[used]
         # The chances sum to 1, so the empty bins' expected counts follow from the others'.
-        logs += ((1 - say) * counts.sum(axis=1, keepdims=True)) @ chance[used]
-        return logs.reshape(len(counts), *self.prior.shape)
+        logs += ((1 - say) * counts.sum(axis=1, keepdims=True)) @ self.chance[used]
+        logs -= logs.max(axis=1, keepdims=True)
+        return logs
 
     def outlook(self, weights: Array, counts: Array) -> Array:
         """For each bin: that an excess there is real, and that a real one is there (G, 2, B).
 
-        The posterior's `weights` (G, R, E) have taken in the excesses that were counted. A new one
+        The posterior's `weights` (G, H) have taken in the excesses that were counted. A new one
         in an empty bin beyond the real ones would itself be evidence, so there each hypothesis also
         counts by the chance that it gives to one.
         """
-        flat, used = weights.reshape(len(weights), -1), _occupied(counts)
-        real = (weights @ (1 - self.shares)) @ self.real
-        chances = real / (real + (weights.sum(axis=1) * self.shares) @ self.errors + 1e-300)
-        counted = flat @ self._tables[2][used].T / flat.sum(axis=1, keepdims=True)
+        used, real = _occupied(counts), weights @ self.real.T
+        chances = real / (weights @ self.chance.T + 1e-300)
+        counted = weights @ (self.real[used] / self.chance[used]).T / weights.sum(axis=1)[:, None]
         real_beyond = np.cumsum((counts[:, used] * counted)[:, ::-1], axis=1)[:, ::-1]
         reached = np.minimum(2 * (counts[:, used] + real_beyond), 1.0)
         chances[:, used] += reached * (counted - chances[:, used])
         return np.stack([chances, real / real.sum(axis=1, keepdims=True)], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Hypotheses:
+    """For each: which real `tail` and which `kind` of errors it has, of which 0 stands for none.
+
+    `share` is that of its errors, and `far` its real tail's chance beyond about 4σ of a Gaussian.
+    The `coarse` ones are enough for the few values of one feature.
+    """
+
+    tables: Tables
+    prior: Array
+    tail: Array
+    kind: Array
+    share: Array
+    far: Array
+    bounded: Array
+    coarse: Array
 
 
 def _occupied(counts: Array) -> slice:
@@ -140,4 +152,9 @@ def hypotheses() -> Hypotheses:
     bar = np.maximum(_STANDING_OUT * right[:, steps == 0], _VALLEY * valley * clustered.T)
     apart = wrong[steps == 0] > bar
     apart[:, 0] = True
-    return Hypotheses(real, errors, share[:, 0], weights * odds.T * apart, bounded)
+    tail, kind = np.nonzero(apart)
+    chance = right[tail, kind] + wrong[kind] + 1e-300
+    tables = Tables(*(x.T.copy() for x in (right[tail, kind], chance, np.log(chance))))
+    prior, far = weights[tail, 0] * odds[kind, 0], real[tail, bins.FAR + 1 :].sum(axis=1)
+    coarse = (kind == 0) | (((tail + kind) % _ONE_IN == 0) & (share[kind, 0] > _SEEN_IN_A_FEATURE))
+    return Hypotheses(tables, prior, tail, kind, share[kind, 0], far, bounded[tail, 0], coarse)
