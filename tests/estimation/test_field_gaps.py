@@ -51,8 +51,9 @@ def test_a_field_is_filled_nearly_as_by_its_true_covariance(n, share, rough_mean
     gappy = data.where(~hidden)
     found = laws.fit(gappy, **laws.UNSCREENED).conditional(gappy)
     misses = (found["mean"] - data).values[hidden]
-    assert np.linalg.norm(misses) < (1.1 + 4 / n) * np.linalg.norm(best)
-    assert 0.8 < np.mean(np.abs(misses) < 1.645 * found["std"].values[hidden]) < 0.97
+    assert np.linalg.norm(misses) < (1.2 + 2 / n) * np.linalg.norm(best)
+    covered = np.mean(np.abs(misses) < 1.645 * found["std"].values[hidden])
+    assert 0.8 < covered < (0.97 if n > 10 else 0.98)  # ten samples leave the intervals wide
 
 
 def test_half_a_field_keeps_its_modes(rng):

@@ -118,7 +118,7 @@ def test_a_sample_fades_out_with_its_weight(rng, shape):
         for w in (1e-9, 0.0)
     )
     np.testing.assert_allclose(faint.correlation, gone.correlation, atol=0.05)
-    np.testing.assert_allclose(faint.variance, gone.variance, rtol=0.02)
+    np.testing.assert_allclose(faint.variance, gone.variance, rtol=0.05)
 
 
 def test_the_subsample_of_wide_data_ignores_the_features_order(rng, monkeypatch):

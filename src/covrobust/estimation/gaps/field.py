@@ -36,8 +36,8 @@ _MOST_WITHOUT_PLACES = 5000
 # and come in as a feature's best partner surely explains these shares of its variance, on average.
 # Stock returns stay under the first.
 _BY_PARTNERS = (0.3, 0.4)
-# Failing that, they come in for the single features of which a partner explains these shares.
-_NEAR_COPY = (0.55, 0.7)
+# Failing that, they come in for the single features of which a partner explains this much more.
+_LONE_PAIR = (0.15, 0.3)
 # Of fitting and filling. A further one lowers the error by under 1%.
 _ROUNDS = 3
 # The errors are drawn for at least this many rows in all, and at least twice for each.
@@ -77,7 +77,8 @@ def refill(
         explained = np.abs(correlations).max(axis=1) ** 2
         typical = float(np.interp(explained.mean(), _BY_PARTNERS, (0.0, 1.0)))
         # The first filling of wide data relates samples, and so cannot see a lone pair of features.
-        paired = np.interp(explained, _NEAR_COPY, (0.0, worth * (1 - typical) * prepared.data.axis))
+        most = worth * (1 - typical) * prepared.data.axis
+        paired = np.interp(explained - np.median(explained), _LONE_PAIR, (0.0, most))
         if not ((worth := worth * typical) or paired.any()):
             return filled
         field = Field.without_places(rows, weights, std, correlations)
