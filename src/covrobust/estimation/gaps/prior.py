@@ -39,7 +39,7 @@ class Prior:
         if precision is not None and covariance is not None:
             # With no more values than there are features, a perfect fit proves nothing.
             spare = np.maximum(1 - self._counts.size / np.maximum(self._counts, 1), VARIANCE_FLOOR)
-            fitted = 1 / (np.diag(precision) * np.diag(covariance))
+            fitted = 1 / np.maximum(np.diag(precision) * np.diag(covariance), 1.0)
             unexplained = np.minimum(unexplained, fitted / spare**2)
         return _IMAGINED_VALUES * self._missing**2 * unexplained
 
