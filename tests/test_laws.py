@@ -14,12 +14,6 @@ SCREENING = pytest.mark.parametrize(
 )
 # A case is small already, and each step of shrinking it would take many fits.
 EXAMPLES = settings(phases=[Phase.generate])
-# Screening keeps or drops each sample and value whole, which is a cliff.
-CONTINUITY = pytest.mark.parametrize(
-    "options",
-    [laws.UNSCREENED, pytest.param({}, marks=pytest.mark.xfail(strict=True))],
-    ids=["unscreened", "screened"],
-)
 SMALL = [(30, 30), (60, 20), (40, 120), (250, 60)]
 
 
@@ -42,7 +36,7 @@ def blend(first, second):
     return lambda t: first * np.cos(t * np.pi / 2) + second.values * np.sin(t * np.pi / 2)
 
 
-@CONTINUITY
+@SCREENING
 @settings(EXAMPLES, max_examples=10)
 @given(
     cases(SMALL), st.sampled_from(["sectors", "pairs", "chain", "field"]), st.sampled_from(KINDS)
@@ -97,7 +91,7 @@ def test_nor_in_a_short_smooth_record_without_places():
     assert laws.worst_cliff(path, steps=5, **laws.UNSCREENED) <= 0.05
 
 
-@CONTINUITY
+@SCREENING
 @settings(EXAMPLES, max_examples=25)
 @given(cases(SHAPES[2:]), st.sampled_from(["sample", "feature", "NaN"]))
 def test_one_more_value_moves_it_little(options, case, more):
@@ -139,3 +133,13 @@ def test_nor_does_a_sample_of_weight_zero(options, case):
     features = laws.compared_features(data)
     blocks = (laws.block(result, features) for result in (weighted, laws.fit(data, **options)))
     assert laws.step_size(*blocks) < 1e-6
+
+
+@SCREENING
+@settings(EXAMPLES, max_examples=15)
+@given(cases(kinds=["skewed", "Student"]))
+def test_it_says_what_it_dropped(options, case):
+    data = case.draw()
+    result = laws.fit(data, **options)
+    lowest = (result.variance / data.var("time", ddof=1)).min()
+    assert lowest >= 0.75 or "of its variance" in " ".join(result.diagnostics.warnings)

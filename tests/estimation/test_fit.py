@@ -78,6 +78,7 @@ def test_the_smallest_cases(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*(set aside|rank 0|far out|No feature varies but)")
+@pytest.mark.filterwarnings("ignore:.*may be real")
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("refit", [False, True])
 def test_few_distinct_values_give_a_positive_definite_result(rng, standardize, refit):
