@@ -1,15 +1,13 @@
-"""Gaps and short histories: volatilities of new listings, time, and the error of filled values."""
+"""Gaps and short histories: volatilities of new listings, and time."""
 
 import numpy as np
 import real_data
-import xarray as xr
 from common import best_seconds, duration, print_table, run_sections
 
 from covrobust import estimate_covariance
 
 LISTINGS = (10, 15, 20, 30, 50, 100)
 TRIALS = 20
-HIDDEN = 0.3
 
 
 def listing_rows(folder):
@@ -87,64 +85,43 @@ def time(folder):
     print_table("Time", ["data", "complete", "with gaps", "ratio"], timed_rows(folder))
 
 
-def patches(shape, rng):
-    """Smooth clouds that hide a share of each sample."""
-    from scipy.ndimage import gaussian_filter
-
-    clouds = gaussian_filter(rng.standard_normal(shape), (0, shape[1] / 6, shape[2] / 12))
-    return clouds > np.quantile(clouds, 1 - HIDDEN, axis=(1, 2), keepdims=True)
-
-
-def truncated_svd(rows, truth):
-    """Iterated, at the rank that is best on the hidden values themselves."""
-    gaps, best = np.isnan(rows), np.inf
-    filled = np.where(gaps, np.nanmean(rows, axis=0), rows)
-    for rank in (1, 2, 3, 5, 7, 10, 13, 16, 20, 25, 30, 40):
-        for _ in range(30):
-            mean = filled.mean(axis=0)
-            centred = filled - mean
-            basis = np.linalg.eigh(centred @ centred.T)[1][:, -rank:]
-            filled[gaps] = (basis @ (basis.T @ centred) + mean)[gaps]
-        best = min(best, np.sqrt(np.mean((filled - truth)[gaps] ** 2)))
-    return best
-
-
-def iterative_imputer(rows):
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-    from sklearn.impute import IterativeImputer
-
-    return IterativeImputer(random_state=0).fit_transform(rows)
-
-
-def filling_rows(folder):
-    fields = {"OSTIA anomalies": real_data.ostia()}
+def history_rows(folder):
+    returns = real_data.twenty_stocks()
+    for days in (14, 50, 100, 101):
+        year = returns[-252:].copy()
+        year.loc[year.index[:-days], "AMD"] = np.nan
+        yield f"AMD for {days} of 252 days", year, "AMD", "MSFT", None
+    for days in (300, 450, 1000):
+        years = returns[-3000:].assign(noise=np.random.default_rng(0).normal(0, 0.01, 3000))
+        years.loc[years.index[-days:], "MSFT"] = np.nan
+        yield f"MSFT until {days} days ago, half-life 63", years, "MSFT", "noise", 63
     if folder:
-        fields["xmca SST"] = xr.load_dataset(folder / "xmca_sst.nc").sst.astype(float)
-    rng = np.random.default_rng(0)
-    for name, field in fields.items():
-        sea = field.notnull().all("time").values.ravel()
-        truth = field.values.reshape(len(field), -1)[:, sea]
-        masks = {
-            "scattered": rng.random(field.shape) < HIDDEN,
-            "in patches": patches(field.shape, rng),
-        }
-        for pattern, mask in masks.items():
-            gaps = mask.reshape(len(field), -1)[:, sea]
-            rows = np.where(gaps, np.nan, truth)
-
-            def error(filled, gaps=gaps, truth=truth):
-                return f"{np.sqrt(np.mean((filled - truth)[gaps] ** 2)):.3f}"
-
-            # IterativeImputer fits one regression for each feature, ten times over.
-            peer = error(iterative_imputer(rows)) if rows.shape[1] < 1000 else "–"
-            own = error(estimate_covariance(rows).clean(rows))
-            yield name, pattern, own, peer, f"{truncated_svd(rows, truth):.3f}"
+        levels = real_data.dated(folder, "world_indices.csv")["1991":]
+        yield "CSI among world indices", np.log(levels).diff(), "CSI", "HSI", None
 
 
-def filling(folder):
-    header = ["field", "gaps", "clean", "IterativeImputer", "truncated SVD"]
-    print_table("Root mean square error of 30% hidden values, in K", header, filling_rows(folder))
+def histories(folder):
+    rows = []
+    for name, data, one, other, halflife in history_rows(folder):
+        result, own = estimate_covariance(data, halflife=halflife), data[one].dropna()
+        std = own.ewm(halflife=halflife).std().iloc[-1] if halflife else own.std()
+        figures = (
+            result.std.to_pandas()[one] / std,
+            result.correlation.to_pandas()[one][other],
+            own.corr(data[other]),
+        )
+        warns = "yes" if result.diagnostics.warnings else "no"
+        rows.append([name, other, *(f"{x:.2f}" for x in figures), warns])
+    header = [
+        "history",
+        "beside",
+        "volatility over its own",
+        "correlation",
+        "shared days'",
+        "warns",
+    ]
+    print_table("Short histories", header, rows)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [listings, time, filling], "scikit-learn")
+    run_sections(__doc__, [listings, histories, time])
