@@ -88,7 +88,7 @@ def fit_members(
         for member in range(layout.count(layout.batch))
         for start in range(0, len(spans), run)
     ]
-    features = None if settings.residual in ("shrunk", "diagonal") else feature_places(layout)
+    features = feature_places(layout)
     weightings = member_weightings(layout, sample_weight, settings.halflife)
 
     def fitter(job: _Job) -> Callable[..., list[Fit]]:

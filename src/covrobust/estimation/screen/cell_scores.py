@@ -4,8 +4,7 @@ Vectors run along the data's longer axis: samples in tall data, and features' hi
 data. So the model that predicts them has the size of the shorter one.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,19 +36,20 @@ _CROWDED = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Scoring:
-    """The model of the vectors along `axis`, and what is known along the other axis.
+    """The model of the vectors along `axis`, and the scales that were found with it.
 
-    If vectors are samples, that is each feature's `noise`, and the share of its suspects' errors
-    that is `unshared`. Otherwise it is each sample's `level` of values and `volatility` of errors.
+    More samples are scored with the features' `noise` and the `unshared` part of their suspects'
+    errors. More features are scored with the samples' `level` of values and `volatility` of errors.
+    `crowding` is the share of cells that are suspects.
     """
 
     model: FactorModel
     axis: int
-    noise: Array | None = None
-    unshared: Array | float | None = None
+    noise: Array
+    unshared: Array | float = 0.0
     crowding: float = 0.0
-    level: Array | None = None
-    volatility: Array | None = None
+    level: Array = field(default_factory=lambda: np.ones(1))
+    volatility: Array = field(default_factory=lambda: np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,54 +67,42 @@ class Scores:
 
 def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = None) -> Scores:
     """`values` (n, d) are in the features' spreads. Unless a scoring is `known`, one is fitted."""
-    gaps = np.isnan(values)
-    level = _given(known and known.level, lambda: _sample_levels(values))[:, None]
-    weights = ramp(np.abs(values), *_AT_FIRST)
-    values = np.where(gaps, 0.0, values / level)
+    fixed_features = known if axis == 0 else None
+    fixed_samples = known if axis == 1 else None
+    gaps, weights = np.isnan(values), ramp(np.abs(values), *_AT_FIRST)
+    level = fixed_samples.level if fixed_samples else _sample_levels(values)
+    values = np.where(gaps, 0.0, values / level[:, None])
     model, noise, mended = None, None, values * weights
     for _ in range(_ROUNDS):
         model = known.model if known else _fitted_model(mended, axis, trust, model)
         found = model.errors_given(*(np.moveaxis(x, axis, 0) for x in (values, weights)))
         signed, widening = (np.moveaxis(x, 0, axis) for x in found)
-        errors = np.where(gaps, np.nan, np.abs(signed) * level)
-        sizes = errors / widening
-        noise, sizes = (
-            (known.noise, sizes) if known and axis == 0 else _error_scales(sizes, noise, trust)
-        )
-        crowding = (
-            known.crowding
-            if known
-            else float(trust @ np.mean((1 - weights) * ~gaps, axis=1) / trust.sum())
-        )
+        errors = np.where(gaps, np.nan, np.abs(signed) * level[:, None])
+        if fixed_features:
+            noise, sizes = fixed_features.noise, errors / widening
+        else:
+            noise, sizes = _error_scales(errors / widening, noise, trust)
+        crowding = np.average(np.mean((1 - weights) * ~gaps, axis=1), weights=trust)
+        crowding = known.crowding if known else float(crowding)
         volatility = (
-            known.volatility if known and axis == 1 else _volatilities(sizes / noise, crowding)
+            fixed_samples.volatility if fixed_samples else _volatilities(sizes / noise, crowding)
         )
         sizes /= volatility[:, None]
-        scores = sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS)
-        weights = ramp(scores, _LEFT_OUT, SUSPECT)
+        weights = ramp(sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS), _LEFT_OUT, SUSPECT)
         mended = values - (1 - weights) * signed
 
     # What the others foretell as they stand is an event that they share. Among many errors that
     # happens by chance, so a suspect is cleared no further than its feature's are on average.
-    assert model is not None
-    standing = np.moveaxis(
-        model.errors(np.moveaxis(np.where(gaps, mended, values), axis, 0)), 0, axis
-    )
-    left, suspicion = np.abs(standing) / (np.abs(signed) + 1e-300), (1 - weights) * ~gaps
-    left = np.minimum(left, 1.0)
-    unshared = _given(
-        known and known.unshared, lambda: trust @ (suspicion * left) / (trust @ suspicion + 1)
-    )
+    assert model is not None and noise is not None
+    standing = model.errors(np.moveaxis(np.where(gaps, mended, values), axis, 0))
+    left = np.minimum(np.abs(np.moveaxis(standing, 0, axis)) / (np.abs(signed) + 1e-300), 1.0)
+    suspicion = (1 - weights) * ~gaps
+    unshared = trust @ (suspicion * left) / (trust @ suspicion + 1)
+    unshared = fixed_features.unshared if fixed_features else unshared
     left = 1 - suspicion * (1 - np.maximum(left, unshared) ** 2)
     sizes = np.maximum(sizes * left, np.minimum(sizes, SUSPECT * noise))
-    scoring = Scoring(model, 0, noise, unshared, crowding)
-    if axis == 1:
-        scoring = Scoring(model, 1, level=level[:, 0], volatility=volatility)
+    scoring = Scoring(model, axis, noise, unshared, crowding, level, volatility)
     return Scores(errors * left, sizes, noise, scoring)
-
-
-def _given(known: Array | float | None, measure: Callable[[], Array]) -> Array:
-    return measure() if known is None else np.asarray(known)
 
 
 def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:

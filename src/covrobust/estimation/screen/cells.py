@@ -114,7 +114,6 @@ class _Standard:
         if self.tails is not None:
             limits = _NEAR * _score(self.tails, 1) * scoring.noise
             return ((np.abs(scoring.model.errors(values)) > limits) & ~gaps).any(axis=1)
-        assert scoring.level is not None
         sizes = np.abs(scoring.model.errors(values.T / scoring.level))
         sizes *= scoring.level / scoring.volatility
         sizes[gaps.T] = 0.0

@@ -28,7 +28,7 @@ def wild_in_new_rows(
         return wild
     std = np.sqrt(model.variance[varies])
     factors = _factor_model(model.of_varying().scaled(1 / std))
-    scoring = Scoring(factors, 0, np.sqrt(factors.variances), unshared=0.0)
+    scoring = Scoring(factors, 0, np.sqrt(factors.variances))
     cutoffs, least = np.fmax(cutoffs[varies], _LEAST_CUTOFF), np.fmax(least_errors[varies] / std, 1)
     step = max(_CELLS_AT_A_TIME // varies.size, 1)
     for start in range(0, len(wild), step):

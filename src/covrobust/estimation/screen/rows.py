@@ -33,7 +33,7 @@ _THIN = 0.3
 _FEW_FOR_RIDGE = 12
 _FEW_FOR_FULL = 40
 _WARINESS = 3.0
-# The median distance rests on count × freedom values. With this few, the unit is doubled for safety.
+# The median distance rests on count × freedom values. With this few, the unit is doubled.
 _DOUBT_OF_MEDIAN = 15.0
 # A row shapes the metrics less once its distance passes this many medians, plus this share of the
 # count of rows. Otherwise, in few samples, each doubtful row would stretch them towards the next.
@@ -163,7 +163,7 @@ class _Sample:
 
 
 def _gaussian_excess(freedom: float, count: float) -> float:
-    """Upper quartile over median, less 1, of Gaussian rows' distances: nearly that of Fisher's F."""
+    """Upper quartile over median, less 1, of Gaussian rows' distances: about that of an F."""
     inverse = 1 / np.clip(freedom, 1, _RIDGE_FREEDOM) + 1 / max(count - freedom, 1)
     return 0.9 * (inverse**0.5 + inverse) * (1 + _DOUBT_OF_MEDIAN / (count * max(freedom, 1)))
 

@@ -18,8 +18,8 @@ _MOST_FEATURES_FOR_SEARCH = 12
 _MOST_ROWS_FOR_SEARCH = 300
 _SEARCH_TRIALS = 200
 _MOST_DIRECTIONS = 64
-# Rows beyond a core's last fade out of it, over this share of the range of its upper half. So it can
-# be clean when nearly half of the rows are not.
+# Rows beyond a core's last fade out of it, over this share of the range of its upper half. So it
+# can be clean when nearly half of the rows are not.
 _FADING = 0.5
 _CONCENTRATIONS = 3
 # Rows beyond this many times the median squared length do not help to find the directions.
@@ -99,7 +99,7 @@ def _outlyingness(rows: Array, pool: Array, whitening: tuple[Array, ...]) -> Arr
 
 
 def _whiten(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """For each of t weightings (t, n): the mean, a whitening matrix, and half the log determinant."""
+    """For each of t weightings (t, n): the mean, a whitener, and half the log determinant."""
     shares = weights / weights.sum(axis=1, keepdims=True)
     means = (shares @ rows)[:, None]
     centred = (rows - means) * np.sqrt(shares)[:, :, None]

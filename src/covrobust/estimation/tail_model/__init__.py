@@ -25,7 +25,7 @@ _LIGHT_TAIL = 2e-3
 _NEAR = 0.05
 # Hypotheses with under this share of the likeliest one's weight are left out, to save time.
 _NEGLIGIBLE = 1e-3
-# The count of groups of each sort that is assumed beforehand. Few features have errors of their own.
+# The count of groups of each sort that is assumed beforehand. Few have errors of their own.
 _BEFOREHAND = (0.25, 0.25, 0.25, 0.05)
 _EM_STEPS = 20
 _GROUPS_AT_A_TIME = 64

@@ -50,7 +50,7 @@ _ONE_IN = 9
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """For each of H hypotheses and B bins (B, H): a real excess's chance, and that of any excess."""
+    """For each of H hypotheses and B bins (B, H): the chance of a real excess, and of any."""
 
     real: Array
     chance: Array
