@@ -1,10 +1,11 @@
-"""How steadily the estimate moves from one day's window to the next, beside the sample's."""
+"""How steadily the estimate moves from one window to the next, and on records of like length."""
 
+import catalogue
 import numpy as np
 import real_data
 from common import print_table, run_sections
 
-from covrobust import rolling_covariance
+from covrobust import estimate_covariance, rolling_covariance
 
 WINDOW, DAYS = 250, 504
 JUMP, STILL = 0.1, 0.02
@@ -44,5 +45,32 @@ def windows(folder):
     print_table("Daily windows of 250 days", header, window_rows(folder))
 
 
+def records(folder):
+    fields = catalogue.fields(folder)
+    kaplan, swiss, rain = (fields[x]() for x in ("Kaplan", "Swiss rain maxima", "Monthly rain"))
+    for first, last in (("1993", "2012"), ("1991", "2013"), ("1991", "2014")):
+        yield f"Kaplan anomalies, {first}–{last}", real_data.anomalies(kaplan.sel(time=slice(first, last))), {}
+    for n in (42, 43):
+        yield f"Swiss rain maxima, {n} summers", swiss[:n], {}
+    for n in (35, 36):
+        yield f"Monthly rain, standardised, {n} months", rain[:n], {"standardize": True}
+    yield "Sea ice", fields["Sea ice"](), {}
+
+
+def record_rows(folder):
+    for name, data, options in records(folder):
+        result = estimate_covariance(data, **options)
+        low = result.variance < 0.75 * data.var("time", ddof=1)
+        warns = any("of its variance" in text for text in result.diagnostics.warnings)
+        cells = result.diagnostics.n_outlier_cells
+        yield name, int((result.trust < 1).sum()), cells, int(low.sum()), "yes" if warns else "no"
+
+
+def without_errors(folder):
+    if folder:
+        header = ["data", "samples doubted", "wild cells", "features under 75%", "warns"]
+        print_table("Records that hold no errors", header, record_rows(folder))
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [windows])
+    run_sections(__doc__, [windows, without_errors])
