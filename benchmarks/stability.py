@@ -49,7 +49,11 @@ def records(folder):
     fields = catalogue.fields(folder)
     kaplan, swiss, rain = (fields[x]() for x in ("Kaplan", "Swiss rain maxima", "Monthly rain"))
     for first, last in (("1993", "2012"), ("1991", "2013"), ("1991", "2014")):
-        yield f"Kaplan anomalies, {first}–{last}", real_data.anomalies(kaplan.sel(time=slice(first, last))), {}
+        yield (
+            f"Kaplan anomalies, {first}–{last}",
+            real_data.anomalies(kaplan.sel(time=slice(first, last))),
+            {},
+        )
     for n in (42, 43):
         yield f"Swiss rain maxima, {n} summers", swiss[:n], {}
     for n in (35, 36):

@@ -132,6 +132,7 @@ def test_online_predict_routes_the_universe(panel):
     np.testing.assert_allclose(path[2].weights, expected / expected.sum(), atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_an_asset_that_starts_flat_waits_until_it_moves(rng):
     returns = pd.DataFrame(0.01 * rng.normal(size=(12, 3)), columns=list("abc"))
     returns.iloc[:4, 0] = 0.0

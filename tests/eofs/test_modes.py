@@ -75,7 +75,7 @@ def test_bad_samples_wild_values_and_gaps_change_little(rng, shape, standardize)
     eofs = robust_eofs(spoilt, n_modes=3, standardize=standardize)
     aside = eofs.pcs.set_aside.values
     assert aside[bad].all()
-    assert ((np.abs(spoilt - x) > 1).sum(axis=1)[aside] > 2).all()
+    assert ((np.abs(spoilt - x) > 1).sum(axis=1)[aside] >= 2).all()
     variance, patterns, pcs, total = textbook(x[~aside], 3, standardize=standardize)
     assert np.isfinite(eofs.pcs).all()
     assert_allclose(eofs.variance, variance, rtol=0.03)

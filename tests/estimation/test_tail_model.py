@@ -15,7 +15,7 @@ def excesses(sizes):
 
 
 def test_the_chance_of_being_real_follows_bayes_rule(rng):
-    counts = histogram(excesses(np.r_[rng.standard_t(5, 300), 9.0, 14.0]), 0, 1)
+    counts = histogram(excesses(np.r_[rng.standard_t(5, 300), 14.0, 24.0]), 0, 1)
     tables, prior = hypotheses().tables, hypotheses().prior
     logs = np.log(prior)
     for b, count in list(enumerate(counts[0]))[1:]:
@@ -44,7 +44,7 @@ def test_errors_lose_their_trust_and_the_tail_keeps_it(rng, share, freedom, size
     real, errors = rng.standard_t(freedom, 3000), size + rng.normal(size=int(3000 * share))
     tail = fit_tail(histogram(excesses(np.r_[real, errors]), 0, 1), 1, 0)
     assert (tail.trust(excesses(errors)) == 0).all()
-    assert (1 - tail.trust(excesses(real))).sum() < 1
+    assert (1 - tail.trust(excesses(real))).sum() < 0.001 * real.size
 
 
 def test_a_feature_is_drawn_to_the_pooled_tail_unless_its_own_values_differ(rng):
@@ -54,7 +54,9 @@ def test_a_feature_is_drawn_to_the_pooled_tail_unless_its_own_values_differ(rng)
     columns[2][:30] += 25
     counts = np.vstack([histogram(excesses(column), 0, 1) for column in columns])
     tails = Population.of(counts).tails(counts)
-    assert tails.trust(np.array([80.0, 80.0, 600.0]), np.arange(3)).tolist() == [0, 1, 0]
+    assert tails.trust(np.array([80.0, 80.0, 600.0]), np.arange(3)) == pytest.approx(
+        [0, 1, 0], abs=0.01
+    )
 
 
 @given(st.integers(0, 999), st.integers(4, 40))

@@ -25,7 +25,9 @@ SHAPES = [(1000, 25), (250, 60), (100, 200)]
 def test_wild_cells_cost_little_more_than_gaps_would(rng, shape, draw, share, size):
     data, truth = draw(*shape, rng)
     spoilt, wild = with_wild_cells(data, share, size, rng)
-    result, ideal = estimate_covariance(spoilt), estimate_covariance(np.where(wild, np.nan, data))
+    # Under one model for both, since the two can be tied on a smooth field.
+    pair = (spoilt, np.where(wild, np.nan, data))
+    result, ideal = (estimate_covariance(x, residual="shrunk") for x in pair)
     listed = listed_cells(result, shape)
     assert listed[wild].mean() > 0.8  # the rest lean towards the centre, and end up under 5σ
     assert listed[~wild].mean() < 0.002

@@ -65,6 +65,7 @@ def test_batches_run_as_tasks_on_a_cluster(client):
 @pytest.mark.parametrize(
     ("shape", "chunks"), [((60, 900), {"cell": 200}), ((12_000, 8), {"time": 2500})]
 )
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_gaps_are_imputed_block_by_block(shape, chunks):
     data = make(shape, gaps=True)
     assert_same(estimate_covariance(data.chunk(chunks)), estimate_covariance(data))

@@ -25,6 +25,7 @@ def test_is_within_two_percent_on_the_papers_experiments(kind):
 @pytest.mark.parametrize(
     ("n", "d", "lambda2"), [(400, 20, None), (2500, 10, None), (900, 4, 1e-2), (700, 3, 1e-3)]
 )
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_is_within_two_percent_on_factor_data(n, d, lambda2):
     data = simulate.scenario(n, d, fraction=0.08, outliers="noise", distance=8)["data"]
     assert gap_to_exact(data, lambda2=lambda2, lambda1=lambda2 and 10 * lambda2) < 0.02

@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._support import EPS, Array, ConvergenceWarning, CovrobustWarning
+from .clear_errors import Verdicts
 from .prepare.cleaning import FEW_SAMPLES
 from .prepare.refusals import Names
 from .settings import Settings
 from .stages import Stages
-from .understatement import clips_little, doubts_extremes, kept_shares, plain_shares
+from .understatement import clips_little, kept_shares, plain_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
@@ -63,11 +64,12 @@ def _fill_values(stages: Stages, names: Names) -> list[str]:
 
 
 def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
-    distrusts = doubts_extremes(stages)
+    verdicts = Verdicts.of(stages)
+    distrusts = verdicts.any_doubt
     # A given λ₂ is the user's own choice of how much an extreme may count.
     if not distrusts and (settings.lambda2 is not None or clips_little(stages, settings)):
         return []
-    kept, losses = kept_shares(stages, settings), []
+    kept, losses = kept_shares(stages, verdicts, settings), []
     if count := int((kept.features < _ENOUGH_VARIANCE).sum()):
         worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[kept.features.argmin()]))
         others = f", and {count - 1:,} more features lose over a quarter" if count > 1 else ""

@@ -10,13 +10,10 @@ from ..linalg.cells import read_cells, with_cells
 from ..linalg.factored import FactoredCovariance
 from ..linalg.partial import top_eigenpairs
 from ..solvers.running import needs_features
-from .screen.cells import Cells
+from .clear_errors import Verdicts
 from .settings import Settings
 from .stages import Stages
 
-# The scores from which an error is clear. A row's is a square, and a crash moves whole rows.
-_CLEAR_ROW = 16.0
-_CLEAR_CELL = 2.0
 _LEADING_MODES = 3
 # Shrinkage also lowers the sample's leading modes, and rightly. So a mode or the sum is judged only
 # if trust and Huber's loss take at least this share of it.
@@ -73,11 +70,13 @@ def clips_little(stages: Stages, settings: Settings) -> bool:
     return bool(lost < _NOTICEABLE * solved.variance.min())
 
 
-def kept_shares(stages: Stages, settings: Settings) -> KeptShares:
-    solved, unit, sample = stages.solved, stages.screened.prepared.unit, _sample(stages)
+def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptShares:
+    solved, unit, sample = stages.solved, stages.screened.prepared.unit, _sample(stages, verdicts)
     mean, variances = sample.variances()
     sample = _Sample(sample.data, sample.shares, sample.factor, sample.centre + mean)
     features = _shares(stages.factors.variance / unit**2, variances)
+    if (gappy := (stages.cleaned.gaps_per_column > 0) & (features < 1 - _NOTICEABLE)).any():
+        features[gappy] = np.maximum(features, _apart_from_gaps(stages, variances))[gappy]
     lost = np.maximum(variances - solved.variance, 0.0).sum()
     # No direction loses more than all features together, which spares most fits the search.
     if lost * (unit @ unit) < 1e-9 * (variances @ unit**2):
@@ -85,7 +84,7 @@ def kept_shares(stages: Stages, settings: Settings) -> KeptShares:
     directions, leading = unit[:, None], solved.low_rank.values[_LEADING_MODES - 1 :]
     if lost > _NOTICEABLE * leading.max(initial=0.0):
         directions = np.hstack([directions, sample.leading_modes()])
-    whole = _sample_along(stages, sample, directions)
+    whole = _sample_along(stages, verdicts, sample, directions)
 
     target, space = solved.solution.target, stages.filled.space(needs_features(settings.solver))
     assert target is not None
@@ -112,11 +111,12 @@ def _shares(kept: Array, whole: Array) -> Array:
     return np.divide(kept, whole, out=np.ones_like(kept), where=whole > 0)
 
 
-def _sample_along(stages: Stages, sample: _Sample, directions: Array) -> Array:
+def _sample_along(stages: Stages, verdicts: Verdicts, sample: _Sample, directions: Array) -> Array:
     """The sample's variance along each column. Where the fit filled a gap, that value stands in."""
     scores = sample.data.gather(0, _scores, (), (sample.factor, sample.centre, directions))
     if stages.filled.unseen is not None:
-        screened, filled, (rows, cells) = stages.screened, stages.filled.data, _unclear(stages)
+        screened, filled = stages.screened, stages.filled.data
+        rows, cells = ~verdicts.clear_rows, verdicts.unclear
         cells, mean = cells[screened.kept[cells.rows]], stages.solved.location
         i, j = (np.cumsum(screened.kept) - 1)[cells.rows], cells.columns
         given = read_cells(stages.cleaned.data, cells.rows, j) * sample.factor[j]
@@ -128,16 +128,15 @@ def _sample_along(stages: Stages, sample: _Sample, directions: Array) -> Array:
     return sample.shares @ scores**2 / (1 - sample.shares @ sample.shares)
 
 
-def _unclear(stages: Stages) -> tuple[Array, Cells]:
-    """The rows that are no clear errors, and the doubted cells in them that are none either."""
-    cells, rows = stages.screened.cells.doubted, stages.screened.rows.scores < _CLEAR_ROW
-    return rows, cells[rows[cells.rows] & (cells.scores <= _CLEAR_CELL)]
-
-
-def doubts_extremes(stages: Stages) -> bool:
-    """Whether anything but a clear error has less than full trust."""
-    rows, cells = _unclear(stages)
-    return len(cells) > 0 or bool((stages.screened.rows.trust[rows] < 1).any())
+def _apart_from_gaps(stages: Stages, variances: Array) -> Array:
+    """The shares that trust and Huber's loss leave, whatever the filling of gaps adds or takes."""
+    filled, prepared = stages.filled, stages.screened.prepared
+    ones, zeros = np.ones(variances.size), np.zeros(variances.size)
+    trusted, whole = (
+        _Sample(x.data, x.samples.shares, ones, zeros).variances()[1] for x in (prepared, filled)
+    )
+    whole += 0.0 if filled.unseen is None else filled.unseen.variance
+    return _shares(trusted, variances) * _shares(stages.solved.variance, whole)
 
 
 def _fitted_along(stages: Stages, directions: Array) -> Array:
@@ -147,10 +146,9 @@ def _fitted_along(stages: Stages, directions: Array) -> Array:
     return np.einsum("kj,jk->k", model.product(directions.T), directions)
 
 
-def _sample(stages: Stages) -> _Sample:
-    cleaned, screened, unit = stages.cleaned, stages.screened, stages.screened.prepared.unit
-    cells, rows = screened.cells.doubted, screened.rows.scores < _CLEAR_ROW
-    cells = cells[cells.scores > _CLEAR_CELL]
+def _sample(stages: Stages, verdicts: Verdicts) -> _Sample:
+    cleaned, unit = stages.cleaned, stages.screened.prepared.unit
+    cells, rows = verdicts.clear, ~verdicts.clear_rows
     data = with_cells(cleaned.data, cells.rows, cells.columns, np.nan).select(rows, 0)
     factor, centre = cleaned.weights[cleaned.varying] / unit, stages.factors.location / unit
     return _Sample(data, cleaned.samples.select(rows).shares, factor, centre)

@@ -143,6 +143,7 @@ def test_weights_may_underflow(rng, n, d, gaps):
     assert result.diagnostics.n_effective == pytest.approx(2 * 7 / np.log(2), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")  # the last row happens to look like a rally
 def test_outliers_are_judged_before_weighting(returns, rng):
     returns.iloc[[3, -1]] += 30 * rng.normal(size=(2, 4))
     w = np.ones(120)

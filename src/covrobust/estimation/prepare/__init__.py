@@ -13,10 +13,6 @@ from .cleaning import Cleaned
 from .samples import Samples
 from .scaling import measure_scales
 
-# The unit of a standardised feature is its MAD, but at least this share of its root mean square.
-# Ties and traces, as in rain and sea ice, shrink a MAD to nothing.
-_LEAST_UNIT = 2 / 3
-
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -44,7 +40,7 @@ def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) ->
         trust = np.ones(data.shape[0])
     else:
         kept = trust > 0
-        samples = Samples(samples.times, samples.shares * trust).select(kept)
+        samples = samples.trusted(trust)
         data, gaps, trust = data.select(kept, 0), gaps[kept], trust[kept]
     if data.axis == 0 and data.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
         data = data.in_memory()
@@ -55,7 +51,8 @@ def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) ->
     found = measure_scales(data, bounds, with_scale, samples, trust, settings.seed, screened)
     unit = np.ones(weights.size)
     if settings.standardize:
-        unit = np.maximum(found.mad, _LEAST_UNIT * found.spread)
+        # Ties and traces, as in rain and sea ice, shrink a MAD. The spread then takes over.
+        unit = np.maximum(found.mad, found.spread - found.mad / 2)
     # Weights apply after standardising, which would otherwise undo them.
     factor = weights / unit
     scaled = data.transform(_centred, (), (found.centre, factor))

@@ -18,10 +18,20 @@ def subsample(n: int, seed: int, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Of `times`, only the order and the ties matter. `weights` is None if all count alike."""
+    """Of `times`, only the order and the ties matter. `weights` is None if all count alike.
+
+    If the weights include a trust, `untrusted` is the same samples without it.
+    """
 
     times: Array
     weights: Array | None = None
+    untrusted: "Samples | None" = None
+
+    def trusted(self, trust: Array) -> "Samples":
+        """The samples with any trust, weighted by it too."""
+        if (trust[kept := trust > 0] == 1).all():
+            return self.select(kept)
+        return Samples(self.times, self.shares * trust, self).select(kept)
 
     def select(self, rows: Array) -> "Samples":
         if self.weights is None:
@@ -29,7 +39,8 @@ class Samples:
         weights = self.weights[rows]
         # Equal weights then take the very same path as none.
         alike = weights.size == 0 or weights.min() == weights.max()
-        return Samples(self.times[rows], None if alike else weights / weights.max())
+        untrusted = self.untrusted and self.untrusted.select(rows)
+        return Samples(self.times[rows], None if alike else weights / weights.max(), untrusted)
 
     @cached_property
     def order(self) -> Array:
@@ -69,6 +80,8 @@ class Samples:
 
     def folds(self, count: int) -> Array:
         """Each row's fold: stretches of time of equal weight, which keep ties together."""
+        if self.untrusted is not None:  # or rows would jump between folds as their trust changes
+            return self.untrusted.folds(count)
         n, times = self.times.size, self.times[self.order]
         new_time = np.append(True, times[1:] != times[:-1])
         sizes = [n // count + (k < n % count) for k in range(count)]

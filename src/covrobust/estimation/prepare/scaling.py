@@ -1,15 +1,15 @@
 """Robust centres and scales of columns."""
 
 import functools
-import math
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
-from ..tail_model import Population, histogram
+from ..tail_model import Population, bins, histogram
 from .samples import Samples
 
 MAD_TO_SIGMA = 1.4826
@@ -24,6 +24,7 @@ _LEAST_ERROR = 2.0
 # value, times the first figure, less the second. So errors of a few σ cannot raise their own bar.
 _PAST_THE_LARGEST = 1.5
 _SHORT_TAIL = 12.0
+_FEATURES_TO_POOL = 2000
 
 
 def _sigmas(level: float) -> float:
@@ -109,21 +110,50 @@ class Scales:
     least_error: Array
 
 
-def _describe(with_scale: bool, block: Array, trust: Array) -> Array:
+def _describe(with_scale: bool, screened: bool, block: Array, trust: Array) -> tuple[Array, Array]:
+    """Some figures for each column, and its tail's histogram, packed since columns may be many."""
     centre = medians(block, trust)
     if not with_scale:
-        return centre[:, None]
+        return centre[:, None], np.zeros((centre.size, 0))
     sizes = np.abs(block - centre)
     threshold = tail_thresholds(sizes, trust)
     bulk = np.minimum(sizes, threshold) ** 2
     gaps = np.isnan(bulk)
     bulk[gaps] = 0.0
     count = trust.sum() - trust @ gaps if gaps.any() else np.full(centre.size, trust.sum())
-    counts = tail_counts(sizes, threshold, trust)
-    moving = trust @ (sizes > 0)
-    return np.column_stack(
-        [centre, mad(sizes, trust), threshold, trust @ bulk, count, moving, counts]
-    )
+    counts, moving = tail_counts(sizes, threshold, trust), trust @ (sizes > 0)
+    in_data = np.zeros(centre.size)
+    if not screened:  # errors then stay in the data, but for the log n that Huber's loss withstands
+        cap = _quantiles(np.array(sizes.T, order="C"), 1 - np.log(len(sizes)) / len(sizes))
+        in_data = np.nansum(np.minimum(sizes, cap) ** 2, axis=0)
+    used = np.flatnonzero(counts.any(axis=0)).max(initial=0) + 1
+    figures = [centre, mad(sizes, trust), threshold, trust @ bulk, count, moving, in_data]
+    return np.column_stack(figures), counts[:, :used].astype(np.float32)
+
+
+def _unpacked(counts: Array) -> Array:
+    return np.pad(counts.astype(float), ((0, 0), (0, bins.COUNT - counts.shape[1])))
+
+
+def _trusted_tails(packed: Sequence[Array]) -> Array:
+    """For each column, the sum and the largest of its trusted excesses."""
+    # The features that stand for all are spread evenly from the lightest tail to the heaviest.
+    heaviness = np.concatenate([part @ np.arange(part.shape[1]) ** 2.0 for part in packed])
+    chosen = np.zeros(heaviness.size, dtype=bool)
+    chosen[evenly_by(heaviness, _FEATURES_TO_POOL)] = True
+    own = np.split(chosen, np.cumsum([len(part) for part in packed])[:-1])
+    sample = np.vstack([_unpacked(part[k]) for part, k in zip(packed, own, strict=True)])
+    population, found = Population.of(sample), []
+    for counts in map(_unpacked, packed):
+        tails = population.tails(counts)
+        found.append([tails.trusted_sum(counts), tails.largest_trusted(counts)])
+    return np.hstack(found)
+
+
+def evenly_by(marks: Array, count: int) -> Array:
+    """Ascending positions of up to `count` marks, spread evenly from the lowest to the highest."""
+    ranks = np.linspace(0, marks.size - 1, min(count, marks.size)).round().astype(int)
+    return np.sort(np.argsort(marks, kind="stable")[ranks])
 
 
 def measure_scales(
@@ -136,31 +166,23 @@ def measure_scales(
     screened: bool = True,
 ) -> Scales:
     """`bounds` holds each column's lowest and highest value. Unless `with_scale`, sizes are 1."""
-    describe, rows = functools.partial(_describe, with_scale), samples.subsample(seed)
-    found = (
-        data.concatenate(describe, (trust,))
-        if data.axis
-        else describe(data.take(rows), trust[rows])
-    )
+    describe, rows = functools.partial(_describe, with_scale, screened), samples.subsample(seed)
+    parts = data.map(describe, (trust,)) if data.axis else [describe(data.take(rows), trust[rows])]
+    figures, packed = zip(*parts, strict=True)
+    found = np.concatenate(figures).T
     # A subsample can miss all of a sparse column's values.
-    centre = np.where(np.isnan(found[:, 0]), bounds[0], found[:, 0])
+    centre = np.where(np.isnan(found[0]), bounds[0], found[0])
     if not with_scale:
         return Scales(centre, *np.ones((3, centre.size)))
-    (_, deviation, threshold, bulk, count, moving), counts = found[:, :6].T, found[:, 6:]
-    tails, width = Population.of(counts).tails(counts), bounds[1] - bounds[0]
-    if (
-        not screened
-    ):  # errors then stay in the data, and Huber's loss withstands about log n of them
-        tails = tails.trusting_all_but(counts, math.log(rows.size))
-    spread = np.sqrt((bulk + threshold**2 * tails.trusted_sum(counts)) / np.maximum(count, 1))
-    largest = np.sqrt(1 + tails.largest_trusted(counts))
-    least = np.maximum(_PAST_THE_LARGEST * largest - _SHORT_TAIL, _LEAST_ERROR)
-    least *= np.maximum(
-        count / (moving + 1), 1
-    )  # few events, as among counts, show their tail poorly
+    _, deviation, threshold, bulk, count, moving, in_data = found
+    total, largest = _trusted_tails(packed)
+    spread = np.sqrt((bulk + threshold**2 * total) / np.maximum(count, 1))
+    spread = np.maximum(spread, np.sqrt(in_data / np.maximum(count, 1)))
+    least = np.maximum(_PAST_THE_LARGEST * np.sqrt(1 + largest) - _SHORT_TAIL, _LEAST_ERROR)
+    least *= np.maximum(count / (moving + 1), 1)  # few events, as among counts, show a tail poorly
     return Scales(
         centre,
         np.nan_to_num(deviation),
-        np.where(threshold > 0, spread, width / np.sqrt(data.shape[0])),
+        np.where(threshold > 0, spread, (bounds[1] - bounds[0]) / np.sqrt(data.shape[0])),
         np.where(threshold > 0, threshold * least, np.inf),
     )

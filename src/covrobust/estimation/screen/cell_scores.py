@@ -26,12 +26,16 @@ _LEAST_FOR_SUSPECTS = 0.4
 _LEAST_FOR_SCORES = 1e-3
 # No value shapes the model by more than this many of its feature's spreads.
 _MOST_PULL = 8.0
+# Noise that rests on this many values may well be twice what they show, as in Student's t.
+_FEW_VALUES = 5.0
 # A sample whose typical value is beyond this many spreads is scaled down as a whole.
 _ORDINARY_LEVEL = 1.5
-# √count times the standard error of a MAD, times the two of those that chance is allowed.
-_CHANCE = 2 * 1.17
-# Wild cells can share a sample by chance. With one cell in this many a suspect, it doubles.
-_CROWDED = 10.0
+# √count times the relative standard error of a MAD.
+_MAD_ERROR = 1.17
+# The standard errors that chance is allowed, and how many more times the share of suspects. Wild
+# cells that are many will often share a sample.
+_CHANCE = 2.0
+_CROWDED = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +44,14 @@ class Scoring:
 
     More samples are scored with the features' `noise` and the `unshared` part of their suspects'
     errors. More features are scored with the samples' `level` of values and `volatility` of errors.
-    `crowding` is the share of cells that are suspects.
+    A sample is volatile as far as its errors pass `chance` standard errors.
     """
 
     model: FactorModel
     axis: int
     noise: Array
     unshared: Array | float = 0.0
-    crowding: float = 0.0
+    chance: float = 1.0
     level: Array = field(default_factory=lambda: np.ones(1))
     volatility: Array = field(default_factory=lambda: np.ones(1))
 
@@ -65,8 +69,13 @@ class Scores:
     scoring: Scoring
 
 
-def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = None) -> Scores:
-    """`values` (n, d) are in the features' spreads. Unless a scoring is `known`, one is fitted."""
+def score_cells(
+    values: Array, axis: int, trust: Array, known: Scoring | None = None, independent: float = 1.0
+) -> Scores:
+    """`values` (n, d) are in the features' spreads.
+
+    Unless a scoring is `known`, one is fitted, to vectors of which this share is `independent`.
+    """
     fixed_features = known if axis == 0 else None
     fixed_samples = known if axis == 1 else None
     gaps, weights = np.isnan(values), ramp(np.abs(values), *_AT_FIRST)
@@ -74,7 +83,7 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     values = np.where(gaps, 0.0, values / level[:, None])
     model, noise, mended = None, None, values * weights
     for _ in range(_ROUNDS):
-        model = known.model if known else _fitted_model(mended, axis, trust, model)
+        model = known.model if known else _fitted_model(mended, axis, trust, independent, model)
         found = model.errors_given(*(np.moveaxis(x, axis, 0) for x in (values, weights)))
         signed, widening = (np.moveaxis(x, 0, axis) for x in found)
         errors = np.where(gaps, np.nan, np.abs(signed) * level[:, None])
@@ -82,10 +91,10 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
             noise, sizes = fixed_features.noise, errors / widening
         else:
             noise, sizes = _error_scales(errors / widening, noise, trust)
-        crowding = np.average(np.mean((1 - weights) * ~gaps, axis=1), weights=trust)
-        crowding = known.crowding if known else float(crowding)
+        suspects = np.average(np.mean((1 - weights) * ~gaps, axis=1), weights=trust)
+        chance = known.chance if known else _CHANCE + _CROWDED * float(suspects)
         volatility = (
-            fixed_samples.volatility if fixed_samples else _volatilities(sizes / noise, crowding)
+            fixed_samples.volatility if fixed_samples else _volatilities(sizes / noise, chance)
         )
         sizes /= volatility[:, None]
         weights = ramp(sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS), _LEFT_OUT, SUSPECT)
@@ -101,21 +110,23 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     unshared = fixed_features.unshared if fixed_features else unshared
     left = 1 - suspicion * (1 - np.maximum(left, unshared) ** 2)
     sizes = np.maximum(sizes * left, np.minimum(sizes, SUSPECT * noise))
-    scoring = Scoring(model, axis, noise, unshared, crowding, level, volatility)
+    scoring = Scoring(model, axis, noise, unshared, chance, level, volatility)
     return Scores(errors * left, sizes, noise, scoring)
 
 
-def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
-    bounded = np.clip(mended, -_MOST_PULL, _MOST_PULL) * np.sqrt(trust)[:, None]
-    vectors = np.moveaxis(bounded, axis, 0)
-    count = trust.sum() if axis == 0 else len(vectors)
+def _fitted_model(
+    mended: Array, axis: int, trust: Array, independent: float, last: FactorModel | None
+) -> FactorModel:
+    vectors = np.moveaxis(np.clip(mended, -_MOST_PULL, _MOST_PULL), axis, 0)
+    weights = trust if axis == 0 else np.ones(len(vectors))
+    vectors, count = vectors * np.sqrt(weights)[:, None], weights.sum()
     scatter = vectors.T @ vectors / count
     variances = np.maximum(np.diag(scatter), _LEAST_FOR_SCORES**2)
     return FactorModel.of(
         lambda scale, count: top_eigenpairs(rescaled(scatter, 1 / scale), count),
         variances,
         last.noise if last else variances,
-        count,
+        count * independent,
     )
 
 
@@ -131,7 +142,7 @@ def _error_scales(sizes: Array, earlier: Array | None, trust: Array) -> tuple[Ar
     count, total = np.maximum(weights.sum(axis=0), 2), squares.sum(axis=0)
     noise = np.maximum(np.sqrt(total / count), _LEAST_FOR_SCORES)
     without = np.maximum((total - squares) / (count - weights), _LEAST_FOR_SCORES**2)
-    return noise, sizes * (noise / np.sqrt(without))
+    return noise, sizes * (noise / (1 + _FEW_VALUES / count)) / np.sqrt(without)
 
 
 def _row_scales(sizes: Array) -> tuple[Array, Array | int]:
@@ -149,8 +160,8 @@ def _sample_levels(values: Array) -> Array:
     return np.maximum(_row_scales(np.abs(values))[0] / _ORDINARY_LEVEL, 1.0)
 
 
-def _volatilities(scores: Array, crowding: float) -> Array:
+def _volatilities(scores: Array, standard_errors: float) -> Array:
     """Each sample's scale of errors, where it exceeds 1 by more than chance."""
     scales, counts = _row_scales(scores)
-    chance = 1 + _CHANCE * (1 + _CROWDED * crowding) / np.sqrt(counts)
+    chance = 1 + standard_errors * _MAD_ERROR / np.sqrt(counts)
     return np.maximum(np.minimum((scales / chance) ** 2, scales * np.sqrt(chance)), 1.0)

@@ -10,7 +10,7 @@ from ..._support import Array, ramp
 from ...linalg.cells import positions
 from ...linalg.spectral import squared_norms
 from ..prepare import Prepared
-from ..prepare.scaling import TAIL_SIGMAS, tail_counts
+from ..prepare.scaling import TAIL_SIGMAS, evenly_by, tail_counts
 from ..tail_model import Population, Tails
 from .cell_scores import SUSPECT, Scores, Scoring, score_cells
 
@@ -23,6 +23,8 @@ _ABOUT_THE_LEAST = (0.75, 1.25)
 _NEAR = 0.85
 # From this score on, a feature may have a cut-off of its own, however high the usual one is.
 _ALWAYS_SCORED = 5.0
+# A correlation of successive samples counts from the first figure, and up to the second.
+_MEMORY = (0.2, 0.9)
 # The share of the real tail that is taken for wild in new data: one value in 100,000.
 _FALSE_ALARMS = 3e-5
 
@@ -113,7 +115,7 @@ class _Standard:
         values = np.where(gaps, 0.0, values) if gaps.any() else values
         if self.tails is not None:
             limits = _NEAR * _score(self.tails, 1) * scoring.noise
-            return ((np.abs(scoring.model.errors(values)) > limits) & ~gaps).any(axis=1)
+            return np.any((np.abs(scoring.model.errors(values)) > limits) & ~gaps, axis=1)
         sizes = np.abs(scoring.model.errors(values.T / scoring.level))
         sizes *= scoring.level / scoring.volatility
         sizes[gaps.T] = 0.0
@@ -150,8 +152,10 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
         columns = _features_to_fit(prepared, max(_FEATURES_TO_FIT, n // 2))
         values = data.select(np.isin(np.arange(d), columns), 1).load()
 
-    found = score_cells(values / spread[columns], axis, trust[rows])
-    counts = _counts(found, trust[rows])
+    values = values / spread[columns]
+    independent = _independent_share(values, prepared.samples.times[rows]) if axis == 0 else 1.0
+    found = score_cells(values, axis, trust[rows], independent=independent)
+    counts = _counts(found, trust[rows] * independent)
     population = Population.of(counts, values.size / (n * d))
     tails = population.tails(counts)
     least = prepared.least_error / spread
@@ -170,6 +174,14 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
     return CellVerdict(doubted, cutoffs, prepared.least_error)
 
 
+def _independent_share(values: Array, times: Array) -> float:
+    """Bartlett's, from the samples' memory. An extreme that lasts is one event, not several."""
+    bounded = np.nan_to_num(np.clip(values[np.argsort(times, kind="stable")], -1.0, 1.0))
+    lagged = np.vdot(bounded[1:], bounded[:-1]) / max(np.vdot(bounded, bounded), 1.0)
+    memory = float(ramp(lagged, *_MEMORY)) * _MEMORY[1]
+    return (1 - memory**2) / (1 + memory**2)
+
+
 def _features_to_fit(prepared: Prepared, count: int) -> Array:
     """Ascending columns, spread evenly over an order that the values set, not their positions."""
     n, d = prepared.data.shape
@@ -178,7 +190,7 @@ def _features_to_fit(prepared: Prepared, count: int) -> Array:
     mixture = np.empty(n)
     mixture[prepared.samples.order] = np.cos(np.arange(n) ** 2.0)
     marks = prepared.data.concatenate(_marks, (mixture,), (prepared.spread,))
-    return np.sort(np.argsort(marks, kind="stable")[np.linspace(0, d - 1, count).astype(int)])
+    return evenly_by(marks, count)
 
 
 def _marks(block: Array, mixture: Array, spread: Array) -> Array:

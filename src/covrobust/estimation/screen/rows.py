@@ -149,7 +149,7 @@ class _Sample:
         weights = trust[order] + 1e-9
         reached = (np.cumsum(weights) - weights / 2) / weights.sum()
         threshold, upper = np.interp((0.5, 0.75), reached, distances[order])
-        unit = max(
+        unit: float = max(
             upper - threshold, _gaussian_excess(metric.freedom, trust.sum()) * threshold, 1e-300
         )
         if is_core:  # its own median is only the lower quartile of clean rows

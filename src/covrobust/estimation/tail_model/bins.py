@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array, ramp
+from ..._support import Array
 
 COUNT = 44
 # From this bin on an excess is far out: for a cell, about 4σ.
@@ -80,11 +80,6 @@ class Tails:
         """About each group's largest excess times its trust: their 4-norm, which is smoother."""
         trusted = self.curves * np.exp(log_excess(np.arange(COUNT)))
         return np.einsum("gb,gb->g", counts, trusted**4) ** 0.25
-
-    def trusting_all_but(self, counts: Array, few: float) -> "Tails":
-        """With trust also in each group's excesses that more than these few lie beyond."""
-        beyond = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
-        return Tails(np.maximum(self.curves, ramp(beyond, few, 2 * few)), self.real)
 
     def trusted_sum(self, counts: Array) -> Array:
         """Each group's sum of excesses, each as far as it is trusted."""

@@ -1,0 +1,63 @@
+"""Which of the doubted rows and cells are so plainly errors that their loss needs no warning."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support import Array, median
+from ..linalg.spectral import squared_norms
+from .screen.cells import Cells
+from .stages import Stages
+
+# The score from which a row is clear. It takes the second figure if the row lies along the leading
+# modes, as a crash does. Otherwise it rises from the first with the reach of the trusted rows: by
+# this share of their largest score over their median.
+_CLEAR_ROW = (2.0, 16.0)
+_SHARE_OF_REACH = 0.5
+_LEADING_MODES = 3
+_ALONG_THEM = 0.6
+# The score from which a cell is clear, if the typical feature's real tail ends within this many σ,
+# and if it does not.
+_LIGHT_TAIL = 8.0
+_CLEAR_CELL = (1.1, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """The `clear_rows` among all, and the doubted cells: `clear`, or `unclear` in other rows."""
+
+    clear_rows: Array
+    clear: Cells
+    unclear: Cells
+    any_doubt: bool
+
+    @classmethod
+    def of(cls, stages: Stages) -> "Verdicts":
+        screened, rows = stages.screened, _clear_rows(stages)
+        cells = screened.cells.doubted
+        clear = cells.scores > _CLEAR_CELL[not median(screened.cells.cutoffs) < _LIGHT_TAIL]
+        unclear = cells[~clear & ~rows[cells.rows]]
+        doubt = len(unclear) > 0 or bool((screened.rows.trust[~rows] < 1).any())
+        return cls(rows, cells[clear], unclear, doubt)
+
+
+def _clear_rows(stages: Stages) -> Array:
+    scores, cleaned = stages.screened.rows.scores, stages.cleaned
+    if scores.max() < _CLEAR_ROW[0]:
+        return np.zeros(scores.size, dtype=bool)
+    ordinary = scores[(scores > 0) & (scores <= 1)]
+    reach = ordinary.max() / median(ordinary) if ordinary.size else np.inf
+    clear = scores >= np.clip(_SHARE_OF_REACH * reach, *_CLEAR_ROW)
+    modes = stages.factors.low_rank.vectors
+    modes = modes[:, : min(_LEADING_MODES, len(modes) // 3)]
+    if (near := clear & (scores < _CLEAR_ROW[1])).any():
+        per_column = (cleaned.weights[cleaned.varying], stages.factors.location, modes)
+        found = cleaned.data.select(near, 0).gather(0, _along, (), per_column)
+        clear[near] = squared_norms(found[:, 1:]) < _ALONG_THEM * found[:, 0]
+    return clear
+
+
+def _along(block: Array, weights: Array, location: Array, modes: Array) -> Array:
+    """Each row's squared length, and then its scores on the modes."""
+    deviations = np.nan_to_num(block * weights - location)
+    return np.column_stack([squared_norms(deviations), deviations @ modes])
