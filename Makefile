@@ -16,7 +16,7 @@ LOWEST = $(LOWEST_VENV)/bin/python
 
 .PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
 .PHONY: scoreboard bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
-.PHONY: bench-forecasts bench-filling bench-stability
+.PHONY: bench-forecasts bench-stability
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -76,9 +76,6 @@ bench-wild: $(BENCH_VENV)/.has-bench
 
 bench-gaps: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/gaps.py $(WITH_DATA)
-
-bench-filling: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/filling.py $(WITH_DATA)
 
 bench-stability: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/stability.py $(WITH_DATA)

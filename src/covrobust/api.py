@@ -81,8 +81,8 @@ def estimate_covariance(
         "auto" is "pgd" up to 10,000 samples and "spgd" beyond, or from 2,000 if the refit keeps a
         long heavy tail.
     refit : bool, optional
-        Set outlying samples aside before the final solve, to which given λs apply. By default on
-        for "contamination" only.
+        Weight each sample by its ``trust`` in the final solve, to which given λs apply. By default
+        on for "contamination" only.
     residual : {"local", "shrunk", "diagonal"}, optional
         What `covariance` makes of the part that Ŝ leaves out. "local" regresses each feature on its
         neighbours, by their coordinates or else by correlation. "shrunk" fits factors, and links
@@ -90,8 +90,8 @@ def estimate_covariance(
         `lambda1` is a number, and otherwise "shrunk", or "local" if the features have coordinates
         and it has the lower held-out loss.
     cells : bool, optional
-        Find single wild values, treat them as gaps, and list them in ``outlier_cells``. By default
-        on wherever `refit` is.
+        Draw single wild values towards their prediction, and list them in ``outlier_cells``. By
+        default on wherever `refit` is.
     standardize : bool
         Fit on robustly scaled features, for data in mixed units. The λs then refer to the scaled
         data; matrices come back in the data's units.
@@ -129,10 +129,10 @@ def estimate_covariance(
     ConvergenceWarning
         If the solver or the imputation does not converge.
     CovrobustWarning
-        If over 10% of the samples are set aside, extremes that may be real cost a feature over a
-        quarter of its variance, λ₁ leaves rank 0, the features' scales differ widely, a fill value
-        seems undecoded, a feature has stopped moving, or samples, features or variables are left
-        out.
+        If extremes that may be real cost a feature, a leading mode or the sum of all features over
+        a quarter of its variance, λ₁ leaves rank 0, the features' scales differ widely, a fill
+        value seems undecoded, a feature has stopped moving, or samples, features or variables are
+        left out.
 
     Examples
     --------

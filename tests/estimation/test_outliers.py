@@ -56,6 +56,8 @@ def test_clusters_in_a_small_correlated_set_are_unmasked(rng, clusters, tightnes
     assert found >= 18
 
 
+# Exactly repeated rows are singular, so EM cannot settle if one of their values is doubted.
+@pytest.mark.filterwarnings("ignore:The imputation did not converge")
 @pytest.mark.parametrize("shape", [(60, 500), (200, 100), (400, 20)])
 @pytest.mark.parametrize("kind", ["repeated", "persistent", "smooth", "seasonal", "trend"])
 def test_structure_in_time_makes_no_outliers(rng, shape, kind):

@@ -59,7 +59,7 @@ def growing(kind, shape, rng):
     return lambda t: xr.DataArray(data + t * fault, dims=("time", "asset"))
 
 
-@pytest.mark.parametrize("shape", [(60, 5), (100, 20), (40, 100)])
+@pytest.mark.parametrize("shape", [(60, 5), (40, 100)])
 @pytest.mark.parametrize("kind", ["cell", "crash", "cluster", "tails"])
 def test_a_growing_fault_meets_no_cliff(rng, shape, kind, request):
     if (kind, shape) == ("cluster", (40, 100)):

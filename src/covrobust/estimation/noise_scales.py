@@ -52,12 +52,10 @@ def left_by_factors(
     return np.minimum(variances, left / np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** power)
 
 
-def factors_of(
-    matrix: Array, n: float, d: int, most: int = _MOST_FACTORS, gradual: bool = True
-) -> tuple[Array, Array]:
+def factors_of(matrix: Array, n: float, d: int, most: int = _MOST_FACTORS) -> tuple[Array, Array]:
     """The eigenpairs beyond the Marchenko–Pastur edge, of a scatter of n samples in d features.
 
-    If `gradual`, vectors near the edge are shortened, so that a mode enters gradually.
+    Vectors near the edge are shortened, so that a mode enters gradually.
     """
     leading = leading_eigenpairs(matrix, min(int(min(n, d) / 3), most))
     ranks = np.arange(1, leading.values.size + 1)
@@ -65,9 +63,7 @@ def factors_of(
     rest = np.maximum(total - np.cumsum(leading.values), VARIANCE_FLOOR**2 * total)
     edge = rest / (d - ranks) / (1 - ranks / n) * (1 + math.sqrt(d / n)) ** 2
     ratios = leading.values / np.where(edge > 0, edge, np.inf)
-    shares = np.minimum.accumulate(
-        np.interp(ratios, _PAST_THE_EDGE, (0, 1)) if gradual else ratios > 1
-    )
+    shares = np.minimum.accumulate(np.interp(ratios, _PAST_THE_EDGE, (0, 1)))
     return leading.values[shares > 0], (leading.vectors * np.sqrt(shares))[:, shares > 0]
 
 

@@ -95,11 +95,3 @@ class Filled:
         if self._space is None:
             self._space = coordinates_for(self.data)
         return self._space
-
-    def select(self, kept: Array) -> "Filled":
-        """These rows of data that had no gaps, in the same coordinates."""
-        assert self.unseen is None
-        if np.all(kept):
-            return self
-        data, space = self.data.select(kept, 0), self._space and self._space.select(kept)
-        return Filled(data, self.samples.select(kept), _space=space)

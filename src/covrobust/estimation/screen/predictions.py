@@ -13,7 +13,7 @@ from ...linalg.spectral import Eigenpairs, squared_norms
 _MOST_FACTORS = 30
 # Each factor needs this many entries, and this many vectors, or it would fit their noise.
 _ENTRIES_PER_FACTOR = 3
-_VECTORS_PER_FACTOR = 5
+_VECTORS_PER_FACTOR = 8
 # The least noise, as a share of the variance. Errors under a standard deviation or two never count,
 # so closer predictions would only spread the blame for one.
 _LEAST_NOISE = 0.02
@@ -42,6 +42,7 @@ class FactorModel:
         most = max(int(most), 1)
         modes = leading(np.sqrt(noise), most + 1)
         rest = ((variances / noise).sum() - modes.values[:most].sum()) / (size - most)
+        rest /= 1 - min(most / count, 0.5)  # the leading modes have taken that share of the noise
         powers = modes.values - max(modes.values[most], rest * (1 + math.sqrt(size / count)) ** 2)
         loadings = modes.vectors[:, powers > 0] * np.sqrt(powers[powers > 0] * noise[:, None])
         left = variances - squared_norms(loadings)

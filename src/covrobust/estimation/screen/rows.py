@@ -35,10 +35,11 @@ _FEW_FOR_FULL = 40
 _WARINESS = 3.0
 # The median distance rests on count × freedom values. With this few, the unit is doubled.
 _DOUBT_OF_MEDIAN = 15.0
-# A row shapes the metrics less once its distance passes this many medians, plus this share of the
-# count of rows. Otherwise, in few samples, each doubtful row would stretch them towards the next.
+# A row shapes the metrics less once its distance passes this many medians, plus the square of the
+# count of rows over the second figure. Otherwise, in a few dozen samples, each doubtful row would
+# stretch them towards the next.
 _FAR_MEDIANS = 2.0
-_MOST_LEVERAGE = 0.1
+_FEW_TO_STRETCH = 16
 # A little weight in the metric is enough to hide a cluster. So weights are this power of trust, and
 # the rounds after that from the cores are few: each steepens a cluster's passage from out to in.
 _WEIGHT_POWER = 3
@@ -125,7 +126,7 @@ class _Sample:
             distances = metric.distances(self.rows, self.missing, weights / weights.sum())
             judges.append(self._judge(metric, distances, trust, is_core))
             verdict = verdict.stricter(judges[-1].verdict(distances))
-            limit = _FAR_MEDIANS * judges[-1].threshold + _MOST_LEVERAGE * trust.sum()
+            limit = _FAR_MEDIANS * judges[-1].threshold + (trust.sum() / _FEW_TO_STRETCH) ** 2
             pulls = np.minimum(pulls, (limit / np.maximum(distances * metric.say, limit)) ** 2)
         return verdict, pulls, judges
 
@@ -148,7 +149,7 @@ class _Sample:
         order = np.argsort(distances)
         weights = trust[order] + 1e-9
         reached = (np.cumsum(weights) - weights / 2) / weights.sum()
-        threshold, upper = np.interp((0.5, 0.75), reached, distances[order])
+        threshold, upper = np.interp((0.5, 0.75), reached, distances[order]).tolist()
         unit: float = max(
             upper - threshold, _gaussian_excess(metric.freedom, trust.sum()) * threshold, 1e-300
         )
