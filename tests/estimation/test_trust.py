@@ -61,10 +61,7 @@ def growing(kind, shape, rng):
 
 @pytest.mark.parametrize("shape", [(60, 5), (40, 100)])
 @pytest.mark.parametrize("kind", ["cell", "crash", "cluster", "tails"])
-def test_a_growing_fault_meets_no_cliff(rng, shape, kind, request):
-    if (kind, shape) == ("cluster", (40, 100)):
-        reason = "In wide data, the folds give up another row once the first has little trust"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_a_growing_fault_meets_no_cliff(rng, shape, kind):
     assert laws.worst_cliff(growing(kind, shape, rng), steps=2, halvings=30) <= 0.05
 
 
@@ -87,7 +84,7 @@ def test_the_size_of_a_value_without_trust_changes_nothing(rng, shape):
 
 def test_the_order_of_many_features_changes_nothing(rng):
     data = rng.standard_t(4, (30, 2500))
-    data, order = with_wild_cells(data, 0.002, 15, rng)[0], rng.permutation(2500)
+    data, order = with_wild_cells(data, 0.002, 50, rng)[0], rng.permutation(2500)
     first, second = (laws.fit(x, residual="diagonal") for x in (data, data[:, order]))
     assert first.diagnostics.n_outlier_cells > 20
     assert_array_equal(listed_cells(first, data.shape)[:, order], listed_cells(second, data.shape))

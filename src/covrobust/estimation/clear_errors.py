@@ -14,6 +14,8 @@ from .stages import Stages
 # this share of their largest score over their median.
 _CLEAR_ROW = (2.0, 16.0)
 _SHARE_OF_REACH = 0.5
+# A short record shows its tail poorly, so this over the count of rows is added.
+_FEW_ROWS = 60.0
 _LEADING_MODES = 3
 _ALONG_THEM = 0.6
 # The score from which a cell is clear, if the typical feature's real tail ends within this many σ,
@@ -47,7 +49,7 @@ def _clear_rows(stages: Stages) -> Array:
         return np.zeros(scores.size, dtype=bool)
     ordinary = scores[(scores > 0) & (scores <= 1)]
     reach = ordinary.max() / median(ordinary) if ordinary.size else np.inf
-    clear = scores >= np.clip(_SHARE_OF_REACH * reach, *_CLEAR_ROW)
+    clear = scores >= np.clip(_SHARE_OF_REACH * reach + _FEW_ROWS / scores.size, *_CLEAR_ROW)
     modes = stages.factors.low_rank.vectors
     modes = modes[:, : min(_LEADING_MODES, len(modes) // 3)]
     if (near := clear & (scores < _CLEAR_ROW[1])).any():

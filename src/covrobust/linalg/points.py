@@ -39,16 +39,6 @@ class Points:
     def weighted(self, weights: Array | None) -> "Points":
         return self if weights is None and self.weights is None else replace(self, weights=weights)
 
-    def select(self, keep: Array) -> "Points":
-        if keep.all():
-            return self
-        paths = None if self.paths is None else self.paths[keep]
-        weights = None if self.weights is None else self.weights[keep]
-        chosen = Points(self.rows.select(keep, 0), paths, self.steps, weights)
-        if "squared_radii" in vars(self):  # spares a pass
-            vars(chosen)["squared_radii"] = self.squared_radii[keep]
-        return chosen
-
     def subset(self, rows: Array) -> "Points":
         """These rows, in memory."""
         paths = None if self.paths is None else self.paths[rows]

@@ -31,10 +31,6 @@ class FeatureSpace:
     def __init__(self, points: Points) -> None:
         self.points = points
 
-    def select(self, keep: Array) -> "FeatureSpace":
-        """These rows, in the same coordinates."""
-        return FeatureSpace(self.points.select(keep))
-
     def lift(self, vectors: Array) -> Array:
         """Columns in these coordinates, as columns over the features."""
         return vectors
@@ -63,9 +59,6 @@ class SampleSpan(FeatureSpace):
     points: Points
     generators: Blocks
     mixing: Array
-
-    def select(self, keep: Array) -> FeatureSpace:
-        return SampleSpan(self.points.select(keep), self.generators, self.mixing)
 
     def lift(self, vectors: Array) -> Array:
         return self.generators.concatenate(

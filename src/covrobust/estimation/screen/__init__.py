@@ -14,6 +14,7 @@ from ..noise_scales import rescaled
 from ..places import Places
 from ..prepare import Prepared, prepare
 from ..prepare.cleaning import Cleaned
+from ..prepare.samples import Samples
 from ..settings import Settings
 from .cells import Cells, CellVerdict, judge_cells
 from .rows import RowVerdict, judge_rows
@@ -109,6 +110,10 @@ def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Scree
 
 def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVerdict:
     (n, d), spread, cells = look.masked.data.shape, look.masked.spread, look.cells.doubted
+    if look.masked.has_gaps and look.masked.samples.weights is not None:
+        # A bad row with a heavy weight must not shape the filling by which it is judged.
+        alike = replace(look.masked, samples=Samples(look.masked.samples.times))
+        look = replace(look, predicted=fill_gaps(alike, settings.seed))
     shown = _shown_errors(cells, n, d) if settings.refit else np.sqrt(cells.trust)
     filled = look.with_errors(shown)
     floor = None if filled.unseen is None else filled.unseen.matrix
