@@ -156,7 +156,7 @@ def law_rows():
             for seed in range(count):
                 kinds = (str(rng.choice(list(x))) for x in (law_cases.STRUCTURES, law_cases.KINDS))
                 case = law_cases.Case(shapes[seed % len(shapes)], *kinds, rng.random() < 0.5, seed)
-                for law, figure in check(case, pattern, **laws.UNSCREENED).items():
+                for law, figure in check(case, pattern).items():
                     found.setdefault(law, {}).setdefault(pattern, []).append(figure)
     for law, (low, high) in gap_laws.BOUNDS.items():
         figures = [np.array(x) for x in found[law].values()]
@@ -166,7 +166,7 @@ def law_rows():
 
 def the_laws(_options):
     header = ["law", *(pattern.__name__ for pattern in gap_laws.PATTERNS), "range"]
-    print_table("Generated cases that obey each law, without screening", header, law_rows())
+    print_table("Generated cases that obey each law", header, law_rows())
 
 
 def main():

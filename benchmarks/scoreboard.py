@@ -79,7 +79,7 @@ def continuity(data):
         return first + PATH_LENGTH * t * (second.values - first)
 
     for options in (laws.UNSCREENED, {}):
-        yield judged(laws.worst_cliff(path, steps=3, halvings=10, **options), 0, 0.05)
+        yield judged(laws.worst_cliff(path, steps=3, halvings=30, **options), 0, 0.05)
     yield judged(laws.worst_move(data[:-1], data), 0, 1)
 
 

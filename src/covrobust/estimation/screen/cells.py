@@ -19,7 +19,7 @@ _SAMPLES_TO_FIT = 10_000
 _FEATURES_TO_FIT = 1000
 # Trust falls from 1 to 0 between these multiples of the least error that counts.
 _ABOUT_THE_LEAST = (0.75, 1.25)
-# Outside the subsample, a vector is scored in full if a quick score is this near to losing trust.
+# Beyond a subsample, a vector is scored in full if a quick score is this near to losing trust.
 _NEAR = 0.85
 # From this score on, a feature may have a cut-off of its own, however high the usual one is.
 _ALWAYS_SCORED = 5.0
@@ -97,11 +97,12 @@ class _Standard:
     population: Population
     tails: Tails | None
 
-    def search(self, block: Array, *marks: Array) -> _Part | None:
-        """The verdict on those vectors of a block that were not in the subsample."""
-        rows, trust, unseen_rows, columns, spread, least, unseen_columns = marks
+    def search(
+        self, block: Array, rows: Array, trust: Array, columns: Array, spread: Array, least: Array
+    ) -> _Part | None:
+        """The verdict on a block, if any of its vectors may lose trust."""
         values, axis = block / spread, self.scoring.axis
-        chosen = (unseen_rows, unseen_columns)[axis] & self._may_lose_trust(values)
+        chosen = self._may_lose_trust(values)
         if not chosen.any():
             return None
         i, j = (chosen, slice(None)) if axis == 0 else (slice(None), chosen)
@@ -159,15 +160,15 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
     population = Population.of(counts, values.size / (n * d))
     tails = population.tails(counts)
     least = prepared.least_error / spread
-    parts = [_judged(found, tails, rows, columns, least[columns])]
-    if values.size < n * d:
+    if values.size == n * d:
+        parts = [_judged(found, tails, rows, columns, least)]
+    else:  # the subsample too, so that it does not matter which of two like vectors was in it
         standard = _Standard(found.scoring, population, tails if axis == 0 else None)
         (all_rows,), (all_columns,) = positions(data)
-        per_row = (all_rows, trust, ~np.isin(all_rows, rows))
-        per_column = (all_columns, spread, least, ~np.isin(all_columns, columns))
-        parts += [part for part in data.map(standard.search, per_row, per_column) if part]
+        searched = data.map(standard.search, (all_rows, trust), (all_columns, spread, least))
+        parts = [part for part in searched if part]
 
-    cutoffs = np.repeat(_cutoffs_for_new_data(population.usual_tail()), d)
+    cutoffs = _cutoffs_for_new_data(tails if axis == 0 else population.usual_tail()) + np.zeros(d)
     for part in parts:
         cutoffs[part.columns] = part.cutoffs
     doubted = Cells.joined([part.doubted for part in parts])
@@ -194,4 +195,4 @@ def _features_to_fit(prepared: Prepared, count: int) -> Array:
 
 
 def _marks(block: Array, mixture: Array, spread: Array) -> Array:
-    return mixture @ np.fmin(np.abs(block), spread) / spread
+    return mixture @ np.nan_to_num(block / (np.abs(block) + spread))
