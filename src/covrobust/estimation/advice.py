@@ -8,7 +8,7 @@ from .prepare.cleaning import FEW_SAMPLES
 from .prepare.refusals import Names
 from .settings import Settings
 from .stages import Stages
-from .understatement import clips_little, kept_shares, plain_shares
+from .understatement import KeptShares, clips_little, kept_shares, plain_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.
 _UNSEEN_VARIANCE = 1e-4
@@ -67,15 +67,41 @@ def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
     verdicts = Verdicts.of(stages)
     distrusts = verdicts.any_doubt
     # A given λ₂ is the user's own choice of how much an extreme may count.
-    if not distrusts and (settings.lambda2 is not None or clips_little(stages, settings)):
+    discounts = distrusts or (settings.lambda2 is None and not clips_little(stages, settings))
+    if not (discounts or stages.cleaned.gaps_per_column.any()):
         return []
-    kept, losses = kept_shares(stages, verdicts, settings), []
-    if count := int((kept.features < _ENOUGH_VARIANCE).sum()):
-        worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[kept.features.argmin()]))
-        others = f", and {count - 1:,} more features lose over a quarter" if count > 1 else ""
-        if (in_all := int((plain_shares(stages) < _ENOUGH_VARIANCE).sum())) > count:
-            others += f" ({in_all:,} in all, with those that hold clear errors)"
-        losses.append(f"{worst} keeps {kept.features.min():.0%} of its variance{others}")
+    kept = kept_shares(stages, verdicts, settings)
+    messages = _lost_to_extremes(kept, distrusts, stages, settings, names) if discounts else []
+    return _lost_to_gaps(kept, stages, names) + messages
+
+
+def _least_kept(shares: Array, stages: Stages, names: Names, when: str = "") -> str:
+    """Names the feature that keeps the least, and counts the others that keep too little."""
+    worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[shares.argmin()]))
+    others = np.count_nonzero(shares < _ENOUGH_VARIANCE) - 1
+    more = f", and {others:,} more features lose over a quarter" if others else ""
+    return f"{worst} keeps {shares.min():.0%} of its variance{when}{more}"
+
+
+def _lost_to_gaps(kept: KeptShares, stages: Stages, names: Names) -> list[str]:
+    if (shares := np.where(kept.by_gaps, kept.features, 1.0)).min() >= _ENOUGH_VARIANCE:
+        return []
+    return [
+        f"{_least_kept(shares, stages, names, ' once its gaps are filled')}. The other features "
+        "suggest that it varied less where it was not observed. For its own values' variance, fit "
+        "only the period that it covers."
+    ]
+
+
+def _lost_to_extremes(
+    kept: KeptShares, distrusts: bool, stages: Stages, settings: Settings, names: Names
+) -> list[str]:
+    losses, shares = [], np.where(kept.by_gaps, 1.0, kept.features)
+    if count := np.count_nonzero(shares < _ENOUGH_VARIANCE):
+        losses.append(_least_kept(shares, stages, names))
+        in_all = np.count_nonzero((plain_shares(stages) < _ENOUGH_VARIANCE) & ~kept.by_gaps)
+        if in_all > count:
+            losses[0] += f" ({in_all:,} in all, with those that hold clear errors)"
     if kept.total < _ENOUGH_VARIANCE and kept.features.size > 1:
         losses.append(f"the sum of all features keeps {kept.total:.0%} of its variance")
     if kept.modes.min(initial=1.0) < _ENOUGH_VARIANCE and kept.features.size > 1:

@@ -16,7 +16,7 @@ _CLEAR_ROW = (2.0, 16.0)
 _SHARE_OF_REACH = 0.5
 # A short record shows its tail poorly, so this over the count of rows is added.
 _FEW_ROWS = 60.0
-_LEADING_MODES = 3
+LEADING_MODES = 3
 _ALONG_THEM = 0.6
 # The score from which a cell is clear, if the typical feature's real tail ends within this many σ,
 # and if it does not.
@@ -51,7 +51,7 @@ def _clear_rows(stages: Stages) -> Array:
     reach = ordinary.max() / median(ordinary) if ordinary.size else np.inf
     clear = scores >= np.clip(_SHARE_OF_REACH * reach + _FEW_ROWS / scores.size, *_CLEAR_ROW)
     modes = stages.factors.low_rank.vectors
-    modes = modes[:, : min(_LEADING_MODES, len(modes) // 3)]
+    modes = modes[:, : min(LEADING_MODES, len(modes) // 3)]
     if (near := clear & (scores < _CLEAR_ROW[1])).any():
         per_column = (cleaned.weights[cleaned.varying], stages.factors.location, modes)
         found = cleaned.data.select(near, 0).gather(0, _along, (), per_column)

@@ -9,7 +9,7 @@ from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from .advice import advise
 from .gaps import size_hints
-from .gaps.contradiction import contradictions, lowered_variances
+from .gaps.contradiction import contradictions
 from .lone_samples import find_lone_samples, report_without
 from .places import Places
 from .prepare.cleaning import Cleaned, clean
@@ -47,20 +47,18 @@ def fit_matrix(
     places = places and places.select(cleaned.varying)
     stages = _run_stages(cleaned, places, settings, start)
     stale = find_stale(cleaned, names)
-    notes = stale.warnings + _notes_on_gaps(stages, settings, names)
+    notes = stale.warnings + _contradictions(stages, settings, names)
     advice = [*map(CovrobustWarning, notes), *advise(stages, settings, names)]
     hints = stale.hints + size_hints(stages.screened.prepared, places)
     return report(data, stages, advice, hints, settings)
 
 
-def _notes_on_gaps(stages: Stages, settings: Settings, names: Names) -> list[str]:
-    cleaned, prepared, filled = stages.cleaned, stages.screened.prepared, stages.filled
+def _contradictions(stages: Stages, settings: Settings, names: Names) -> list[str]:
+    if stages.residual is None:
+        return []
+    cleaned, prepared, model = stages.cleaned, stages.screened.prepared, stages.residual.model
     gaps, columns = cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
-    notes = lowered_variances(prepared, filled, columns, names) if gaps.any() else []
-    if stages.residual is not None:
-        model = stages.residual.model
-        notes += contradictions(prepared, filled, model, gaps, columns, names, settings.seed)
-    return notes
+    return contradictions(prepared, stages.filled, model, gaps, columns, names, settings.seed)
 
 
 def _run_stages(
@@ -77,4 +75,4 @@ def _run_stages(
     if settings.residual != "diagonal":
         residual = estimate_residual(filled, solved, places, settings.residual)
     factors = in_data_units(solved, residual, screened.prepared, filled)
-    return Stages(cleaned, screened, filled, solved, residual, factors)
+    return Stages(cleaned, screened, solved, residual, factors)

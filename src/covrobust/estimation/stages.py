@@ -14,7 +14,10 @@ from .units import Factors
 class Stages:
     cleaned: Cleaned
     screened: Screened
-    filled: Filled
     solved: Solved
     residual: Residual | None
     factors: Factors
+
+    @property
+    def filled(self) -> Filled:
+        return self.screened.filled

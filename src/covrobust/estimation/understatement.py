@@ -10,11 +10,11 @@ from ..linalg.cells import read_cells, with_cells
 from ..linalg.factored import FactoredCovariance
 from ..linalg.partial import top_eigenpairs
 from ..solvers.running import needs_features
-from .clear_errors import Verdicts
+from .clear_errors import LEADING_MODES, Verdicts
+from .gaps.moments import column_sums, mean_and_unbiased_variance
 from .settings import Settings
 from .stages import Stages
 
-_LEADING_MODES = 3
 # Shrinkage also lowers the sample's leading modes, and rightly. So a mode or the sum is judged only
 # if trust and Huber's loss take at least this share of it.
 _NOTICEABLE = 0.1
@@ -22,9 +22,13 @@ _NOTICEABLE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class KeptShares:
-    """Of each varying feature, of the sum of all, and of the sample's leading modes."""
+    """Of each varying feature, of the sum of all, and of the sample's leading modes.
+
+    `by_gaps` marks the features that lose more to the filling of their gaps than to all else.
+    """
 
     features: Array
+    by_gaps: Array
     total: float
     modes: Array
 
@@ -41,14 +45,12 @@ class _Sample:
     def variances(self) -> tuple[Array, Array]:
         """Each feature's mean and unbiased variance, over the values that it has."""
         sums = self.data.gather(1, _moments, (self.shares,), (self.factor, self.centre))
-        squared_weight, mean, square = sums[:, 1:].T / np.maximum(sums[:, 0], 1e-300)
-        unbiased = 1 - squared_weight / np.maximum(sums[:, 0], 1e-300)
-        return mean, (square - mean**2) / np.where(unbiased > 0, unbiased, np.inf)
+        return mean_and_unbiased_variance(sums)
 
     def leading_modes(self) -> Array:
         per_row, per_column = (np.sqrt(self.shares),), (self.factor, self.centre)
         gram = self.data.reduce(_SCATTERS[self.data.axis], np.add, per_row, per_column)
-        vectors = top_eigenpairs(gram, min(_LEADING_MODES, len(gram) - self.data.axis)).vectors
+        vectors = top_eigenpairs(gram, min(LEADING_MODES, len(gram) - self.data.axis)).vectors
         if self.data.axis == 0:
             return vectors
         return self.data.concatenate(_lifted, (vectors * per_row[0][:, None],), per_column)
@@ -75,13 +77,14 @@ def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptS
     mean, variances = sample.variances()
     sample = _Sample(sample.data, sample.shares, sample.factor, sample.centre + mean)
     features = _shares(stages.factors.variance / unit**2, variances)
-    if (gappy := (stages.cleaned.gaps_per_column > 0) & (features < 1 - _NOTICEABLE)).any():
-        features[gappy] = np.maximum(features, _apart_from_gaps(stages, variances))[gappy]
+    by_gaps = (stages.cleaned.gaps_per_column > 0) & (features < 1 - _NOTICEABLE)
+    if by_gaps.any():
+        by_gaps &= _left_by_filling(stages) ** 2 < features
     lost = np.maximum(variances - solved.variance, 0.0).sum()
     # No direction loses more than all features together, which spares most fits the search.
     if lost * (unit @ unit) < 1e-9 * (variances @ unit**2):
-        return KeptShares(features, 1.0, np.zeros(0))
-    directions, leading = unit[:, None], solved.low_rank.values[_LEADING_MODES - 1 :]
+        return KeptShares(features, by_gaps, 1.0, np.zeros(0))
+    directions, leading = unit[:, None], solved.low_rank.values[LEADING_MODES - 1 :]
     if lost > _NOTICEABLE * leading.max(initial=0.0):
         directions = np.hstack([directions, sample.leading_modes()])
     whole = _sample_along(stages, verdicts, sample, directions)
@@ -92,7 +95,7 @@ def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptS
     unshrunk = _shares(np.einsum("jk,jk->k", projected, target @ projected), whole)
     shares = _shares(_fitted_along(stages, directions / unit[:, None]), whole)
     shares[unshrunk > 1 - _NOTICEABLE] = 1.0
-    return KeptShares(features, float(shares[0]), shares[1:])
+    return KeptShares(features, by_gaps, float(shares[0]), shares[1:])
 
 
 def plain_shares(stages: Stages) -> Array:
@@ -128,15 +131,14 @@ def _sample_along(stages: Stages, verdicts: Verdicts, sample: _Sample, direction
     return sample.shares @ scores**2 / (1 - sample.shares @ sample.shares)
 
 
-def _apart_from_gaps(stages: Stages, variances: Array) -> Array:
-    """The shares that trust and Huber's loss leave, whatever the filling of gaps adds or takes."""
+def _left_by_filling(stages: Stages) -> Array:
+    """Each feature's variance once its gaps are filled, over that of its trusted values."""
     filled, prepared = stages.filled, stages.screened.prepared
-    ones, zeros = np.ones(variances.size), np.zeros(variances.size)
     trusted, whole = (
-        _Sample(x.data, x.samples.shares, ones, zeros).variances()[1] for x in (prepared, filled)
+        mean_and_unbiased_variance(x.data.gather(1, column_sums, (x.samples.shares,)))[1]
+        for x in (prepared, filled)
     )
-    whole += 0.0 if filled.unseen is None else filled.unseen.variance
-    return _shares(trusted, variances) * _shares(stages.solved.variance, whole)
+    return _shares(whole + (0.0 if filled.unseen is None else filled.unseen.variance), trusted)
 
 
 def _fitted_along(stages: Stages, directions: Array) -> Array:
@@ -162,12 +164,7 @@ def _deviations(block: Array, factor: Array, centre: Array) -> Array:
 
 
 def _moments(block: Array, shares: Array, factor: Array, centre: Array) -> Array:
-    """Each column's Σw, Σw², Σwx and Σwx², over the values that it has."""
-    deviations, weights = _deviations(block, factor, centre), np.array([shares, shares**2])
-    sums = np.tile(weights.sum(axis=1)[:, None], block.shape[1])
-    if (gaps := np.isnan(block)).any():
-        sums = weights @ ~gaps
-    return np.vstack([sums, shares @ deviations, shares @ deviations**2]).T
+    return column_sums(block * factor - centre, shares)
 
 
 def _scores(block: Array, factor: Array, centre: Array, directions: Array) -> Array:

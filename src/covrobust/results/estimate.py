@@ -122,7 +122,7 @@ class CovarianceEstimate:
 
         ``value`` is what the data holds, and ``expected`` what the fit made of the sample's other
         values, both before any weights. ``score`` is their distance over the cut-off, and ``trust``
-        the share of that distance that counted, which is under a half. From windows, a value is
+        the share of its square that counted, which is under a half. From windows, a value is
         listed under its own date, once for each ``window_end`` that found it. A label that has one
         of these names gets the suffix ``_label``.
         """

@@ -37,20 +37,18 @@ def fill_gaps(prepared: Prepared, seed: int) -> Filled:
 
 def complete(
     prepared: Prepared,
-    filled: Filled | None,
+    filled: Filled,
     places: Places | None,
     weights: Array,
     settings: Settings,
 ) -> Filled:
-    """The filling that is fitted. `filled` is that of `fill_gaps`, if an earlier stage has it.
-
-    `weights` are those of the features.
-    """
+    """The filling that is fitted. `filled` is that of `fill_gaps`, and `weights` the features'."""
     given, wild = prepared.data, np.zeros((2, 0), dtype=int)
     if prepared.has_gaps and not settings.cells:
         calm, wild = tamed(given)
-        prepared, filled = replace(prepared, data=calm), None if wild.size else filled
-    filled = filled or fill_gaps(prepared, settings.seed)
+        if wild.size:
+            prepared = replace(prepared, data=calm)
+            filled = fill_gaps(prepared, settings.seed)
     # Standardised or unequally weighted, one feature's level says nothing of the next one's.
     levels = prepared.centre * (not settings.standardize and weights.min() == weights.max())
     filled = refill(filled, prepared, places, levels, settings.seed, fill_gaps)

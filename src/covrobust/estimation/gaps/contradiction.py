@@ -11,7 +11,6 @@ from ...linalg.factored import FactoredCovariance
 from ..noise_scales import VARIANCE_FLOOR
 from ..prepare import Prepared
 from ..prepare.refusals import Names
-from .moments import column_sums, mean_and_variance
 from .result import Filled
 
 # In standard errors of Fisher's z, which is the bound that complete data obeys.
@@ -23,8 +22,6 @@ _NOTABLE = 0.1
 _MOST_FEATURES, _MOST_SAMPLES = 250, 5000
 # Fisher's z has no end, so a correlation beyond this counts as this.
 _NEARLY_ONE = 0.999
-# An estimate says so whenever a feature keeps less than this share of its variance.
-_ENOUGH_VARIANCE = 0.75
 
 
 def contradictions(
@@ -106,24 +103,3 @@ def _on_shared_samples(rows: Array, shares: Array) -> tuple[Array, Array]:
     return correlation, np.sqrt(
         tails / np.maximum(counts * (1 - lagged) / (1 + lagged) - 3, VARIANCE_FLOOR)
     )
-
-
-def lowered_variances(
-    prepared: Prepared, filled: Filled, columns: Array, names: Names
-) -> list[str]:
-    """A warning, if the filling leaves a feature much less variance than its own values have."""
-    if filled.unseen is None:
-        return []
-    shares = prepared.samples.shares
-    own, whole = (
-        mean_and_variance(x.data.gather(1, column_sums, (shares,)))[1] for x in (prepared, filled)
-    )
-    kept = np.divide(whole + filled.unseen.variance, own, out=np.ones(own.size), where=own > 0)
-    if not (count := np.count_nonzero(kept < _ENOUGH_VARIANCE)):
-        return []
-    more = f", and {count - 1:,} more features lose over a quarter" if count > 1 else ""
-    return [
-        f"{names.feature(int(columns[kept.argmin()]))} keeps {kept.min():.0%} of its variance once "
-        f"its gaps are filled{more}. The other features suggest that it varied less where it was "
-        "not observed. For its own values' variance, fit only the period that it covers."
-    ]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support import EPS, Array
+from ..._support import EPS, Array, ramp
 from ...linalg.blocks import MemoryBlocks
 from ...running.progress import steps
 from ..places import Places
@@ -62,27 +62,45 @@ def refill(
     """`filled` is the first filling, which `fill` made. `levels` is each feature's centre, as far
     as it can be compared with its neighbours'.
     """
-    worth = worth_refilling(prepared, places is not None)
-    if not worth or filled.unseen is None or math.prod(prepared.data.shape) > MOST_CELLS:
+    if filled.unseen is None or math.prod(prepared.data.shape) > MOST_CELLS:
+        return filled
+    by_place = worth_refilling(prepared, has_places=True) if places else 0.0
+    if places and not by_place:
+        return filled
+    by_partner = worth_refilling(prepared, has_places=False)
+    if not (by_place or by_partner):
         return filled
     times, shares = prepared.samples.order, prepared.samples.shares
     rows, weights = prepared.data.load()[times], (shares * row_pulls(prepared) ** 2)[times]
     weights *= weights.sum() / (weights @ weights)
+    nearby = np.zeros((2, 0), dtype=int)
     if places is not None:
-        field, paired = Field.of(rows, weights, levels, places), np.zeros(rows.shape[1])
-    else:
-        std = np.sqrt(mean_and_variance(column_sums(rows, weights))[1])
-        std = np.where(std > 0, std, prepared.spread)
-        correlations = sure_correlations(rows / std, weights)
-        explained = np.abs(correlations).max(axis=1) ** 2
-        typical = float(np.interp(explained.mean(), _BY_PARTNERS, (0.0, 1.0)))
-        # The first filling of wide data relates samples, and so cannot see a lone pair of features.
-        most = worth * (1 - typical) * prepared.data.axis
-        paired = np.interp(explained - np.median(explained), _LONE_PAIR, (0.0, most))
-        if not ((worth := worth * typical) or paired.any()):
-            return filled
-        field = Field.without_places(rows, weights, std, correlations)
-    return _Refiller(prepared, *field, seed).refill(filled, worth, paired, fill)
+        field, order = Field.of(rows, weights, levels, places)
+        refiller, nearby = _Refiller(prepared, field, order, seed), order[field.pairs]
+        filled = refiller.refill(filled, by_place, np.zeros(order.size), fill)
+    if not by_partner:
+        return filled
+
+    std = np.sqrt(mean_and_variance(column_sums(rows, weights))[1])
+    std = np.where(std > 0, std, prepared.spread)
+    correlations = sure_correlations(rows / std, weights)
+    near = _explained_by(nearby, correlations)
+    explained = np.abs(correlations).max(axis=1) ** 2 - near
+    typical = float(ramp(explained.sum() / (1 - near).sum(), *_BY_PARTNERS))
+    # The first filling of wide data relates samples, and so cannot see a lone pair of features.
+    most = by_partner * (1 - typical) * prepared.data.axis
+    paired = most * ramp(explained - np.median(explained), *_LONE_PAIR)
+    if not (typical or paired.any()):
+        return filled
+    refiller = _Refiller(prepared, *Field.without_places(rows, weights, std, correlations), seed)
+    return refiller.refill(filled, by_partner * typical, paired, fill)
+
+
+def _explained_by(pairs: Array, correlations: Array) -> Array:
+    """The share of each feature's variance that its best partner among these pairs explains."""
+    shares, squares = np.zeros(len(correlations)), correlations[tuple(pairs)] ** 2
+    np.maximum.at(shares, pairs.ravel(), np.tile(squares, 2))
+    return shares
 
 
 def _count_gaps(block: Array) -> Array:

@@ -84,6 +84,12 @@ class Field:
             rows.T[order], weights, np.zeros(d), neighbours, priors, _doublings(np.arange(d))
         ), order
 
+    @property
+    def pairs(self) -> Array:
+        """(2, count): each history, and one of its neighbours."""
+        own, rank = np.nonzero(self.neighbours != ABSENT)
+        return np.array([own, self.neighbours[own, rank]])
+
     @cached_property
     def _seen(self) -> Array:
         """Each cell's weight, which is 0 in a gap."""

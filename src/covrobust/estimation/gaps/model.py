@@ -92,9 +92,10 @@ def _fit_rarest_first(rows: Array, weights: Array) -> GapModel:
     seen, order, count = ~np.isnan(rows), np.arange(rows.shape[1]), weights.sum()
     prior = Prior(rows, weights)
     pulls = prior.pulls(prior.imagined())
+    mean, start, independent = _regress_on_factors(rows, seen, weights)
     # A short history that the others fit by chance must not become a factor of its own. A pair of
     # near copies must, although two features are too few to show as one.
-    shrink = Shrinker(seen, weights, (pulls * prior.alone, prior.alone))
+    shrink = Shrinker(seen, weights, (pulls * prior.alone, prior.alone), independent)
 
     def model(moments: _Moments, rescale: bool) -> GapModel:
         return GapModel(moments.mean, Conditioner(shrink.precision(moments.lower, rescale), order))
@@ -107,7 +108,6 @@ def _fit_rarest_first(rows: Array, weights: Array) -> GapModel:
         imagined = prior.imagined(current.conditioner.precision, covariance)
         return _Moments.of(current.mean + shift, prior.step(covariance, imagined))
 
-    mean, start = _regress_on_factors(rows, seen, weights)
     return _settle(_Moments.of(mean, prior.drawn(start, pulls)), model, update, shrink)
 
 
@@ -119,7 +119,7 @@ def fit_histories(histories: Array, level: Array, heard: Array, order: Array) ->
     """
     histories, level, back = histories.take(order, axis=1), level[order], np.argsort(order)
     seen, zero = ~np.isnan(histories), np.zeros(level.size)
-    heard, shrink = heard[order], Shrinker(seen, np.ones(len(seen)), None)
+    heard, shrink = heard[order], Shrinker(seen, np.ones(len(seen)))
     level, related = level * heard / np.linalg.norm(level * heard), np.outer(heard, heard)
     np.fill_diagonal(related, 1.0)
 
@@ -211,8 +211,9 @@ def _is_safe(ahead: _Moments, last: _Moments) -> bool:
         return False
 
 
-def _regress_on_factors(rows: Array, seen: Array, weights: Array) -> tuple[Array, Array]:
-    """A first mean and covariance, from each feature's ridge regression on the leading factors.
+def _regress_on_factors(rows: Array, seen: Array, weights: Array) -> tuple[Array, Array, float]:
+    """A first mean and covariance, from each feature's ridge regression on the leading factors,
+    and the share of the rows that count as independent in what those leave.
 
     From zeros, EM would take about n over its count steps to find a late listing's loadings.
     """
@@ -230,8 +231,17 @@ def _regress_on_factors(rows: Array, seen: Array, weights: Array) -> tuple[Array
         products.reshape(size, width, width) + ridge, (weighted.T @ design)[..., None]
     )
     fitted, counts = design @ loadings[..., 0].T, present.sum(axis=0)
-    noise = ((known - fitted) ** 2 * present).sum(axis=0) + 1.0  # one prior value, unexplained
+    errors = (known - fitted) * np.sqrt(present)
+    noise = (errors**2).sum(axis=0) + 1.0  # one prior value, unexplained
     filled = np.where(seen, rows, fitted)
     mean = weights @ filled / n
     filled = (filled - mean) * np.sqrt(weights)[:, None]
-    return mean, (filled.T @ filled + np.diag(noise / (counts + 1) * (n - counts).clip(0))) / n
+    scatter = filled.T @ filled + np.diag(noise / (counts + 1) * (n - counts).clip(0))
+    return mean, scatter / n, _independent_share(errors, seen)
+
+
+def _independent_share(errors: Array, seen: Array) -> float:
+    """Bartlett's (1 − r²) / (1 + r²), where r is the correlation of successive rows."""
+    squares = (errors[1:] ** 2 + errors[:-1] ** 2)[seen[1:] & seen[:-1]].sum() / 2
+    lagged = np.vdot(errors[1:], errors[:-1]) / max(squares, np.finfo(float).tiny)
+    return max(float((1 - lagged**2) / (1 + lagged**2)), 1 / len(errors))

@@ -24,17 +24,23 @@ class Shrinker:
     """Nonlinear shrinkage, for vectors whose `weights` sum to their effective count.
 
     If the entries are features, it works in units of their noise, which is kept within `bounds`:
-    shares of each one's variance.
+    shares of each one's variance. Of serially correlated vectors, only a share is `independent`.
     """
 
-    def __init__(self, seen: Array, weights: Array, bounds: tuple[Array, Array] | None) -> None:
+    def __init__(
+        self,
+        seen: Array,
+        weights: Array,
+        bounds: tuple[Array, Array] | None = None,
+        independent: float = 1.0,
+    ) -> None:
         self._count, size, counts = weights.sum(), seen.shape[1], weights @ seen
         self._needed = size > 1 and counts.min() < _PLENTY * size
         self._bounds, self._noise = bounds, np.ones(size)
         # A covariance rests on the vectors that have both of its entries.
         observed = counts.mean() / self._count
         self.sampling_error = math.sqrt(size / self._count) / observed
-        excess = size / self._count * (1 / observed**2 - 1)
+        excess = size / (self._count * independent) * (1 / observed**2 - 1)
         self._blending = excess * (_BLENDING_OF_SAMPLES if bounds is None else _BLENDING)
 
     def blend_more(self) -> None:
