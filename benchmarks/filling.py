@@ -1,6 +1,6 @@
 """Filling gaps: errors and error bars on real fields, the time for a network, and the laws.
 
-DINEOF needs `pip install pydineof`. A ✗ marks a figure that misses its target.
+A ✗ marks a figure that misses its target.
 """
 
 import argparse

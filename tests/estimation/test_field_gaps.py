@@ -1,5 +1,7 @@
 """Filling gaps from neighbours, and the laws on data with gaps."""
 
+import re
+
 import gap_laws
 import laws
 import numpy as np
@@ -72,6 +74,29 @@ def test_places_that_mean_nothing_cost_nothing(rng):
         for x in (gappy, gappy.drop_vars(["x", "y"]))
     )
     assert placed < 1.01 * plain
+
+
+@pytest.mark.parametrize("structure", ["chain", "pairs"])
+def test_places_that_mean_nothing_hide_no_partners(structure):
+    case = Case((60, 300), structure, "Gaussian", True, 0)
+    assert not gap_laws.misses(gap_laws.agreement(case, gap_laws.scattered))
+
+
+def test_serial_correlation_does_not_pass_for_structure_in_the_gaps():
+    case = Case((120, 100), "unrelated", "persistent", False, 212)
+    assert gap_laws.agreement(case, gap_laws.scattered)["3: distance"] < 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_feature_that_loses_a_quarter_is_counted(seed):
+    data = Case((30, 30), "field", "skewed", False, seed).draw()
+    data = gap_laws.hide(data, gap_laws.listings, seed)
+    result = laws.fit(data, **laws.UNSCREENED)
+    named = re.findall(
+        r"station=\d+ keeps [^,.;]*(?:, and (\d+) more)?", repr(result.diagnostics.warnings)
+    )
+    low = result.variance < 0.75 * data.var("time", ddof=1)
+    assert sum(1 + int(more or 0) for more in named) == low.sum()
 
 
 def test_the_limit_of_size_is_reported(rng, monkeypatch):

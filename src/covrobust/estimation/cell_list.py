@@ -6,7 +6,7 @@ from .._support import Array
 from ..linalg.blocks import Blocks
 from ..linalg.cells import read_cells
 from .prepare.fill_values import coded_cells
-from .screen.cells import Cells
+from .screen.verdicts import Cells
 from .stages import Stages
 
 # A fill code is wild whatever its score. Where no cut-off was fitted, it is measured against this.

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support import Array, median
 from ..linalg.spectral import squared_norms
-from .screen.cells import Cells
+from .screen.verdicts import Cells
 from .stages import Stages
 
 # The score from which a row is clear. It takes the second figure if the row lies along the leading

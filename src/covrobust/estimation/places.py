@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support import Array
-from ..linalg.places import ABSENT, coarse_to_fine, curve_keys, nearest_earlier, on_lattice
+from ..linalg.places import ABSENT, coarse_to_fine, curve_keys, nearest, nearest_earlier, on_lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,14 @@ class Places:
 
     def select(self, kept: Array) -> "Places":
         return self if kept.all() else Places(self.points[kept], self.layers[kept])
+
+    def surrounding(self, count: int, tie_breaker: Array) -> Array:
+        """Each feature's nearest others of its own layer, padded with ABSENT."""
+        lattice, found = on_lattice(self.points), np.empty((self.layers.size, count), dtype=int)
+        order = np.lexsort((tie_breaker, *lattice.T, self.layers))
+        for rows in np.split(order, np.flatnonzero(np.diff(self.layers[order])) + 1):
+            found[rows] = _looked_up(rows, nearest(lattice[rows].astype(float), count))
+        return found
 
     def neighbourhoods(self, count: int, tie_breaker: Array) -> Neighbourhoods:
         """`tie_breaker` orders the features that share both a place and a layer."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support import Array
 from ..estimation.settings import make_settings
+from ..estimation.units import with_fixed_signs
 from ..labelled.time.windows import padded
 from ..linalg.blocks import MemoryBlocks
 from ..linalg.cells import fingerprints
@@ -41,10 +42,9 @@ def _of_matrix(prediction: Prediction) -> dict[str, Any]:
     model = prediction.covariance
     leading, variance = _leading_part(model), model.variance
     vectors, singular = left_singular(leading)
-    largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=0)[None], axis=0)
     return {
         "eigenvalues": singular**2,
-        "components": np.where(model.masked, np.nan, (vectors * np.sign(largest)).T),
+        "components": np.where(model.masked, np.nan, with_fixed_signs(vectors).T),
         "rank": singular.size,
         "residual_variance": variance - squared_norms(leading),
         "factors": np.where(model.masked, np.nan, model.factor.T),

@@ -55,6 +55,16 @@ def coarse_to_fine(lattice: Array) -> Array:
     return np.argsort(np.lexsort((scattered, level)))[place_of]
 
 
+def nearest(points: Array, count: int) -> Array:
+    """For each point, the `count` nearest others, padded with ABSENT."""
+    from scipy.spatial import KDTree
+
+    near = KDTree(points).query(points, count + 1)[1]
+    # A point that shares its place with others need not come first in its own list.
+    others = np.where(near[:, 1:] == np.arange(len(points))[:, None], near[:, :1], near[:, 1:])
+    return np.where(others < len(points), others, ABSENT)
+
+
 def nearest_earlier(points: Array, count: int) -> Array:
     """For each point, the `count` nearest of those before it, nearest first, padded with ABSENT."""
     from scipy.spatial import KDTree

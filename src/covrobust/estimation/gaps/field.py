@@ -19,7 +19,7 @@ from .field_model import Field
 from .field_sampling import Completed, complete_histories
 from .influence import row_pulls
 from .moments import column_sums, mean_and_variance
-from .partners import sure_correlations
+from .partners import beyond_chance, shared_correlations
 from .result import Filled, held_out_folds
 from .trial import borrowed_gaps, judge
 
@@ -38,6 +38,8 @@ _MOST_WITHOUT_PLACES = 5000
 _BY_PARTNERS = (0.3, 0.4)
 # Failing that, they come in for the single features of which a partner explains this much more.
 _LONE_PAIR = (0.15, 0.3)
+# With places, a partner counts for what it explains beyond this many nearest earlier neighbours.
+_NEAREST = 2
 # Of fitting and filling. A further one lowers the error by under 1%.
 _ROUNDS = 3
 # The errors are drawn for at least this many rows in all, and at least twice for each.
@@ -73,27 +75,29 @@ def refill(
     times, shares = prepared.samples.order, prepared.samples.shares
     rows, weights = prepared.data.load()[times], (shares * row_pulls(prepared) ** 2)[times]
     weights *= weights.sum() / (weights @ weights)
-    nearby = np.zeros((2, 0), dtype=int)
+    order, nearby = None, np.zeros((2, 0), dtype=int)
     if places is not None:
         field, order = Field.of(rows, weights, levels, places)
-        refiller, nearby = _Refiller(prepared, field, order, seed), order[field.pairs]
+        refiller, nearby = _Refiller(prepared, field, order, seed), order[field.pairs(_NEAREST)]
         filled = refiller.refill(filled, by_place, np.zeros(order.size), fill)
     if not by_partner:
         return filled
 
     std = np.sqrt(mean_and_variance(column_sums(rows, weights))[1])
     std = np.where(std > 0, std, prepared.spread)
-    correlations = sure_correlations(rows / std, weights)
-    near = _explained_by(nearby, correlations)
-    explained = np.abs(correlations).max(axis=1) ** 2 - near
+    correlations, counts = shared_correlations(rows / std, weights)
+    near, correlations = _explained_by(nearby, correlations), beyond_chance(correlations, counts)
+    explained = (np.abs(correlations).max(axis=1) ** 2 - near).clip(0)
     typical = float(ramp(explained.sum() / (1 - near).sum(), *_BY_PARTNERS))
     # The first filling of wide data relates samples, and so cannot see a lone pair of features.
     most = by_partner * (1 - typical) * prepared.data.axis
     paired = most * ramp(explained - np.median(explained), *_LONE_PAIR)
     if not (typical or paired.any()):
         return filled
-    refiller = _Refiller(prepared, *Field.without_places(rows, weights, std, correlations), seed)
-    return refiller.refill(filled, by_partner * typical, paired, fill)
+    field, order = Field.of_partners(rows, weights, std, correlations, order)
+    return _Refiller(prepared, field, order, seed).refill(
+        filled, by_partner * typical, paired, fill
+    )
 
 
 def _explained_by(pairs: Array, correlations: Array) -> Array:

@@ -65,15 +65,17 @@ class Field:
         return cls(rows.T[order], weights, levels[order], neighbours, kriging, pools), order
 
     @classmethod
-    def without_places(
-        cls, rows: Array, weights: Array, std: Array, correlations: Array
+    def of_partners(
+        cls, rows: Array, weights: Array, std: Array, correlations: Array, order: Array | None
     ) -> tuple["Field", Array]:
         """As `of`, with the most correlated features as the neighbours.
 
-        In place of kriging, the prior mixes the first of them with the mean of all.
+        In place of kriging, the prior mixes the first of them with the mean of all. Unless places
+        have set an `order`, the values do, so that the features' positions cannot matter.
         """
         d, count = std.size, min(_NEIGHBOURS, std.size - 1)
-        order = np.argsort(weights @ np.abs(np.nan_to_num(rows / std)), kind="stable")
+        if order is None:
+            order = np.argsort(weights @ np.abs(np.nan_to_num(rows / std)), kind="stable")
         own = most_correlated(np.abs(correlations), order, count, np.arange(d)).own
         slopes = correlations[order[:, None], own] * (own != ABSENT) * std[order, None] / std[own]
         priors = np.array([slopes * (np.arange(count) == 0), slopes / count])
@@ -84,10 +86,9 @@ class Field:
             rows.T[order], weights, np.zeros(d), neighbours, priors, _doublings(np.arange(d))
         ), order
 
-    @property
-    def pairs(self) -> Array:
-        """(2, count): each history, and one of its neighbours."""
-        own, rank = np.nonzero(self.neighbours != ABSENT)
+    def pairs(self, nearest: int) -> Array:
+        """(2, count): each history, with each of this many of its neighbours."""
+        own, rank = np.nonzero(self.neighbours[:, :nearest] != ABSENT)
         return np.array([own, self.neighbours[own, rank]])
 
     @cached_property

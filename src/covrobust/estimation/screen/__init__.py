@@ -16,8 +16,9 @@ from ..prepare import Prepared, prepare
 from ..prepare.cleaning import Cleaned
 from ..prepare.samples import Samples
 from ..settings import Settings
-from .cells import Cells, CellVerdict, judge_cells
+from .cells import judge_cells
 from .rows import RowVerdict, judge_rows
+from .verdicts import Cells, CellVerdict
 
 # A row's count of wild cells is no surprise up to this many standard errors over the usual one, and
 # one more where most rows have some. Where few have, leaving them out costs little.
@@ -56,12 +57,12 @@ class _Look:
     predicted: Filled
 
     @classmethod
-    def at_cells(cls, prepared: Prepared, settings: Settings) -> "_Look":
+    def at_cells(cls, prepared: Prepared, places: Places | None, settings: Settings) -> "_Look":
         cells = CellVerdict.none(prepared.data.shape[1])
         if settings.cells:
-            cells = judge_cells(prepared, settings.seed)
-        places = cells.doubted.rows, cells.doubted.columns
-        given, data = read_cells(prepared.data, *places), with_cells(prepared.data, *places, np.nan)
+            cells = judge_cells(prepared, places, settings.seed)
+        where = cells.doubted.rows, cells.doubted.columns
+        given, data = read_cells(prepared.data, *where), with_cells(prepared.data, *where, np.nan)
         masked = replace(prepared, data=data, has_gaps=prepared.has_gaps or given.size > 0)
         return cls(cells, given, masked, fill_gaps(masked, settings.seed))
 
@@ -87,13 +88,13 @@ class _Look:
 
 def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Screened:
     """Cells are judged, then rows, and then cells again with each row's trust as its weight."""
-    look = _Look.at_cells(prepare(cleaned, settings), settings)
+    look = _Look.at_cells(prepare(cleaned, settings), places, settings)
     rows, first = _look_at_rows(look, cleaned.gaps_per_row, settings), look.in_data_units()
     if not settings.refit:
         rows = replace(rows, trust=np.ones_like(rows.trust))
     if rows.trust.min() < 1:
         if np.isfinite((rest := prepare(cleaned, settings, rows.trust)).least_error).any():
-            look = _Look.at_cells(rest, settings)
+            look = _Look.at_cells(rest, places, settings)
         else:  # the trusted rows do not vary, so there is nothing to lie far out from
             rows = RowVerdict.all_trusted(rows.trust.size)
 

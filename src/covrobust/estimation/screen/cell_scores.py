@@ -90,11 +90,11 @@ def score_cells(
         if fixed_features:
             noise, sizes = fixed_features.noise, errors / widening
         else:
-            noise, sizes = _error_scales(errors / widening, noise, trust)
+            noise, sizes = error_scales(errors / widening, noise, trust)
         suspects = np.average(np.mean((1 - weights) * ~gaps, axis=1), weights=trust)
         chance = known.chance if known else _CHANCE + _CROWDED * float(suspects)
         volatility = (
-            fixed_samples.volatility if fixed_samples else _volatilities(sizes / noise, chance)
+            fixed_samples.volatility if fixed_samples else volatilities(sizes / noise, chance)
         )
         sizes /= volatility[:, None]
         weights = ramp(sizes / np.maximum(noise, _LEAST_FOR_SUSPECTS), _LEFT_OUT, SUSPECT)
@@ -130,7 +130,7 @@ def _fitted_model(
     )
 
 
-def _error_scales(sizes: Array, earlier: Array | None, trust: Array) -> tuple[Array, Array]:
+def error_scales(sizes: Array, earlier: Array | None, trust: Array) -> tuple[Array, Array]:
     """The root mean square of the errors that are no suspects, and each size as if left out of it.
 
     In a short record, suspects would otherwise stand apart only for having been left out.
@@ -160,7 +160,7 @@ def _sample_levels(values: Array) -> Array:
     return np.maximum(_row_scales(np.abs(values))[0] / _ORDINARY_LEVEL, 1.0)
 
 
-def _volatilities(scores: Array, standard_errors: float) -> Array:
+def volatilities(scores: Array, standard_errors: float = _CHANCE) -> Array:
     """Each sample's scale of errors, where it exceeds 1 by more than chance."""
     scales, counts = _row_scales(scores)
     chance = 1 + standard_errors * _MAD_ERROR / np.sqrt(counts)

@@ -1,7 +1,6 @@
 """Each single value's trust. A subsample of vectors sets the standard, and one pass applies it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +8,16 @@ import numpy as np
 from ..._support import Array, ramp
 from ...linalg.cells import positions
 from ...linalg.spectral import squared_norms
+from ..places import Places
 from ..prepare import Prepared
 from ..prepare.scaling import TAIL_SIGMAS, evenly_by, tail_counts
 from ..tail_model import Population, Tails
 from .cell_scores import SUSPECT, Scores, Scoring, score_cells
+from .spikes import find_spikes
+from .verdicts import FEATURES_TO_FIT, Cells, CellVerdict, doubted_cells, highest_score
 
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
-_FEATURES_TO_FIT = 1000
-# Trust falls from 1 to 0 between these multiples of the least error that counts.
-_ABOUT_THE_LEAST = (0.75, 1.25)
 # Beyond a subsample, a vector is scored in full if a quick score is this near to losing trust.
 _NEAR = 0.85
 # From this score on, a feature may have a cut-off of its own, however high the usual one is.
@@ -27,47 +26,6 @@ _ALWAYS_SCORED = 5.0
 _MEMORY = (0.2, 0.9)
 # The share of the real tail that is taken for wild in new data: one value in 100,000.
 _FALSE_ALARMS = 3e-5
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """Some cells: where each is, its score over its cut-off, its trust, and what was expected."""
-
-    rows: Array
-    columns: Array
-    scores: Array
-    trust: Array
-    expected: Array
-
-    @classmethod
-    def joined(cls, parts: Sequence["Cells"]) -> "Cells":
-        """In C order."""
-        if not parts:
-            return cls(np.zeros(0, dtype=int), np.zeros(0, dtype=int), *np.zeros((3, 0)))
-        cells = cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-        return cells[np.lexsort((cells.columns, cells.rows))]
-
-    def __getitem__(self, which: Array) -> "Cells":
-        return Cells(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    def __len__(self) -> int:
-        return self.rows.size
-
-
-@dataclass(frozen=True, eq=False)
-class CellVerdict:
-    """The cells with a trust under 1, and each feature's limits for new data.
-
-    A new value is wild if both its score passes the cut-off and its error passes the least one.
-    """
-
-    doubted: Cells
-    cutoffs: Array
-    least_errors: Array
-
-    @classmethod
-    def none(cls, d: int) -> "CellVerdict":
-        return cls(Cells.joined([]), *np.full((2, d), np.nan))
 
 
 class _Part(NamedTuple):
@@ -79,14 +37,8 @@ class _Part(NamedTuple):
 
 
 def _judged(found: Scores, tails: Tails, rows: Array, columns: Array, least: Array) -> _Part:
-    """A cell keeps its trust if its score is ordinary, or its error is too small to count."""
-    i, j = np.divmod(np.flatnonzero(found.sizes > _score(tails, 1) * found.noise), columns.size)
-    scores, errors = found.sizes[i, j] / found.noise[j], found.errors[i, j] / least[j]
-    ordinary = tails.trust((scores / TAIL_SIGMAS) ** 2 - 1, j)
-    trust = np.maximum(ordinary, 1 - ramp(errors, *_ABOUT_THE_LEAST))
-    scores = np.fmin(scores / _score(tails, 0.5)[j], errors)
-    cells = Cells(rows[i], columns[j], scores, trust, np.full(i.size, np.nan))
-    return _Part(cells[trust < 1], columns, _cutoffs_for_new_data(tails))
+    cells = doubted_cells(found.sizes / found.noise, found.errors / least, tails, rows, columns)
+    return _Part(cells, columns, _cutoffs_for_new_data(tails))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,20 +67,15 @@ class _Standard:
         scoring, gaps = self.scoring, np.isnan(values)
         values = np.where(gaps, 0.0, values) if gaps.any() else values
         if self.tails is not None:
-            limits = _NEAR * _score(self.tails, 1) * scoring.noise
+            limits = _NEAR * highest_score(self.tails, 1) * scoring.noise
             return np.any((np.abs(scoring.model.errors(values)) > limits) & ~gaps, axis=1)
         sizes = np.abs(scoring.model.errors(values.T / scoring.level))
         sizes *= scoring.level / scoring.volatility
         sizes[gaps.T] = 0.0
         largest, counts = sizes.max(axis=1), np.maximum(len(values) - gaps.sum(axis=0), 1)
         np.minimum(sizes, (SUSPECT * sizes.sum(axis=1) / counts)[:, None], out=sizes)
-        limit = min(_score(self.population.usual_tail(), 1)[0], _ALWAYS_SCORED)
+        limit = min(highest_score(self.population.usual_tail(), 1)[0], _ALWAYS_SCORED)
         return largest > _NEAR * limit * np.sqrt(squared_norms(sizes) / counts)
-
-
-def _score(tails: Tails, trust: float) -> Array:
-    """Each feature's highest score that has this much trust."""
-    return TAIL_SIGMAS * np.sqrt(1 + tails.excess_at(trust))
 
 
 def _cutoffs_for_new_data(tails: Tails) -> Array:
@@ -140,7 +87,7 @@ def _counts(found: Scores, trust: Array) -> Array:
     return tail_counts(found.sizes, TAIL_SIGMAS * found.noise, trust)
 
 
-def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
+def judge_cells(prepared: Prepared, places: Places | None, seed: int) -> CellVerdict:
     data, trust, spread = prepared.data, prepared.trust, prepared.spread
     (n, d), axis = data.shape, data.axis
     if n < _FEWEST_SAMPLES or d < 2:
@@ -150,7 +97,7 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
         rows = prepared.samples.subsample(seed, max(_SAMPLES_TO_FIT, d))
         values = data.take(rows)
     else:
-        columns = _features_to_fit(prepared, max(_FEATURES_TO_FIT, n // 2))
+        columns = _features_to_fit(prepared, max(FEATURES_TO_FIT, n // 2))
         values = data.select(np.isin(np.arange(d), columns), 1).load()
 
     values = values / spread[columns]
@@ -171,7 +118,8 @@ def judge_cells(prepared: Prepared, seed: int) -> CellVerdict:
     cutoffs = _cutoffs_for_new_data(tails if axis == 0 else population.usual_tail()) + np.zeros(d)
     for part in parts:
         cutoffs[part.columns] = part.cutoffs
-    doubted = Cells.joined([part.doubted for part in parts])
+    spikes = [find_spikes(prepared, places)] if places and axis == 1 else []
+    doubted = Cells.joined([part.doubted for part in parts] + spikes)
     return CellVerdict(doubted, cutoffs, prepared.least_error)
 
 

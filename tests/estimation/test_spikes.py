@@ -1,0 +1,75 @@
+"""Values that stick out from the places around them."""
+
+import laws
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
+from scipy.spatial.distance import cdist
+
+from covrobust.estimation.places import Places
+from covrobust.estimation.screen import spikes
+
+
+def weather(rng, n=30):
+    """Smooth, but with far more modes than samples, so that a history cannot predict itself."""
+    values = gaussian_filter(rng.normal(size=(n, 50, 50)), (0, 2, 2), mode="wrap")
+    coords = {"time": np.arange(n), "y": np.arange(50), "x": np.arange(50)}
+    return xr.DataArray(values / values.std(), coords)
+
+
+def listed(data):
+    cells, found = laws.fit(data).outlier_cells, np.zeros(data.shape, dtype=bool)
+    found[cells.time, cells.y, cells.x] = True
+    return found
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_neighbours_show_errors_that_a_history_cannot(rng, gaps):
+    data = weather(rng).where(lambda x: rng.random(x.shape) >= gaps)
+    wrong = (rng.random(data.shape) < 0.002) & data.notnull().values
+    spoilt = data + 4 * wrong * rng.choice([-1, 1], data.shape)
+    found = listed(spoilt)
+    assert found[wrong].mean() > 0.75
+    assert found[~wrong].sum() <= 2
+    without_places = laws.fit(laws.rows_of(spoilt), residual="diagonal")
+    assert without_places.diagnostics.n_outlier_cells < found.sum() / 2
+
+
+def test_a_front_and_a_quiet_cell_among_loud_ones_hold_no_errors(rng):
+    data = weather(rng)
+    data[:, 10, 10] = 1e-3 * rng.normal(size=30)
+    data[:, :, :25] += 3 * rng.normal(size=(30, 1, 1))
+    assert not listed(data).any()
+
+
+def test_units_order_and_chunks_change_nothing(rng):
+    data = weather(rng, 20)[:, :30, :30]
+    assert laws.worst_change(data + 4 * (rng.random(data.shape) < 0.002)) < 1e-6
+
+
+def test_a_growing_spike_loses_its_trust_gradually(rng):
+    data = weather(rng, 20)[:, :16, :16]
+    spike = rng.random(data.shape) < 0.002
+    assert laws.worst_cliff(lambda t: data + 5 * t * spike, steps=4, residual="local") <= 0.05
+
+
+@settings(max_examples=20)
+@given(st.integers(1, 30), st.integers(1, 3), st.integers(0, 2**16))
+def test_rings_and_their_scores_are_the_obvious_ones(d, layers, seed):
+    rng = np.random.default_rng(seed)
+    places = Places(rng.random((d, 2)), rng.integers(layers, size=d))
+    histories = np.where(rng.random((d, 6)) < 0.3, np.nan, rng.normal(size=(d, 6)))
+    rings = np.column_stack([np.arange(d), places.surrounding(8, np.zeros(d))])
+    found = spikes._on_block(spikes._size_and_error, rings, np.ones(d), histories.T)
+    for j, apart in enumerate(cdist(places.points, places.points)):
+        near = [k for k in np.argsort(apart)[1:] if places.layers[k] == places.layers[j]][:8]
+        for t, own in enumerate(histories[j]):
+            seen = [x for x in histories[near, t] if not np.isnan(x)]
+            size, error = np.nan, 0
+            if seen and not np.isnan(own):
+                size = abs(own - np.median(seen))
+                error = max(own - max(0, *seen), min(0, *seen) - own, 0)
+            np.testing.assert_allclose(found[j, [t, 6 + t]], [size, error])
