@@ -13,13 +13,15 @@ class Neighbourhoods:
     """Row i of each table belongs to feature `order[i]`, and lists features earlier in that order.
 
     `own` are of its own layer and `others` of other layers, nearest first and padded with ABSENT.
-    Rows that are near each other in `visit` have most of their neighbours in common.
+    Rows that are near each other in `visit` have most of their neighbours in common. They may be a
+    part of all `n_features`.
     """
 
     order: Array
     own: Array
     others: Array
     visit: Array
+    n_features: int
 
     @property
     def candidates(self) -> Array:
@@ -33,7 +35,7 @@ class Neighbourhoods:
             _looked_up(np.cumsum(mask) - 1, x[:count]) for x in (self.order, self.own, self.others)
         )
         order, own, others = tables
-        return mask, Neighbourhoods(order, own, others, self.visit[self.visit < count])
+        return mask, Neighbourhoods(order, own, others, self.visit[self.visit < count], self.n_features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,8 @@ class Places:
             first = np.argsort(near == ABSENT, axis=1, kind="stable")[:, :count]
             others = np.take_along_axis(near, first, axis=1)
         visit = np.argsort(curve_keys(lattice[order]), kind="stable")
-        return Neighbourhoods(order, _looked_up(order, own), _looked_up(order, others), visit)
+        own, others = _looked_up(order, own), _looked_up(order, others)
+        return Neighbourhoods(order, own, others, visit, order.size)
 
 
 def most_correlated(nearness: Array, order: Array, count: int, visit: Array) -> Neighbourhoods:
@@ -80,7 +83,7 @@ def most_correlated(nearness: Array, order: Array, count: int, visit: Array) -> 
         apart, found = -nearness[order[rank], order[:rank]], min(rank, count)
         nearest = np.argpartition(apart, found - 1)[:found]
         own[rank, :found] = order[nearest[np.argsort(apart[nearest])]]
-    return Neighbourhoods(order, own, own[:, :0], visit)
+    return Neighbourhoods(order, own, own[:, :0], visit, order.size)
 
 
 def _looked_up(names: Array, table: Array) -> Array:

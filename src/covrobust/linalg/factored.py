@@ -116,6 +116,13 @@ class FactoredCovariance:
         """Over the features that vary. That of A is 0."""
         return float(np.log(self.noise[self.noise > 0]).sum() + np.log1p(self._whitened[2]).sum())
 
+    @property
+    def rough_log_determinant(self) -> float:
+        """The same from a Gram matrix: quicker, and enough to compare models. All must vary."""
+        whitened = self.links.apply(self.factor.T) / np.sqrt(self.noise)
+        squares = np.linalg.eigvalsh(whitened @ whitened.T).clip(0)
+        return float(np.log(self.noise).sum() + np.log1p(squares).sum())
+
     def log_determinant_of(self, features: Array) -> float:
         """That of the varying features in this mask: log det Σ + log det of Σ⁻¹ over the rest."""
         lacking = ~features & (self.noise > 0)

@@ -93,17 +93,19 @@ def _best_model(
         return Residual(fit_local(scatter, places if by_place else None, evidence)[0], "local")
 
     most = max(MOST_FACTOR_BYTES // (8 * d), _FEWEST_FACTORS)
-    shrunk, n_folded = fit_factors(scatter, evidence.least, most)
+    factors, n_folded = fit_factors(scatter, evidence.least, most)
 
     def local_if_better(guide: Places | None) -> Residual | None:
         # The held-out loss for each feature is the distance plus log det Σ / d. The factors'
         # variances are those of held-out samples, so their distance is 1.
         local, distance = fit_local(scatter, guide, evidence)
-        lower = (distance - 1 + handicap) * d + local.log_determinant < shrunk.log_determinant
+        gain = (factors.rough_log_determinant - local.rough_log_determinant) / d
+        lower = distance - 1 + handicap < gain
         return Residual(local, "local") if lower else None
 
     if by_place and (found := local_if_better(places)):
         return found
+    shrunk = with_variances(factors, scatter.variances)
     if not by_pairs:
         note = (
             f"factors alone, since links take at most {MOST_FEATURES_FOR_PAIRS:,} features without "

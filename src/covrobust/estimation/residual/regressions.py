@@ -12,6 +12,7 @@ import numpy as np
 from ..._support import Array
 from ...linalg.links import Links
 from ...linalg.places import ABSENT
+from ...linalg.ridges import ridge_coefficients, squared_errors
 from ..places import Neighbourhoods
 from .evidence import Evidence
 from .scatter import Scatter
@@ -24,6 +25,10 @@ _DECAY = 0.3
 _FIRST_NOISE = 0.01
 # For each neighbour from another level or variable, this many come from the feature's own.
 _OWN_PER_OTHER = 2
+# Up to this many features, the regressions take under a tenth of a second without a compiler.
+_MOST_UNCOMPILED = 600
+# An absent neighbour's ridge is this many times the usual one, which leaves it no coefficient.
+_SHUT_OUT = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +70,12 @@ def _visit(scatter: Scatter, near: Neighbourhoods, evidence: Evidence) -> list[A
     exists = candidates != ABSENT
     groups = np.column_stack([own, np.where(exists, candidates, own[:, None])])
     extras = np.column_stack([evidence.least[own], evidence.counts[own], exists])
-    found = scatter.map_grams(functools.partial(_on_grams, count), groups, extras)
+    compiled = near.n_features > _MOST_UNCOMPILED
+    found = scatter.map_grams(functools.partial(_on_grams, count, compiled), groups, extras)
     return np.hsplit(found, [count, 2 * count])
 
 
-def _on_grams(count: int, grams: Array, extras: Array) -> Array:
+def _on_grams(count: int, compiled: bool, grams: Array, extras: Array) -> Array:
     """For `grams` (folds, t, m, m), each with its feature first, t rows of: the `count` chosen
     candidates, their coefficients, the fitted error variance, and each fold's held-out part.
     """
@@ -78,28 +84,21 @@ def _on_grams(count: int, grams: Array, extras: Array) -> Array:
     if exists.shape[1] > count:
         rows, kept = np.arange(len(chosen))[:, None, None], np.pad(chosen + 1, ((0, 0), (1, 0)))
         grams = grams[:, rows, kept[:, :, None], kept[:, None]]
-    variances = np.maximum(np.einsum("ktjj->tj", grams), np.finfo(float).tiny)
-    variances[:, 0] += least
-    scale = variances**-0.5
-    scale[:, 1:] *= np.take_along_axis(exists, chosen, axis=1)
-    grams = grams * (scale[:, :, None] * scale[:, None])
-    total, floor = grams.sum(axis=0), least / variances[:, 0]
+    total, exists = grams.sum(axis=0), np.take_along_axis(exists, chosen, axis=1)
+    variances = np.einsum("tjj->tj", total).clip(0)
+    own, exists = variances[:, 0] + least, exists & (variances[:, 1:] > 0)
     prior = _RIDGE * np.exp(_DECAY * np.arange(count)) / samples[:, None]
+    prior *= np.where(exists, variances[:, 1:] / own[:, None], _SHUT_OUT)
 
-    def fit(gram: Array, noise: Array) -> Array:
-        system = gram[:, 1:, 1:].copy()
-        np.einsum("tjj->tj", system)[:] += noise[:, None] * prior
-        return np.linalg.solve(system, gram[:, 1:, :1])[..., 0]
+    def fit(noise: Array, without: Array | None = None) -> Array:
+        return ridge_coefficients(total, noise[:, None] * prior, without, compiled) * exists
 
-    def error(gram: Array, coefficients: Array) -> Array:
-        contrast = np.column_stack([-np.ones(len(gram)), coefficients])
-        return np.maximum(np.einsum("tj,tj->t", (gram @ contrast[..., None])[..., 0], contrast), 0)
-
-    noise = error(total, fit(total, np.full(len(total), _FIRST_NOISE))) + floor
-    held_out = [error(gram, fit(total - gram, noise)) + floor / len(grams) for gram in grams]
-    coefficients = fit(total, np.sum(held_out, axis=0))
-    errors = np.column_stack([error(total, coefficients) + floor, *held_out]) * variances[:, :1]
-    return np.hstack([chosen, coefficients * scale[:, 1:] / scale[:, :1], errors])
+    noise = squared_errors(total, fit(_FIRST_NOISE * own)[0]) + least
+    held_out = squared_errors(grams, fit(noise, grams)) + least / len(grams)
+    coefficients = fit(held_out.sum(axis=0))[0]
+    return np.column_stack(
+        [chosen, coefficients, squared_errors(total, coefficients) + least, *held_out]
+    )
 
 
 def _choose(grams: Array, exists: Array, count: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Protocol
 from ..._support import Array
 
 # Gram matrices are handed over for this many features at a time, so that they stay in the cache.
-GRAMS_AT_A_TIME = 256
+GRAMS_AT_A_TIME = 128
 
 # From Gram matrices (folds, t, m, m) and those features' `extras` (t, p), to results (t, q).
 OnGrams = Callable[[Array, Array], Array]

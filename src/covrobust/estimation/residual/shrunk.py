@@ -8,7 +8,6 @@ from .evidence import Evidence
 from .pair_fit import follow_pairs
 from .partners import exact_triples, wrong_pairs
 from .scatter import Scatter
-from .variances import with_variances
 
 # The second search finds what the first one's links brought to light.
 _SEARCHES = 2
@@ -19,8 +18,7 @@ _MOST_PAIRS = 1000
 def fit_factors(scatter: Scatter, least: Array, most: int) -> tuple[FactoredCovariance, int]:
     """The model without links, whose noise is at least `least`, and how many modes were folded."""
     factors, noise, n_folded = scatter.shrink(most)
-    model = FactoredCovariance(factors.T, np.maximum(noise, least))
-    return with_variances(model, scatter.variances), n_folded
+    return FactoredCovariance(factors.T, np.maximum(noise, least)), n_folded
 
 
 def add_links(

@@ -55,10 +55,24 @@ def _mixed_factors(
     divergence, to second order, of this change and of the rescaling that is then left to do.
     """
     rows = model.factor[tight] / np.sqrt(variances[tight])[:, None]
-    system = np.square(rows @ rows.T) + np.diag(1 / weights)
-    multipliers = np.linalg.solve(system, 1 - (model.variance / variances)[tight])
-    change = Eigenpairs.of((rows.T * multipliers) @ rows)
+    change = Eigenpairs.of(_least_mixing(rows, 1 - (model.variance / variances)[tight], weights))
     root = change.vectors * np.sqrt(np.maximum(1 + change.values, _LEAST_KEPT)) @ change.vectors.T
     factor = model.factor @ root
     gained = np.einsum("jk,jk->j", factor - model.factor, factor + model.factor)
     return FactoredCovariance(factor, model.noise, model.links, model.variance + gained)
+
+
+def _least_mixing(rows: Array, misfits: Array, weights: Array) -> Array:
+    """The symmetric E that minimises ‖E‖² + Σ weight · (misfit − rowᵀ E row)².
+
+    That is a ridge regression, solved over the rows or over E's entries, whichever are fewer.
+    """
+    i, j = np.triu_indices(rows.shape[1])
+    if len(rows) <= i.size:
+        system = np.square(rows @ rows.T) + np.diag(1 / weights)
+        return (rows.T * np.linalg.solve(system, misfits)) @ rows
+    times, change = np.where(i == j, 1.0, 2.0), np.empty((rows.shape[1],) * 2)
+    design = rows[:, i] * rows[:, j] * times * np.sqrt(weights)[:, None]
+    system = design.T @ design + np.diag(times)
+    change[i, j] = change[j, i] = np.linalg.solve(system, (misfits * np.sqrt(weights)) @ design)
+    return change

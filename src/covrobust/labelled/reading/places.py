@@ -94,13 +94,12 @@ def _in_common_units(values: dict[Hashable, Array], labels: dict[Hashable, xr.Va
 
 def _layers(points: Array, others: dict[Hashable, Array]) -> Array:
     """A label makes layers if it tells most places' features apart, as a level does."""
-    place = pd.MultiIndex.from_arrays(points.T).factorize()[0] if others else None
+    place = pd.DataFrame(points).groupby([*range(points.shape[1])]).ngroup() if others else None
     layers = np.zeros(len(points), dtype=int)
     for name in sorted(others, key=lambda name: (name != "variable", str(name))):
         values = others[name]
-        codes = np.unique(
-            values.astype(str) if values.dtype == object else values, return_inverse=True
-        )[1]
+        values = values.astype(str) if values.dtype == object else values
+        codes = np.unique(values, return_inverse=True)[1]
         if name == "variable" or (pd.Series(codes).groupby(place).nunique() > 1).mean() > 0.5:
             layers = np.unique(layers * (codes.max() + 1) + codes, return_inverse=True)[1]
     return layers

@@ -70,7 +70,7 @@ def _from_dates(index: pd.Index) -> Dates:
     if _is_cftime(index[0]):
         epoch = index[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0)
         tick = datetime.timedelta(microseconds=1)
-        ticks = np.array([(date - epoch) // tick for date in index]) + epoch.microsecond
+        ticks = np.array([(date - epoch) // tick for date in index.values]) + epoch.microsecond
         return Dates(ticks, ticks // TICKS_PER_DAY, epoch.calendar)
     if isinstance(index[0], pd.Period):
         index = pd.PeriodIndex(index).to_timestamp()
