@@ -40,15 +40,18 @@ def fill_tall(
 
 
 def _fill_samples(model: GapModel, block: Array, _: Array, centre: Array, scale: Array) -> Array:
-    mean = centre + scale * model.mean
-    filled = model.conditioner.fill((block - mean) / scale)
-    return np.where(np.isnan(block), mean + scale * filled, block)
+    some, filled, mean = np.isnan(block).any(axis=1), block.copy(), centre + scale * model.mean
+    found = model.conditioner.fill((block[some] - mean) / scale)
+    filled[some] = np.where(np.isnan(block[some]), mean + scale * found, block[some])
+    return filled
 
 
 def _covariance_by_fold(
     model: GapModel, count: int, block: Array, shares: Array, folds: Array
 ) -> Array:
-    patterns = block * 0.0  # a conditional covariance does not depend on the values
+    some = np.isnan(block).any(axis=1)
+    # A conditional covariance does not depend on the values.
+    patterns, shares, folds = block[some] * 0.0, shares[some], folds[some]
     return np.array(
         [
             model.conditioner.condition(patterns[folds == k], shares[folds == k]).covariance

@@ -55,26 +55,33 @@ def _histories(block: Array, roots: Array, centre: Array, scale: Array) -> Array
 
 
 def _mean_size(block: Array, roots: Array, centre: Array, scale: Array) -> Array:
-    return np.nansum(np.abs(_histories(block, roots, centre, scale)), axis=1) / len(block)
+    sizes = block - centre
+    return roots @ np.fmax(np.abs(sizes, out=sizes), 0.0, out=sizes) / scale
 
 
 def _fill_histories(
     model: GapModel, block: Array, roots: Array, centre: Array, scale: Array
 ) -> Array:
-    filled = model.conditioner.fill(_histories(block, roots, centre, scale))
-    return np.where(np.isnan(block), centre + scale * (filled / roots).T, block)
+    some, filled = np.isnan(block).any(axis=0), block.copy()
+    block, centre, scale = block[:, some], centre[some], scale[some]
+    found = model.conditioner.fill(_histories(block, roots, centre, scale))
+    filled[:, some] = np.where(np.isnan(block), centre + scale * (found / roots).T, block)
+    return filled
 
 
 def _unseen_in_histories(
     model: GapModel, shares: Array, block: Array, roots: Array, centre: Array, scale: Array
 ) -> tuple[Array, Array]:
     """Each feature's conditional variance about its mean, and the sum of the n × n covariances."""
+    some, variances = np.isnan(block).any(axis=0), np.zeros(block.shape[1])
+    block, centre, scale = block[:, some], centre[some], scale[some]
     found = model.conditioner.condition(_histories(block, roots, centre, scale), None, shares)
     # Each history has its own noise level, which its observed values show.
     misfit = np.einsum("ij,ij->i", found.filled @ model.conditioner.precision, found.filled)
     noise = misfit / np.maximum((~np.isnan(block)).sum(axis=0) - 1, 1)
     variance = np.maximum((found.variances @ shares - found.mean_variances) * noise, 0.0)
-    return variance * scale**2, found.covariance
+    variances[some] = variance * scale**2
+    return variances, found.covariance
 
 
 def _join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -45,10 +45,11 @@ def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) ->
     if data.axis == 0 and data.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
         data = data.in_memory()
     has_gaps = bool(gaps.any())
-    screened = settings.cells or settings.refit
-    with_scale = settings.standardize or screened or has_gaps
+    with_scale = settings.standardize or settings.cells or settings.refit or has_gaps
     bounds = np.array([cleaned.lowest[varying], cleaned.highest[varying]])
-    found = measure_scales(data, bounds, with_scale, samples, trust, settings.seed, screened)
+    found = measure_scales(
+        data, bounds, samples, trust, settings.seed, settings if with_scale else None
+    )
     unit = np.ones(weights.size)
     if settings.standardize:
         # Ties and traces, as in rain and sea ice, shrink a MAD. The spread then takes over.

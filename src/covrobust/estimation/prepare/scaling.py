@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
+from ..settings import Settings
 from ..tail_model import Population, bins, histogram
 from .samples import Samples
 
@@ -93,13 +94,17 @@ def tail_thresholds(sizes: Array, trust: Array) -> Array:
 
 def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:
     """Each column's histogram of (size / threshold)² − 1, in which a row counts by its `trust`."""
-    i, j = np.divmod(np.flatnonzero(sizes > thresholds), thresholds.size)
-    return histogram((sizes[i, j] / thresholds[j]) ** 2 - 1, j, thresholds.size, trust[i])
+    beyond = np.flatnonzero(sizes > thresholds)
+    i = beyond // thresholds.size
+    j = beyond - i * thresholds.size
+    excess = (sizes.ravel()[beyond] / thresholds[j]) ** 2 - 1
+    return histogram(excess, j, thresholds.size, 1 if trust.min() == 1 else trust[i])
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Each column's median, its MAD, and two sizes of the deviations that its own tail trusts.
+    """Each column's median, its MAD if it is to be standardised, and two sizes of the deviations
+    that its own tail trusts.
 
     `spread` is their root mean square, and `least_error` the least that an error must be to count.
     """
@@ -110,25 +115,27 @@ class Scales:
     least_error: Array
 
 
-def _describe(with_scale: bool, screened: bool, block: Array, trust: Array) -> tuple[Array, Array]:
+def _describe(settings: Settings | None, block: Array, trust: Array) -> tuple[Array, Array]:
     """Some figures for each column, and its tail's histogram, packed since columns may be many."""
     centre = medians(block, trust)
-    if not with_scale:
+    if settings is None:
         return centre[:, None], np.zeros((centre.size, 0))
-    sizes = np.abs(block - centre)
+    sizes = block - centre
+    np.abs(sizes, out=sizes)
     threshold = tail_thresholds(sizes, trust)
-    bulk = np.minimum(sizes, threshold) ** 2
-    gaps = np.isnan(bulk)
-    bulk[gaps] = 0.0
-    count = trust.sum() - trust @ gaps if gaps.any() else np.full(centre.size, trust.sum())
+    deviation = mad(sizes, trust) if settings.standardize else np.zeros(centre.size)
     counts, moving = tail_counts(sizes, threshold, trust), trust @ (sizes > 0)
     in_data = np.zeros(centre.size)
-    if not screened:  # errors then stay in the data, but for the log n that Huber's loss withstands
+    if not (settings.cells or settings.refit):
+        # Errors then stay in the data, but for the log n that Huber's loss withstands.
         cap = _quantiles(np.array(sizes.T, order="C"), 1 - np.log(len(sizes)) / len(sizes))
         in_data = np.nansum(np.minimum(sizes, cap) ** 2, axis=0)
+    bulk, count = np.minimum(sizes, threshold, out=sizes), np.full(centre.size, trust.sum())
+    if (gaps := np.isnan(bulk)).any():
+        bulk[gaps], count = 0.0, count - trust @ gaps
     used = np.flatnonzero(counts.any(axis=0)).max(initial=0) + 1
-    figures = [centre, mad(sizes, trust), threshold, trust @ bulk, count, moving, in_data]
-    return np.column_stack(figures), counts[:, :used].astype(np.float32)
+    figures = [centre, deviation, threshold, trust @ np.square(bulk, out=bulk), count, moving]
+    return np.column_stack([*figures, in_data]), counts[:, :used].astype(np.float32)
 
 
 def _unpacked(counts: Array) -> Array:
@@ -159,20 +166,19 @@ def evenly_by(marks: Array, count: int) -> Array:
 def measure_scales(
     data: Blocks,
     bounds: Array,
-    with_scale: bool,
     samples: Samples,
     trust: Array,
     seed: int,
-    screened: bool = True,
+    settings: Settings | None = None,
 ) -> Scales:
-    """`bounds` holds each column's lowest and highest value. Unless `with_scale`, sizes are 1."""
-    describe, rows = functools.partial(_describe, with_scale, screened), samples.subsample(seed)
+    """`bounds` holds each column's lowest and highest value. Without `settings`, sizes are 1."""
+    describe, rows = functools.partial(_describe, settings), samples.subsample(seed)
     parts = data.map(describe, (trust,)) if data.axis else [describe(data.take(rows), trust[rows])]
     figures, packed = zip(*parts, strict=True)
     found = np.concatenate(figures).T
     # A subsample can miss all of a sparse column's values.
     centre = np.where(np.isnan(found[0]), bounds[0], found[0])
-    if not with_scale:
+    if settings is None:
         return Scales(centre, *np.ones((3, centre.size)))
     _, deviation, threshold, bulk, count, moving, in_data = found
     total, largest = _trusted_tails(packed)

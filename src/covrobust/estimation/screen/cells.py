@@ -14,12 +14,13 @@ from ..prepare.scaling import TAIL_SIGMAS, evenly_by, tail_counts
 from ..tail_model import Population, Tails
 from .cell_scores import SUSPECT, Scores, Scoring, score_cells
 from .spikes import find_spikes
-from .verdicts import FEATURES_TO_FIT, Cells, CellVerdict, doubted_cells, highest_score
+from .verdicts import ABOUT_THE_LEAST, FEATURES_TO_FIT, Cells, CellVerdict, doubted_cells, highest_score
 
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
 # Beyond a subsample, a vector is scored in full if a quick score is this near to losing trust.
 _NEAR = 0.85
+_SMALLEST = _NEAR * ABOUT_THE_LEAST[0]
 # From this score on, a feature may have a cut-off of its own, however high the usual one is.
 _ALWAYS_SCORED = 5.0
 # A correlation of successive samples counts from the first figure, and up to the second.
@@ -54,7 +55,7 @@ class _Standard:
     ) -> _Part | None:
         """The verdict on a block, if any of its vectors may lose trust."""
         values, axis = block / spread, self.scoring.axis
-        chosen = self._may_lose_trust(values)
+        chosen = self._may_lose_trust(values, least)
         if not chosen.any():
             return None
         i, j = (chosen, slice(None)) if axis == 0 else (slice(None), chosen)
@@ -62,20 +63,26 @@ class _Standard:
         tails = self.tails or self.population.tails(_counts(found, trust))
         return _judged(found, tails, rows[i], columns[j], least[j])
 
-    def _may_lose_trust(self, values: Array) -> Array:
+    def _may_lose_trust(self, values: Array, least: Array) -> Array:
         """For each vector, by quick scores that leave no suspect out."""
         scoring, gaps = self.scoring, np.isnan(values)
-        values = np.where(gaps, 0.0, values) if gaps.any() else values
+        values, least = np.where(gaps, 0.0, values) if gaps.any() else values, _SMALLEST * least
         if self.tails is not None:
-            limits = _NEAR * highest_score(self.tails, 1) * scoring.noise
-            return np.any((np.abs(scoring.model.errors(values)) > limits) & ~gaps, axis=1)
-        sizes = np.abs(scoring.model.errors(values.T / scoring.level))
-        sizes *= scoring.level / scoring.volatility
-        sizes[gaps.T] = 0.0
-        largest, counts = sizes.max(axis=1), np.maximum(len(values) - gaps.sum(axis=0), 1)
-        np.minimum(sizes, (SUSPECT * sizes.sum(axis=1) / counts)[:, None], out=sizes)
+            limits = np.maximum(_NEAR * highest_score(self.tails, 1) * scoring.noise, least)
+            sizes = scoring.model.errors(values)
+            return np.any((np.abs(sizes, out=sizes) > limits) & ~gaps, axis=1)
+        sizes = scoring.model.errors((values / scoring.level[:, None]).T).T
+        np.abs(sizes, out=sizes)
+        sizes[gaps] = 0.0
+        sizes *= scoring.level[:, None]
+        chosen = sizes.max(axis=0) > least
+        sizes, gaps = sizes.compress(chosen, 1), gaps.compress(chosen, 1)
+        sizes /= scoring.volatility[:, None]
+        largest, counts = sizes.max(axis=0), np.maximum(len(values) - gaps.sum(axis=0), 1)
+        np.minimum(sizes, SUSPECT * sizes.sum(axis=0) / counts, out=sizes)
         limit = min(highest_score(self.population.usual_tail(), 1)[0], _ALWAYS_SCORED)
-        return largest > _NEAR * limit * np.sqrt(squared_norms(sizes) / counts)
+        chosen[chosen] = largest > _NEAR * limit * np.sqrt(squared_norms(sizes.T) / counts)
+        return chosen
 
 
 def _cutoffs_for_new_data(tails: Tails) -> Array:
@@ -143,4 +150,8 @@ def _features_to_fit(prepared: Prepared, count: int) -> Array:
 
 
 def _marks(block: Array, mixture: Array, spread: Array) -> Array:
-    return mixture @ np.nan_to_num(block / (np.abs(block) + spread))
+    bounded = np.abs(block)
+    bounded += spread
+    np.divide(block, bounded, out=bounded)
+    bounded[np.isnan(bounded)] = 0.0
+    return mixture @ bounded

@@ -64,7 +64,9 @@ class FactorModel:
         """Each entry less its conditional mean, given all the others."""
         whitened, variances = self._whitened, self.variances
         errors = vectors * (variances / self.noise)
-        errors -= (vectors @ whitened) @ (whitened.T * variances)
+        # With both terms in the vectors' own layout, the subtraction runs through memory in order.
+        predicted = np.empty_like(errors)
+        errors -= np.matmul(vectors @ whitened, whitened.T * variances, out=predicted)
         return errors
 
     def errors_given(self, vectors: Array, weights: Array) -> tuple[Array, Array]:

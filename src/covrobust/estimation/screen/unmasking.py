@@ -90,26 +90,27 @@ def searched_cores(rows: Array, order: Array, floor: Array, seed: int) -> list[A
 def _outlyingness(rows: Array, pool: Array, whitening: tuple[Array, ...]) -> Array:
     """Each row's largest median/MAD score along directions that the pool's rows suggest."""
     # Seen from the centre in whitened data, each member of a cluster points at the cluster.
-    mean, whitener, _ = (part[0] for part in whitening)
+    mean, whitener = (part[0].T for part in whitening[:2])
     whitened = (pool - mean) @ whitener
     directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)]
     for _ in range(2):
         directions = _lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
-    return _robust_squares((rows - mean) @ whitener @ directions.T).max(axis=1)
+    return _robust_squares((directions @ whitener.T @ (rows - mean).T).T).max(axis=1)
 
 
 def _whiten(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """For each of t weightings (t, n): the mean, a whitener, and half the log determinant."""
+    """For each of t weightings (t, n): the mean as a column, a whitener, and half the log determinant."""
     shares = weights / weights.sum(axis=1, keepdims=True)
-    means = (shares @ rows)[:, None]
-    centred = (rows - means) * np.sqrt(shares)[:, :, None]
-    covariances = centred.mT @ centred + floor
+    means = (shares @ rows)[:, :, None]
+    centred = np.ascontiguousarray(rows.T) - means
+    centred *= np.sqrt(shares)[:, None]
+    covariances = centred @ centred.mT + floor
     diagonal = np.arange(floor.shape[0])
     covariances[:, diagonal, diagonal] *= 1 + 1e-10
     factors = np.linalg.cholesky(covariances)
-    return means, np.linalg.inv(factors).mT, np.log(factors[:, diagonal, diagonal]).sum(axis=1)
+    return means, np.linalg.inv(factors), np.log(factors[:, diagonal, diagonal]).sum(axis=1)
 
 
 def _distances(rows: Array, means: Array, whiteners: Array) -> Array:
-    whitened = (rows - means) @ whiteners
-    return np.einsum("tij,tij->ti", whitened, whitened)
+    whitened = whiteners @ (np.ascontiguousarray(rows.T) - means)
+    return np.einsum("tji,tji->ti", whitened, whitened)
