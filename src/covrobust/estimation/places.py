@@ -35,7 +35,9 @@ class Neighbourhoods:
             _looked_up(np.cumsum(mask) - 1, x[:count]) for x in (self.order, self.own, self.others)
         )
         order, own, others = tables
-        return mask, Neighbourhoods(order, own, others, self.visit[self.visit < count], self.n_features)
+        return mask, Neighbourhoods(
+            order, own, others, self.visit[self.visit < count], self.n_features
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,14 @@ from ..prepare.scaling import TAIL_SIGMAS, evenly_by, tail_counts
 from ..tail_model import Population, Tails
 from .cell_scores import SUSPECT, Scores, Scoring, score_cells
 from .spikes import find_spikes
-from .verdicts import ABOUT_THE_LEAST, FEATURES_TO_FIT, Cells, CellVerdict, doubted_cells, highest_score
+from .verdicts import (
+    ABOUT_THE_LEAST,
+    FEATURES_TO_FIT,
+    Cells,
+    CellVerdict,
+    doubted_cells,
+    highest_score,
+)
 
 _FEWEST_SAMPLES = 10
 _SAMPLES_TO_FIT = 10_000
