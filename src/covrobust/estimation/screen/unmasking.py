@@ -99,7 +99,7 @@ def _outlyingness(rows: Array, pool: Array, whitening: tuple[Array, ...]) -> Arr
 
 
 def _whiten(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """For each of t weightings (t, n): the mean as a column, a whitener, and half the log determinant."""
+    """For each of t weightings (t, n): the mean as a column, a whitener, and ½ log det."""
     shares = weights / weights.sum(axis=1, keepdims=True)
     means = (shares @ rows)[:, :, None]
     centred = np.ascontiguousarray(rows.T) - means
