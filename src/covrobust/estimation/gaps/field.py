@@ -19,7 +19,7 @@ from .field_model import Field
 from .field_sampling import Completed, complete_histories
 from .influence import row_pulls
 from .moments import column_sums, mean_and_variance
-from .partners import beyond_chance, shared_correlations
+from .partners import sure_correlations
 from .result import Filled, held_out_folds
 from .trial import borrowed_gaps, judge
 
@@ -29,17 +29,16 @@ MOST_CELLS = 20_000_000
 _FEW_GAPS = (0.001, 0.004)
 # They go out between these counts of samples for each feature, which show all that places could.
 _MANY_SAMPLES = (5.0, 10.0)
-# Without places they are the most correlated features, as for the local model and within its limit
-# of size. Those go out between these counts,
+# Where places are lacking or mean little, the neighbours are *partners*: the most correlated
+# features. They go out between these counts of samples for each feature,
 _MANY_WITHOUT_PLACES = (1.5, 2.0)
+# and have the local model's limit of size.
 _MOST_WITHOUT_PLACES = 5000
-# and come in as a feature's best partner surely explains these shares of its variance, on average.
-# Stock returns stay under the first.
-_BY_PARTNERS = (0.3, 0.4)
+# Partners come in as a feature's best one surely explains these shares of its variance, on average,
+# and go out as its nearest place does. Stock returns stay under the first.
+_WELL_EXPLAINED = (0.3, 0.4)
 # Failing that, they come in for the single features of which a partner explains this much more.
 _LONE_PAIR = (0.15, 0.3)
-# With places, a partner counts for what it explains beyond this many nearest earlier neighbours.
-_NEAREST = 2
 # Of fitting and filling. A further one lowers the error by under 1%.
 _ROUNDS = 3
 # The errors are drawn for at least this many rows in all, and at least twice for each.
@@ -51,11 +50,11 @@ Fill = Callable[[Prepared, int], Filled]
 def worth_refilling(prepared: Prepared, has_places: bool) -> float:
     """From 0 to 1, so that nothing jumps where the work is skipped."""
     (n, d), samples = prepared.data.shape, prepared.samples
-    scarce = np.interp(n / d, _MANY_SAMPLES if has_places else _MANY_WITHOUT_PLACES, (1.0, 0.0))
+    scarce = 1 - ramp(n / d, *(_MANY_SAMPLES if has_places else _MANY_WITHOUT_PLACES))
     if not (prepared.has_gaps and scarce and d > 1 and (has_places or d <= _MOST_WITHOUT_PLACES)):
         return 0.0
     missing = samples.shares @ prepared.data.gather(0, _count_gaps) / d
-    return float(scarce * np.interp(missing, _FEW_GAPS, (0.0, 1.0)))
+    return float(scarce * ramp(missing, *_FEW_GAPS))
 
 
 def refill(
@@ -75,20 +74,20 @@ def refill(
     times, shares = prepared.samples.order, prepared.samples.shares
     rows, weights = prepared.data.load()[times], (shares * row_pulls(prepared) ** 2)[times]
     weights *= weights.sum() / (weights @ weights)
-    order, nearby = None, np.zeros((2, 0), dtype=int)
+    order = None
     if places is not None:
         field, order = Field.of(rows, weights, levels, places)
-        refiller, nearby = _Refiller(prepared, field, order, seed), order[field.pairs(_NEAREST)]
+        refiller = _Refiller(prepared, field, order, seed)
         filled = refiller.refill(filled, by_place, np.zeros(order.size), fill)
+        by_partner *= 1 - float(ramp(field.explained_by_nearest(), *_WELL_EXPLAINED))
     if not by_partner:
         return filled
 
     std = np.sqrt(mean_and_variance(column_sums(rows, weights))[1])
     std = np.where(std > 0, std, prepared.spread)
-    correlations, counts = shared_correlations(rows / std, weights)
-    near, correlations = _explained_by(nearby, correlations), beyond_chance(correlations, counts)
-    explained = (np.abs(correlations).max(axis=1) ** 2 - near).clip(0)
-    typical = float(ramp(explained.sum() / (1 - near).sum(), *_BY_PARTNERS))
+    correlations = sure_correlations(rows / std, weights)
+    explained = np.abs(correlations).max(axis=1) ** 2
+    typical = float(ramp(explained.mean(), *_WELL_EXPLAINED))
     # The first filling of wide data relates samples, and so cannot see a lone pair of features.
     most = by_partner * (1 - typical) * prepared.data.axis
     paired = most * ramp(explained - np.median(explained), *_LONE_PAIR)
@@ -98,13 +97,6 @@ def refill(
     return _Refiller(prepared, field, order, seed).refill(
         filled, by_partner * typical, paired, fill
     )
-
-
-def _explained_by(pairs: Array, correlations: Array) -> Array:
-    """The share of each feature's variance that its best partner among these pairs explains."""
-    shares, squares = np.zeros(len(correlations)), correlations[tuple(pairs)] ** 2
-    np.maximum.at(shares, pairs.ravel(), np.tile(squares, 2))
-    return shares
 
 
 def _count_gaps(block: Array) -> Array:

@@ -86,10 +86,15 @@ class Field:
             rows.T[order], weights, np.zeros(d), neighbours, priors, _doublings(np.arange(d))
         ), order
 
-    def pairs(self, nearest: int) -> Array:
-        """(2, count): each history, with each of this many of its neighbours."""
-        own, rank = np.nonzero(self.neighbours[:, :nearest] != ABSENT)
-        return np.array([own, self.neighbours[own, rank]])
+    def explained_by_nearest(self) -> float:
+        """The mean squared correlation with the nearest neighbour, over the samples of both."""
+        own = np.flatnonzero(self._has_neighbours)
+        pairs = np.column_stack([own, self.neighbours[own, 0]])
+        shared = self._seen[pairs].min(axis=1)
+        grams = _grams(np.nan_to_num(self.histories)[pairs][..., None], shared)[0]
+        products, counts = grams[:, 0, 0] * grams[:, 1, 1], shared.sum(axis=1)
+        squares = grams[:, 0, 1] ** 2 / np.where(products > 0, products, np.inf)
+        return float(counts @ squares / max(counts.sum(), 1.0))
 
     @cached_property
     def _seen(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._support import Array
 from ..noise_scales import VARIANCE_FLOOR
-from .partners import beyond_chance, shared_correlations
+from .partners import sure_correlations
 
 # The prior's worth for a feature that is nearly all gaps, and that the others do not explain.
 # Correlations of stocks with their market scatter by about 0.2, as a sample's of this many do.
@@ -26,7 +26,7 @@ class Prior:
     def __init__(self, rows: Array, weights: Array) -> None:
         self._total, self._counts = weights.sum(), weights @ ~np.isnan(rows)
         self._missing = (1 - self._counts / self._total).clip(0)
-        best = np.abs(beyond_chance(*shared_correlations(rows, weights))).max(axis=1)
+        best = np.abs(sure_correlations(rows, weights)).max(axis=1)
         self.alone = np.maximum(1 - best, VARIANCE_FLOOR)
         independent = self._counts**2 / np.maximum(
             weights**2 @ ~np.isnan(rows), np.finfo(float).tiny
