@@ -31,6 +31,12 @@ def make_data(n, d):
     return data, np.isin(np.arange(n), bad)
 
 
+def on_globe(values):
+    _, rows, columns = values.shape
+    coords = {"lat": np.linspace(-60, 60, rows), "lon": np.linspace(0, 240, columns)}
+    return xr.DataArray(values, coords, ("time", "lat", "lon"))
+
+
 def min_cov_det(data):
     from sklearn.covariance import MinCovDet
 
@@ -99,6 +105,11 @@ def main_rows():
         data, bad = make_data(n, d)
         own, memory = measure(data, bad)
         yield f"{n:,} × {d:,}", duration(own), memory, name, *beside(own, peer(data))
+    data, bad = make_data(500, 20_000)
+    (own, memory), peer = measure(on_globe(data.reshape(500, 100, 200)), bad), svd_seconds(data)
+    yield "500 × 20,000 with places", duration(own), memory, "thin SVD", *beside(own, peer)
+    few, more = (measure(*make_data(500, d))[0] for d in (12, 15))
+    yield "500 × 12", duration(few), "", "its own 500 × 15", *beside(few, more)
     own, theirs = eofs.timed(500, 20_000)
     yield "Ten EOFs of 500 × 20,000", duration(own), "", "xeofs", *beside(own, theirs)
     yield from window_rows()
@@ -123,11 +134,10 @@ def main_table(_):
 def field_rows():
     from scipy.ndimage import gaussian_filter
 
-    for side in (100, 200, 354):
+    for side in (100, 158, 224, 317):
         noise = np.random.default_rng(0).standard_normal((2, 60, side, 2 * side))
-        coords = {"lat": np.linspace(-60, 60, side), "lon": np.linspace(0, 240, 2 * side)}
         values = gaussian_filter(noise[0], (0, 3, 3)) + 0.003 * noise[1]
-        field = xr.DataArray(values, coords, ("time", "lat", "lon"))
+        field = on_globe(values)
         estimate_covariance(field[:, :40, :40])  # so that compiling is not counted
         tracemalloc.start()
         began = time.perf_counter()
