@@ -10,8 +10,8 @@ SOURCE = Path(covrobust.__file__).parent
 LAYERS = [
     "_support", "running.progress", "linalg", "solvers", "theory", "simulate", "estimation",
     "labelled", "running", "results", "storage", "plotting", "plot", "results.estimate", "result",
-    "diagnostics", "api", "eofs", "forecasting", "loading", "compare", "sklearn", "skfolio",
-    "__init__",
+    "diagnostics", "api", "climatology", "eofs", "forecasting", "loading", "compare", "sklearn",
+    "skfolio", "__init__",
 ]  # fmt: skip
 
 

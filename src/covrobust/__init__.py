@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 from . import simulate, solvers, theory
 from ._support import ConvergenceWarning, CovrobustWarning
 from .api import estimate_covariance, rolling_covariance
+from .climatology import robust_climatology
 from .compare import compare_solvers
 from .eofs import EOFs, robust_eofs
 from .forecasting import Backtest, Forecast, forecast_covariance
@@ -33,6 +34,7 @@ __all__ = [
     "forecast_covariance",
     "load",
     "rank_one_update",
+    "robust_climatology",
     "robust_eofs",
     "rolling_covariance",
     "simulate",

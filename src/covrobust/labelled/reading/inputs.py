@@ -52,7 +52,7 @@ def read_input(
     elif not isinstance(data, xr.DataArray | xr.Dataset):
         data = _from_array(data)
         dim = str(data.dims[0]) if dim is None else dim
-    sample_dims = _find_sample_dims(data, dim, batch_dims)
+    sample_dims = find_sample_dims(data, dim, batch_dims)
     skipped: tuple[str, ...] = ()
     if isinstance(data, xr.Dataset):
         data, skipped = _stack_variables(data, sample_dims, batch_dims)
@@ -99,7 +99,7 @@ def without_kept_dims(array: xr.DataArray) -> xr.DataArray:
     return array.squeeze(kept, drop=True)
 
 
-def _find_sample_dims(
+def find_sample_dims(
     data: xr.DataArray | xr.Dataset, dim: Dims, batch_dims: tuple[str, ...]
 ) -> tuple[str, ...]:
     known = list(data.dims)

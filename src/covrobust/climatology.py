@@ -1,0 +1,167 @@
+"""`robust_climatology`: each feature's seasonal mean, labelled like the data."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from ._support import Array, CovrobustWarning, check_flag
+from .estimation.seasonal_cycle import Cycle
+from .estimation.seasonal_trust import pooled_tails
+from .estimation.tail_model import Population, bins
+from .labelled.layout import Layout
+from .labelled.reading.inputs import data_variables, find_sample_dims, read_input
+from .labelled.time.dates import sample_dates, time_coordinate
+from .labelled.time.order import sample_order
+from .labelled.time.seasons import Seasons
+from .results.patching import patched
+
+_TOO_SHORT = (
+    "Most calendar months occur in only one year of the data, so the climatology is much the same "
+    "as the data, and wild values may pass into it. Use a longer record, or cycle=None."
+)
+
+
+def robust_climatology(
+    data: Any,
+    dim: str | Iterable[str] | None = None,
+    cycle: Literal["annual"] | None = "annual",
+    trend: bool = False,
+) -> Any:
+    """Find the mean to subtract: each feature's seasonal cycle, unmoved by wild values.
+
+    On clean data it is the plain mean, also of skewed data such as rain. ``data - mean`` is the
+    anomalies, and ``estimate.clean(data - mean) + mean`` the checked and filled record.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, DataFrame, Series or array
+        Each feature and member gets its own mean. Gaps are left out, so
+        ``data.where(...)`` sets a base period, and dates that are all NaN get a mean too.
+    dim : str or sequence of str, optional
+        The sample dims, by default as for `estimate_covariance`. With ``("member", "time")``, the
+        members share one climatology.
+    cycle : "annual" or None
+        "annual" fits a mean for each calendar month to samples that are a month or more apart,
+        and four harmonics of the year to others. None fits one level, and needs no dates.
+    trend : bool
+        Add a straight line in time, with one slope for all seasons. Beyond a feature's first and
+        last value it runs on for the time between those two, and is then level.
+
+    Returns
+    -------
+    same type as `data`
+        With its shape, labels and units, and lazy if it is chunked. It has no gaps, except for a
+        feature with no value at all. A Dataset keeps only the variables that were fitted.
+
+    Warns
+    -----
+    CovrobustWarning
+        If the dates cover too few years to tell a cycle from the data, or variables are left out.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from covrobust import robust_climatology
+    >>> dates = pd.date_range("1991", periods=360, freq="MS")
+    >>> noise = np.random.default_rng(0).normal(size=360)
+    >>> tas = pd.Series(10 - 8 * np.cos((dates.month - 1) * np.pi / 6) + noise, dates)
+    >>> tas["2000-07-01"] = -999
+    >>> round(robust_climatology(tas)["2000-07-01"])
+    18
+    """
+    if not (cycle is None or (isinstance(cycle, str) and cycle == "annual")):
+        raise ValueError(f'cycle must be "annual", or None for one level, not {cycle!r}.')
+    check_flag("trend", trend)
+    notes: list[str] = []
+
+    def mean_of(part: Any, dim: str | Iterable[str] | None) -> Any:
+        array, sample, _ = read_input(part, dim, ())
+        layout = Layout.of(array, sample, ())
+
+        def find(given: xr.DataArray) -> xr.DataArray:
+            # A table may come back with another name or order for its rows.
+            dims = tuple(str(name) for name in given.dims if name not in layout.feature)
+            return _means(given, dims, _model(Layout.of(given, dims, ()), cycle, trend, notes))
+
+        return patched(part, layout, find)
+
+    if isinstance(data, xr.Dataset):
+        sample = find_sample_dims(data, dim, ())
+        fitted = data[_fitted_variables(data, sample, notes)]
+        means = fitted.assign({name: mean_of(x, sample).variable for name, x in fitted.items()})
+    else:
+        means = mean_of(data, dim)
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, CovrobustWarning, stacklevel=2)
+    return means
+
+
+def _fitted_variables(data: xr.Dataset, sample: tuple[str, ...], notes: list[str]) -> list[Any]:
+    used = data_variables(data, sample)
+    skipped = ", ".join(str(name) for name in data.data_vars if name not in used)
+    if not used:
+        raise ValueError(
+            f"The Dataset has no numeric variable along {sample}; it holds {skipped or 'none'}. "
+            "Pass the variable to use, or another dim."
+        )
+    if skipped:
+        notes.append(
+            f"The climatology leaves out {skipped}, which are bounds or other helpers, are not "
+            "numeric, or lack the sample dims. Select the variables to use to silence this."
+        )
+    return used
+
+
+def _model(layout: Layout, cycle: str | None, trend: bool, notes: list[str]) -> Cycle:
+    dims, count = ", ".join(layout.sample), layout.count(layout.sample)
+    if not count:
+        raise ValueError(f"The data has no samples along {dims}. Check how it was selected.")
+    if cycle is None:
+        return Cycle.constant(count, sample_order(layout).astype(float) if trend else None)
+    if time_coordinate(layout) is None:
+        raise ValueError(
+            f"A seasonal cycle needs dates, and the samples along {dims} have none. Label them "
+            "with dates, as from xarray.date_range or xarray.decode_cf, or pass cycle=None."
+        )
+    seasons = Seasons.of(sample_dates(layout, "A seasonal cycle"))
+    if not seasons.repeats:
+        notes.append(_TOO_SHORT)
+    times = seasons.years + seasons.phases if trend else None
+    if seasons.is_monthly:
+        return Cycle.monthly(seasons.months, times)
+    return Cycle.harmonic(seasons.months, seasons.phases, times)
+
+
+def _means(array: xr.DataArray, dims: tuple[str, ...], model: Cycle) -> xr.DataArray:
+    def rows(values: Array) -> Array:
+        return np.reshape(values, (-1, model.seasons.size))
+
+    def counts_of(values: Array) -> Array:
+        return model.tail_counts(rows(values)).reshape(*values.shape[: -len(dims)], bins.COUNT)
+
+    def means_of(values: Array, population: Population) -> Array:
+        return model.means(rows(values), population).reshape(values.shape)
+
+    ordered = array.variable.transpose(..., *dims)
+    if array.chunks is None:
+        means = means_of(ordered.values, pooled_tails(counts_of(ordered.values)))
+    else:
+        import dask.array
+        from dask.graph_manipulation import clone
+
+        values = ordered.chunk({dim: -1 if dim in dims else "auto" for dim in array.dims}).data
+        axes = ",".join(f"axis{k}" for k in range(len(dims)))
+        counts = dask.array.apply_gufunc(
+            counts_of,
+            f"({axes})->(bin)",
+            values,
+            output_dtypes=float,
+            output_sizes={"bin": bins.COUNT},
+        )
+        # With tasks of its own, the first pass does not keep all the data in memory for the second.
+        population = dask.delayed(pooled_tails)(clone(counts))
+        means = values.map_blocks(means_of, population, meta=np.empty((0,) * values.ndim))
+    return array.copy(data=xr.Variable(ordered.dims, means).transpose(*array.dims).data)
