@@ -16,7 +16,7 @@ LOWEST = $(LOWEST_VENV)/bin/python
 
 .PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
 .PHONY: scoreboard bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
-.PHONY: bench-forecasts bench-stability
+.PHONY: bench-forecasts bench-stability bench-climatology
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -85,6 +85,9 @@ bench-calibrate: $(BENCH_VENV)/.has-bench
 
 bench-eofs: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/eofs.py $(WITH_DATA)
+
+bench-climatology: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/climatology.py $(WITH_DATA)
 
 bench-paper: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/paper.py build/paper.png

@@ -14,6 +14,8 @@ WILD_SHARE = 0.02
 WILD_SIZE = 10
 LIMIT = 0.1
 HARMONICS = 4
+PLANTED_SHARE, PLANTED_SIZE = 1e-3, 10.0
+DRAWS, MOST_CELLS = 4000, 500
 # A name, its file and variable, and the first years to use, if not all.
 RECORDS = [
     ("Kaplan SST", "kaplan_sst", "kaplan", None),
@@ -35,10 +37,14 @@ RECORDS = [
 ]
 
 
+def ostia():
+    path = Path(iris_sample_data.path, "ostia_monthly.nc")
+    return xr.load_dataset(path).surface_temperature.astype(float)
+
+
 def records(folder):
     """Each as time × features, with those that vary."""
-    path = Path(iris_sample_data.path, "ostia_monthly.nc")
-    found = {"OSTIA, 4½ years": xr.load_dataset(path).surface_temperature}
+    found = {"OSTIA, 4½ years": ostia()}
     for name, file, variable, years in RECORDS if folder else ():
         field = xr.load_dataset(folder / f"{file}.nc")[variable]
         found[name] = field.isel(time=slice(years and 12 * years))
@@ -99,5 +105,57 @@ def agreement(folder):
     print_table("Differences over the anomalies' σ (features within a tenth)", header, rows)
 
 
+def planted_row(name, record, seed):
+    """Errors of 10 °C, of either sign, in one of each thousand values."""
+    rng = np.random.default_rng(seed)
+    planted = record.notnull().values & (rng.random(record.shape) < PLANTED_SHARE)
+    spoilt = record + PLANTED_SIZE * planted * rng.choice([-1, 1], record.shape)
+    cells = []
+    for data in (spoilt, spoilt - plain(spoilt), spoilt - robust_climatology(spoilt)):
+        changed = (estimate_covariance(data).clean(data) != data).values & data.notnull().values
+        cells.append(f"{(changed & planted).sum()} ({(changed & ~planted).sum()})")
+    return name, f"{record.isnull().mean():.0%}", planted.sum(), *cells
+
+
+def planted(folder):
+    if not folder:
+        return
+    whole = xr.load_dataset(folder / "colorado_tmax.nc").co_tmax.astype(float)
+    normal = whole.sel(time=slice("1961", "1990"))
+    networks = {
+        "Colorado 1961–90, stations with 80%": normal[:, normal.notnull().mean("time") >= 0.8],
+        "Colorado, all": whole,
+    }
+    header = ["Network", "Gaps", "Planted", "Raw", "Plain anomalies", "Robust anomalies"]
+    rows = (planted_row(*network, seed=0) for network in networks.items())
+    print_table("Errors of 10 °C that are found (other values replaced)", header, rows)
+
+
+def draws_row(name, anomalies):
+    """Sampling errors are in standard errors, so chance alone gives a root mean square of 1."""
+    estimate = estimate_covariance(anomalies)
+    draws, cells = estimate.sample(DRAWS, seed=0), np.flatnonzero(estimate.variance > 0)
+    cells = cells[:: -(-cells.size // MOST_CELLS)]
+    size = estimate.variance.size
+    wanted = estimate.covariance.values.reshape(size, size)[np.ix_(cells, cells)]
+    found = np.cov(draws.values.reshape(DRAWS, size)[:, cells].T)
+    errors = (found - wanted) / np.sqrt((np.outer(*[np.diag(wanted)] * 2) + wanted**2) / DRAWS)
+
+    def roughness(field):
+        return float((field.diff(field.dims[-1]) ** 2).mean() / field.var(field.dims[0]).mean())
+
+    rms = np.sqrt(np.mean(errors**2))
+    return name, f"{rms:.2f}", f"{roughness(anomalies):.4f}", f"{roughness(draws):.4f}"
+
+
+def draws(folder):
+    fields = {"OSTIA": ostia()}
+    for name, file, variable, _ in RECORDS[:2] if folder else ():
+        fields[name] = xr.load_dataset(folder / f"{file}.nc")[variable].astype(float)
+    header = ["Field", "Covariance error", "Roughness of the data", "Of the draws"]
+    rows = (draws_row(name, x - robust_climatology(x)) for name, x in fields.items())
+    print_table(f"{DRAWS:,} draws", header, rows)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [agreement], "xarray")
+    run_sections(__doc__, [agreement, planted, draws], "xarray")

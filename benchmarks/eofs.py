@@ -15,6 +15,7 @@ from real_data import anomalies
 from covrobust import robust_eofs
 
 N_MODES, N_LEADING = 10, 3
+ROTATED = (3, 5, 10, 20)
 SEEDS = 5
 BAD_MONTHS, WILD_CELLS, GAPS = 0.05, 0.01, 0.10
 # In each cell's standard deviations.
@@ -66,6 +67,20 @@ def clean_row(name, field, weighted, standardize):
         f"{patterns[apart].min():.4f}",
         f"{pcs[apart].min():.4f}",
     )
+
+
+def rotated_row(name, field):
+    cells = []
+    for n_modes in ROTATED:
+        patterns, fractions = [], []
+        for weighted in (False, True):
+            eofs = robust_eofs(field, n_modes=n_modes, weights="coslat" if weighted else None)
+            ours, model = eofs.rotate(), fit_xeofs(field, n_modes, "full", use_coslat=weighted)
+            theirs = xeofs.single.EOFRotator(n_modes).fit(model)
+            patterns += [correlations(flat(ours.patterns, field), flat(theirs.components(), field))]
+            fractions += [ours.variance_fraction.values / theirs.explained_variance_ratio().values]
+        cells.append(f"{np.min(patterns):.4f} ({np.abs(np.array(fractions) - 1).max():.2%})")
+    return name, *cells
 
 
 def spoil(field, seed):
@@ -136,7 +151,7 @@ def timed(n, d):
 
 
 def main():
-    tables = ("clean", "spoilt")
+    tables = ("clean", "rotated", "spoilt")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder that holds xmca_sst.nc")
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
@@ -152,6 +167,10 @@ def main():
         cases = itertools.product(fields.items(), flags, flags)
         rows = (clean_row(*field, *options) for field, *options in cases)
         print_table("Clean fields, against xeofs", header, rows)
+    if "rotated" in arguments.tables:
+        header = ["Field", *(f"{n_modes} modes" for n_modes in ROTATED)]
+        rows = (rotated_row(*field) for field in fields.items())
+        print_table("Varimax, against xeofs: the worst pattern (variance fraction)", header, rows)
     if "spoilt" in arguments.tables:
         header = ["Field", "Clean, less the bad months"]
         header += [text for method in arguments.methods for text in (method, "Time")]

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import CovrobustWarning, check_integer
+from .._support import CovrobustWarning
 from ..api import fit_data
-from ..estimation.modes import Modes
+from ..estimation.modes import Modes, count_of_modes
 from ..estimation.settings import Settings, make_settings
 from ..labelled.layout import Layout
 from ..labelled.matching.grids import find_grids
 from ..results.schema import stack_padded
+from .choosing import checked_n_modes
 from .result import EOFs
 from .scores import completed_pcs
 
@@ -23,7 +24,7 @@ from .scores import completed_pcs
 def robust_eofs(
     data: Any,
     dim: str | Iterable[str] | None = None,
-    n_modes: int = 10,
+    n_modes: float = 10,
     *,
     weights: Any = None,
     sample_weight: Any = None,
@@ -40,9 +41,11 @@ def robust_eofs(
     Parameters
     ----------
     data, dim
-        As for `estimate_covariance`. The mean is removed, but not the seasonal cycle or a trend.
-    n_modes : int
-        How many modes to find.
+        As for `estimate_covariance`. The mean is removed, but not the seasonal cycle or a trend:
+        see `robust_climatology`.
+    n_modes : int or float
+        How many modes to find. A fraction between 0 and 1 asks for the fewest that explain that
+        share of the variance.
     weights, sample_weight, halflife, batch_dims, progress, **options
         As for `estimate_covariance`. With ``standardize=True``, the modes are those of the field
         divided by its fitted standard deviations, and then weighted.
@@ -67,14 +70,14 @@ def robust_eofs(
     >>> int(eofs.pcs.set_aside.sum())
     10
     """
-    if isinstance(dim, int):
+    if isinstance(dim, int | float):
         raise TypeError(
             f"The second argument is dim, the name of the sample dim, not {dim!r}. For that many "
             f"modes, call robust_eofs(data, n_modes={dim!r})."
         )
-    check_integer("n_modes", n_modes, 1)
+    n_modes = checked_n_modes(n_modes)
     settings = make_settings(halflife=halflife, **options)
-    settings = replace(settings, n_modes=int(n_modes))
+    settings = replace(settings, n_modes=n_modes)
     estimate, fits, array = fit_data(
         data, dim, settings, weights, sample_weight, batch_dims, progress
     )
@@ -111,10 +114,11 @@ def _labelled(
     }
 
 
-def _shortfall(layout: Layout, members: Sequence[Modes], n_modes: int) -> str | None:
+def _shortfall(layout: Layout, members: Sequence[Modes], n_modes: float) -> str | None:
     counts = np.array([member.variance.size for member in members])
+    wanted = [count_of_modes(n_modes, m.variance, np.nansum(m.field_variance)) for m in members]
     # A member with no feature at all has had a warning of its own.
-    short = (counts < n_modes) & [np.isfinite(member.scale).any() for member in members]
+    short = (counts < wanted) & [np.isfinite(member.scale).any() for member in members]
     if not short.any():
         return None
     first = int(short.argmax())

@@ -1,5 +1,7 @@
 """The labelled modes of a field."""
 
+import math
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import CovrobustWarning, check_integer
+from .._support import ConvergenceWarning, CovrobustWarning, check_flag, check_integer
+from ..estimation.modes import count_of_modes
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import as_samples, as_weights
 from ..labelled.matching.grids import on_grids
@@ -18,7 +21,13 @@ from ..plotting.eofs import EOFPlots
 from ..results import summary
 from ..results.estimate import CovarianceEstimate
 from ..running.memory import free_memory
-from .scores import project_rows
+from ..running.seasonality import SEASONS_HINT
+from ..storage.exporting import exportable
+from ..storage.files import save_dataset
+from . import saving
+from .choosing import checked_n_modes, given_pcs, positions_of
+from .rotation import rotated
+from .scores import project_with_warning
 
 _MOST_LISTED = 5
 # Rows of the estimate's summary that speak of Ŝ or of forecasts, and would mislead here.
@@ -27,7 +36,7 @@ _ONLY_FOR_COVARIANCES = ("model", "rank", "matrix", "limit", "hint")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EOFs:
-    """Robust empirical orthogonal functions. Get them from `robust_eofs`.
+    """Robust empirical orthogonal functions. Get them from `robust_eofs` or `load`.
 
     They describe the *analysed field*: the data less its mean, divided by its standard deviations
     under ``standardize=True``, times the weights. Modes count from 0, and masked features are NaN.
@@ -39,10 +48,12 @@ class EOFs:
     _fields: dict[str, xr.DataArray]
     # From `find_grids`, if the data was a Dataset.
     _grids: xr.Dataset | None
+    # The default also serves pickles of earlier releases.
+    _is_rotated: bool = False
 
     @property
     def patterns(self) -> Any:
-        """The orthonormal patterns of the analysed field. `align` says how their signs are set."""
+        """Of the analysed field: of length 1, and orthogonal unless rotated. `align` sets signs."""
         return self._maps(self._fields["patterns"].variable.copy(), "patterns")
 
     @property
@@ -55,7 +66,7 @@ class EOFs:
 
     @property
     def variance(self) -> xr.DataArray:
-        """The analysed field's variance along each pattern. Nothing is shrunk."""
+        """The variance of each PC, which is what its mode explains. Nothing is shrunk."""
         return self._fields["variance"].copy()
 
     @property
@@ -69,7 +80,7 @@ class EOFs:
         """The sampling error of `variance` by North's rule of thumb: variance · √(2/n).
 
         n allows for the serial correlation of each PC. Modes whose variances lie within this of
-        each other may be any mixture of the true ones.
+        each other may be any mixture of the true ones. It is NaN for rotated modes.
         """
         errors = self.variance.variable * (2 / self._fields["n_independent"].variable) ** 0.5
         return self._labelled(errors, "north_error").assign_attrs(self.variance.attrs)
@@ -99,45 +110,121 @@ class EOFs:
         """``eofs.plot()`` draws each map beside its PC; ``eofs.plot.spectrum()``, North's bars."""
         return EOFPlots(self)
 
-    def project(self, x: Any) -> xr.DataArray:
-        """The scores of `x` on the patterns, with its gaps and wild values replaced first.
+    def project(self, x: Any, repair: bool = True) -> xr.DataArray:
+        """The scores of `x` on the patterns. Gaps take what the sample's other values imply.
 
         Parameters
         ----------
         x : DataArray, Dataset, DataFrame or array
             Data like the fitted data, before any weights. Features are matched by label and its
             other dims are kept. Chunked data gives a lazy result.
+        repair : bool
+            Replace wild values too, with a warning if there are any. Pass False for data that
+            differs for real reasons, such as a biased model's.
         """
-        return project_rows(as_samples(x, self._layout), self._estimate, self._fields)
+        check_flag("repair", repair)
+        return project_with_warning(
+            as_samples(x, self._layout), self._estimate, self._fields, repair
+        )
 
-    def reconstruct(self, n_modes: int | None = None) -> Any:
-        """The data as the leading modes give it: in its own units, with its mean and without gaps.
+    def reconstruct(self, n_modes: int | None = None, *, modes: Any = None, pcs: Any = None) -> Any:
+        """The data as some modes give it: in its own units, with its mean and without gaps.
 
         Parameters
         ----------
         n_modes : int, optional
-            How many modes to use. By default all.
+            How many of the leading modes to use. By default all.
+        modes : int, sequence of int or slice, optional
+            Which modes to use instead, counted from 0.
+        pcs : DataArray, DataFrame or array, optional
+            Scores in place of the fitted samples', as from `project`. Their dims are kept, but for
+            "mode", which is a table's columns or an array's last axis. They hold all the modes,
+            just the chosen ones, or those that their labels name.
         """
         layout, count = self._layout, self.variance.sizes["mode"]
+        chosen = None if modes is None else positions_of(modes, count)
         if n_modes is not None:
+            if modes is not None:
+                raise ValueError(
+                    "Pass n_modes for the leading modes or modes for others, not both."
+                )
             check_integer("n_modes", n_modes, 0)
-            if n_modes > count:
-                message = f"n_modes={n_modes} is more than the {count} modes here. All are used."
-                warnings.warn(message, CovrobustWarning, stacklevel=2)
-        dims = layout.batch + layout.sample + layout.feature
+            self._warn_of_too_many(n_modes)
+            chosen = np.arange(count)[:n_modes]
+        own = self._fields["pcs"]
+        scores, chosen = given_pcs(
+            own if pcs is None else pcs, chosen, count, own.attrs.get("units")
+        )
+        if clash := [dim for dim in scores.dims if dim in layout.feature]:
+            raise ValueError(f"pcs has the feature dim {clash[0]!r}. For data, use project first.")
+        found = self.variance.isel(mode=chosen).notnull()
+        try:
+            xr.align(scores, found, join="exact", copy=False)
+        except ValueError as error:
+            raise ValueError(
+                f"pcs does not have the EOFs' labels along the batch dims {layout.batch}. Select "
+                "the same members of both, in the same order."
+            ) from error
+        samples = [dim for dim in scores.dims if dim not in (*layout.batch, "mode")]
+        size = layout.count(layout.batch + layout.feature) * math.prod(
+            scores.sizes[d] for d in samples
+        )
         # One copy for the sum, and one for a Dataset's variables.
-        if (needed := 16 * layout.count(dims)) > free_memory():
+        if scores.chunks is None and (needed := 16 * size) > free_memory():
             raise MemoryError(
-                f"The reconstruction needs {needed / 1e9:,.1f} GB of memory. For lazy anomalies, "
-                'take xarray.dot((pcs / variance**0.5).chunk(), regression_maps, dim="mode").'
+                f"The reconstruction needs {needed / 1e9:,.1f} GB of memory. For a lazy one, pass "
+                f"chunked PCs, as in pcs=eofs.pcs.chunk({layout.sample[0]}=100)."
             )
-        leading = {"mode": slice(n_modes)}
-        found = self.variance.variable.notnull()
-        maps = self._unscaled(self._fields["patterns"].variable).where(found, 0.0)[leading]
-        pcs = self._fields["pcs"].variable.where(found, 0.0)[leading]
-        field = xr.dot(pcs, maps, dim="mode", optimize=True).transpose(*dims)
+        maps = self._unscaled(self._fields["patterns"].variable)[{"mode": chosen}]
+        terms = (part.where(found.variable, 0.0) for part in (scores.variable, maps))
+        field = xr.dot(*terms, dim="mode", optimize=True).transpose(*layout.batch, *samples, ...)
         field += self._stored("location") / self._nonzero_weights
-        return self._maps(field, "reconstruction", power=1, absolute=True)
+        labels = layout.coordinates(layout.batch + layout.feature).to_dataset()
+        # The fit's scalar coordinates give way to those of the PCs.
+        theirs = scores.coords.to_dataset().drop_dims("mode", errors="ignore")
+        array = xr.DataArray(
+            field, labels.assign_coords(theirs.coords).coords, name="reconstruction"
+        )
+        return self._on_grids(array, power=1, absolute=True)
+
+    def rotate(self, n_modes: float | None = None) -> "EOFs":
+        """The leading modes after a varimax rotation, which makes each pattern more regional.
+
+        The rotated modes explain the same variance together, and come in falling order of it.
+        Their PCs are uncorrelated, and their patterns are not orthogonal.
+
+        Parameters
+        ----------
+        n_modes : int or float, optional
+            How many modes to rotate and return, or the share of the variance that they are to
+            explain. By default all.
+        """
+        layout, count = self._layout, self.variance.sizes["mode"]
+        wanted = max(count, 1) if n_modes is None else checked_n_modes(n_modes)
+        fields = {name: field.copy() for name, field in self._fields.items()}
+        fields["n_independent"][...] = np.nan
+        needs = [0]
+        for member, at in enumerate(np.ndindex(layout.shape(layout.batch))):
+            patterns, variance, pcs = (
+                fields[n].values[at] for n in ("patterns", "variance", "pcs")
+            )
+            known = variance[~np.isnan(variance)]
+            needs.append(count_of_modes(wanted, known, np.nansum(fields["field_variance"][at])))
+            k = min(needs[-1], known.size)
+            patterns[k:] = variance[k:] = pcs[..., k:] = np.nan
+            if k < 2:
+                continue
+            turned, variance[:k], pcs[..., :k], converged = rotated(
+                patterns[:k].reshape(k, -1), variance[:k], pcs[..., :k]
+            )
+            patterns[:k] = turned.reshape(patterns[:k].shape)
+            if not converged:
+                where = f" for {layout.describe(layout.batch, member)}" if layout.batch else ""
+                message = f"The rotation did not converge{where}. Rotate fewer modes."
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if n_modes is not None:
+            self._warn_of_too_many(max(needs), n_modes)
+        return replace(self, _fields=_without_padding(fields), _is_rotated=True)
 
     def align(self, reference: Any) -> "EOFs":
         """These EOFs, with each mode's sign chosen so that it resembles `reference`.
@@ -201,7 +288,15 @@ class EOFs:
             arrays[name] = getattr(self, name)
         taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
         prefix = "eof_" if taken & set(arrays) else ""
-        return xr.Dataset({prefix + name: array for name, array in arrays.items()})
+        return exportable(xr.Dataset({prefix + name: array for name, array in arrays.items()}))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Zarr store if `path` ends in ``.zarr``, else a NetCDF file. `load` reads either.
+
+        The `estimate` is saved too. What is at `path` is replaced only once the copy is complete.
+        """
+        parts = self._estimate, self._fields, self._grids, self._is_rotated
+        save_dataset(saving.to_dataset(parts), path, saving.from_dataset)
 
     def __repr__(self) -> str:
         return summary.text_table("EOFs", self._summary())
@@ -213,12 +308,21 @@ class EOFs:
         fractions = self.variance_fraction.values
         count = fractions.shape[-1]
         modes = f"up to {count}" if np.isnan(fractions).any() else str(count)
+        modes += ", rotated by varimax" * self._is_rotated
         if count and not self._layout.batch:
             listed = ", ".join(f"{share:.1%}" for share in fractions[:_MOST_LISTED])
             more = ", …" if count > _MOST_LISTED else ""
             modes += f", with {fractions.sum():.1%} of the variance: {listed}{more}"
         rows = summary.rows(self._estimate._record)
-        return [("modes", modes), *(row for row in rows if row[0] not in _ONLY_FOR_COVARIANCES)]
+        shown = (r for r in rows if r[0] not in _ONLY_FOR_COVARIANCES or SEASONS_HINT in r[1])
+        return [("modes", modes), *shown]
+
+    def _warn_of_too_many(self, needed: int, n_modes: float | None = None) -> None:
+        if needed > (count := self.variance.sizes["mode"]):
+            message = (
+                f"n_modes={n_modes or needed} is more than the {count} modes here. All are used."
+            )
+            warnings.warn(message, CovrobustWarning, stacklevel=3)
 
     @property
     def _layout(self) -> Layout:
@@ -244,9 +348,11 @@ class EOFs:
     def _labelled(self, values: xr.Variable, name: str, power: int = 0) -> xr.DataArray:
         return self._layout.label(values.values, tuple(map(str, values.dims)), name, power)
 
-    def _maps(self, values: xr.Variable, name: str, power: int = 0, absolute: bool = False) -> Any:
+    def _maps(self, values: xr.Variable, name: str, power: int = 0) -> Any:
+        return self._on_grids(self._labelled(values, name), power)
+
+    def _on_grids(self, array: xr.DataArray, power: int, absolute: bool = False) -> Any:
         """`power`, which is 0 or 1, and `absolute` are as for `Layout.units_attribute`."""
-        array = self._labelled(values, name)
         if self._grids is None:
             return array.assign_attrs(self._layout.units_attribute(power, absolute))
         return on_grids(array, self._layout, self._grids, power, absolute)
@@ -255,6 +361,10 @@ class EOFs:
         estimate = pick(self._estimate)
         batch = estimate._record.layout.batch
         fields = {name: pick(field).transpose(*batch, ...) for name, field in self._fields.items()}
-        modes = {"mode": slice(int(fields["variance"].count("mode").values.max(initial=0)))}
-        fields = {name: field.isel(modes, missing_dims="ignore") for name, field in fields.items()}
-        return EOFs(estimate, fields, self._grids)
+        return replace(self, _estimate=estimate, _fields=_without_padding(fields))
+
+
+def _without_padding(fields: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Only the modes that some member has."""
+    modes = {"mode": slice(int(fields["variance"].count("mode").values.max(initial=0)))}
+    return {name: field.isel(modes, missing_dims="ignore") for name, field in fields.items()}

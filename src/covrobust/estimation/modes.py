@@ -41,6 +41,13 @@ class Modes:
         return cls(np.zeros(0), patterns, pcs, np.zeros(0), blank, blank)
 
 
+def count_of_modes(n_modes: float, variance: Array, total: float) -> int:
+    """For a fraction, the fewest that explain it. That is one more than there are, if none do."""
+    if n_modes >= 1:
+        return int(n_modes)
+    return int(np.searchsorted(np.cumsum(variance), (n_modes - _ROUNDING) * total)) + 1
+
+
 def leading_modes(stages: Stages, settings: Settings) -> Modes:
     """Up to `settings.n_modes` of them: fewer, if the data has no more."""
     cleaned, filled, solved = stages.cleaned, stages.filled, stages.solved
@@ -58,7 +65,9 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
         rescale[live] = cleaned.weights[cleaned.varying][live] / solved.variance[live] ** 0.5
     pairs = _within_span(space, matrix, diagonal, rescale if settings.standardize else None)
     real = np.count_nonzero(pairs.values > _ROUNDING * len(matrix) * pairs.values[:1].clip(0))
-    pairs = pairs.subset(slice(min(settings.n_modes, int(real), filled.data.shape[0] - 1)))
+    field_variance = solved.variance * rescale**2
+    wanted = count_of_modes(settings.n_modes, pairs.values[:real], field_variance.sum())
+    pairs = pairs.subset(slice(min(wanted, int(real), filled.data.shape[0] - 1)))
     patterns = with_fixed_signs(space.lift(pairs.vectors) * rescale[:, None])
     filters = patterns * rescale[:, None]
     scores = filled.data.gather(0, np.matmul, (), (filters,)) - solved.location @ filters
@@ -68,7 +77,7 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
         pcs=_of_intact_rows(scores, stages).T,
         n_independent=independent_counts(scores, filled.samples),
         scale=cleaned.over_features(rescale / stages.screened.prepared.unit),
-        field_variance=cleaned.over_features(solved.variance * rescale**2),
+        field_variance=cleaned.over_features(field_variance),
     )
 
 

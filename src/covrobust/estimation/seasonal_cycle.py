@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array
 from .prepare.fill_values import is_common_code
-from .seasonal_trust import Excesses, SeasonalSizes, before_any_data, medians, rare_event_sizes
+from .seasonal_trust import Excesses, SeasonalSizes, medians, rare_event_sizes
 from .tail_model import Population, bins
 
 MONTHS = 12
@@ -95,7 +95,7 @@ class Cycle:
         if self.years is None and self.terms.shape[1] == len(self.bridges):
             return excesses
         # A trend, or the cycle's course within a month, has so far passed for scatter.
-        rough = self._least_squares(deviations, excesses.trust(before_any_data()))
+        rough = self._least_squares(deviations, excesses.rough_trust)
         return SeasonalSizes(deviations - rough, self._slices).excesses(*standard)
 
     def _least_squares(self, values: Array, trust: Array) -> Array:
@@ -139,7 +139,9 @@ def _blank_fill_codes(values: Array) -> None:
         for row in np.flatnonzero(is_common_code(codes)):
             holds = values[row] == codes[row]
             others = values[row, ~holds & ~np.isnan(values[row])]
-            apart = others.size and np.abs(others - codes[row]).min() > _CODES_APART * np.ptp(others)
+            apart = others.size and np.abs(others - codes[row]).min() > _CODES_APART * np.ptp(
+                others
+            )
             if apart and holds.sum() > 1:
                 values[row, holds] = np.nan
 

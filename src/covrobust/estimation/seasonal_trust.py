@@ -3,7 +3,6 @@
 Features are rows here, gaps are NaN, and each season is a slice of the columns.
 """
 
-import functools
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ import numpy as np
 from .._support import Array, ramp
 from .prepare.scaling import TAIL_SIGMAS, evenly_by
 from .tail_model import Population, bins, histogram
-from .tail_model.hypotheses import hypotheses
 
 # The tail model's threshold is the size that this share of a Gaussian's values pass.
 _IN_THE_TAIL = 0.3
@@ -36,6 +34,9 @@ _LEADING_UP = (0.1, 0.4)
 _PILED_UP = (0.3, 0.5)
 # In thresholds: any size beyond this is as wild as can be, and its square is still finite.
 _FARTHEST = 1e50
+# In thresholds, which are about 1σ: in a first, rough fit a value counts from the one size down,
+# and fully from the other.
+_ROUGHLY = (6.0, 3.0)
 # This many features, from the lightest tail to the heaviest, stand for all.
 _FEATURES_TO_POOL = 2000
 
@@ -95,6 +96,13 @@ class Excesses:
     def counts(self) -> Array:
         return histogram(self.excess, self.rows, len(self.seen))
 
+    @property
+    def rough_trust(self) -> Array:
+        """By a fixed cut-off, which is safe from errors but drops a heavy real tail too."""
+        trust = 1.0 * self.seen
+        trust[self.rows, self.columns] = ramp(np.sqrt(1 + self.excess), *_ROUGHLY)
+        return trust
+
     def trust(self, population: Population) -> Array:
         """From 0 to 1, and 0 in gaps."""
         trust, tails = 1.0 * self.seen, population.tails(self.counts)
@@ -150,7 +158,7 @@ class SeasonalSizes:
             ratio = np.divide(upper, lower, out=np.zeros(upper.shape), where=lower > 0)
             return np.where(lower > 0, upper * ratio**_GROWTH, np.inf)
 
-    def excesses(self, reach: Array, least_threshold: Array) -> Excesses:
+    def excesses(self, reach: Array, rare_events: Array) -> Excesses:
         """A season's threshold is the highest that it, its quarter and the whole year give.
 
         An error in a quiet season does harm only if it is large for the year as a whole.
@@ -160,7 +168,8 @@ class SeasonalSizes:
         far = [_far_size(*span, limit) for span, limit in zip(spans, reach.T, strict=True)]
         by_far = _threshold(np.column_stack(far), _FEW)
         by_bulk = _passed_by(self._year, _IN_THE_TAIL, _SPARE_VALUES)
-        yearly = np.max([by_far[:, -1], by_bulk, least_threshold], axis=0)
+        by_events = rare_events - _APART * far[-1]  # only if they are too rare to show in the few
+        yearly = np.max([by_far[:, -1], by_bulk, by_events], axis=0)
         middle = np.column_stack([_passed_by(own, 0.5, _SPARE_VALUES) for own in self._seasons])
         seasonal = np.maximum(_threshold(middle, 0.5), by_far[:, :-1])
         thresholds = np.repeat(np.maximum(seasonal, yearly[:, None]), self._lengths, 1)
@@ -182,15 +191,6 @@ def rare_event_sizes(deviations: Array) -> Array:
     return found
 
 
-@functools.cache
-def before_any_data() -> Population:
-    """The tail model's own prior, with which a feature that has nothing far out is trusted."""
-    known = hypotheses()
-    used = np.flatnonzero(known.coarse)
-    prior = known.prior[used] / known.prior[used].sum()
-    return Population(known.tables.select(used), prior, np.ones((2, bins.COUNT)))
-
-
 def pooled_tails(counts: Array) -> Population:
     """What all the features' histograms, along the last axis, say of any one feature's tail.
 
@@ -198,5 +198,5 @@ def pooled_tails(counts: Array) -> Population:
     """
     counts = counts[counts.any(axis=-1)]
     if not counts.size:
-        return before_any_data()
+        return Population.of(np.zeros((1, bins.COUNT)))
     return Population.of(counts[evenly_by(counts @ np.arange(bins.COUNT) ** 2, _FEATURES_TO_POOL)])

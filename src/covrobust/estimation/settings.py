@@ -38,7 +38,7 @@ class Settings(Options):
     solver_name: str
     refit: bool
     cells: bool
-    n_modes: int = 0  # how many modes to return beside the estimate
+    n_modes: float = 0  # modes to return beside the estimate: a count, or a share of the variance
 
 
 def make_settings(**options: Any) -> Settings:

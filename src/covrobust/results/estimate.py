@@ -16,8 +16,9 @@ from ..labelled.matching.lookup import locate_feature, merged_indexers
 from ..linalg.factored import FactoredCovariance, low_rank_matrix
 from ..plotting.estimate import Plots
 from ..running.memory import check_dense_size
+from ..storage.exporting import exportable
 from ..storage.files import load_record, save_record
-from . import risk, summary
+from . import gaussian, risk, summary
 from .bounds import checked_bounds, count_new_negatives, hint_at_bounds
 from .cell_table import cell_table
 from .conditional import conditional
@@ -246,6 +247,34 @@ class CovarianceEstimate:
         layout = self._record.layout
         return apply_to_rows(as_samples(x, layout), layout, distances, {}, "mahalanobis", 0)
 
+    def log_likelihood(self, x: Any) -> xr.DataArray:
+        """The Gaussian log-density of each sample in `x`, without forming Σ.
+
+        It is the density of the data before any weights, over the varying features that the
+        sample has, and NaN if it has none. Wild values are taken at face value.
+
+        Parameters
+        ----------
+        x : DataArray, Dataset, DataFrame or array
+            As for `transform`. Chunked data gives a lazy result.
+        """
+        return gaussian.log_likelihood(x, self._record, self._members)
+
+    def sample(self, n: int, seed: int | np.random.Generator | None = None) -> xr.DataArray:
+        """Independent Gaussian draws about `location` with `covariance`, without forming it.
+
+        They are like the data before any weights: times the weights, they have that mean and
+        covariance. Masked features and those of weight 0 are NaN.
+
+        Parameters
+        ----------
+        n : int
+            How many, along the dim ``draw``. Each batch member or window gets its own.
+        seed : int or numpy.random.Generator, optional
+            The same number gives the same draws. By default each call gives new ones.
+        """
+        return gaussian.sample(n, seed, self._record, self._members)
+
     def solve(self, v: Any) -> xr.DataArray:
         """Σ⁻¹v, without forming Σ. It is 0 for constant features.
 
@@ -342,7 +371,7 @@ class CovarianceEstimate:
 
     def to_dataset(self) -> xr.Dataset:
         """The factors, scores and diagnostics as a Dataset. It holds no d × d matrix."""
-        return self._record.to_dataset()
+        return exportable(self._record.to_dataset())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a Zarr store if `path` ends in ``.zarr``, else a NetCDF file. `load` reads either.
@@ -359,7 +388,7 @@ class CovarianceEstimate:
 
     def __reduce__(self) -> tuple:
         # Pickles go through the versioned Dataset, so they outlive changes to internal classes.
-        return _from_dataset, (self.to_dataset(),)
+        return _from_dataset, (self._record.to_dataset(),)
 
     @cached_property
     def _members(self) -> list[FactoredCovariance]:

@@ -26,6 +26,7 @@ from .cores import count_processes, on_all_cores
 from .interrupt import interruptibly
 from .memory import check_fit_size, check_results_size
 from .progress import steps
+from .seasonality import with_seasons_hint
 
 _WINDOWS_PER_TASK = 16
 _TASKS_PER_ROUND = 256
@@ -94,7 +95,14 @@ def fit_members(
     def fitter(job: _Job) -> Callable[..., list[Fit]]:
         weighting = weightings[job.member][job.rows]
         return functools.partial(
-            _fit_job, layout, features, weighting, settings, windows is not None, job
+            _fit_job,
+            layout,
+            features,
+            weighting,
+            settings,
+            windows is not None,
+            spans[-1].stop,
+            job,
         )
 
     def arguments(job: _Job) -> tuple[Any, Array]:
@@ -140,6 +148,7 @@ def _fit_job(
     weighting: Weighting,
     settings: Settings,
     rolling: bool,
+    last_stop: int,
     job: _Job,
     matrix: Any,
     weights: Array,
@@ -171,6 +180,9 @@ def _fit_job(
                 remedy = "To get NaN there and go on with the rest, pass min_periods=."
                 raise TooLittleData(f"{message} {remedy}") from error
             fit = blank_fit(data.shape, weights, settings, str(error))
+        # The summary of windows speaks for the last, so the others are spared the work.
+        if window.stop == last_stop:
+            fit = with_seasons_hint(fit, rows, layout, window, settings.standardize)
         start = fit.warm_start
         fits.append(replace(fit, warm_start=None))
     return fits

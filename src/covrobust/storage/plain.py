@@ -20,6 +20,7 @@ AS_STORED: dict[str, Any] = {
     "decode_timedelta": False,
 }
 FORECAST_ATTRIBUTE = "covrobust_forecast"
+EOFS_ATTRIBUTE = "covrobust_eofs"
 _COORDINATES_ATTRIBUTE = "covrobust_coordinates"
 _NAMES_ATTRIBUTE = "covrobust_names"
 
@@ -92,12 +93,13 @@ def undo_resaving(plain: xr.Dataset) -> xr.Dataset:
 
 
 def own_variables(attrs: Mapping[str, Any]) -> set[str]:
-    """The names in a file with these attributes that can belong to the estimate or forecast."""
+    """The names in a file with these attributes that can belong to what was saved."""
     stored = {name: key for key, name in _original_names(attrs).items()}
     coordinates = json.loads(attrs[_COORDINATES_ATTRIBUTE])
-    forecast = json.loads(attrs.get(FORECAST_ATTRIBUTE, "{}")).get("variables", ())
+    beside = attrs.get(FORECAST_ATTRIBUTE) or attrs.get(EOFS_ATTRIBUTE, "{}")
+    added = json.loads(beside).get("variables", ())
     fields = stored_fields(attrs).values()
-    return {*fields, *forecast, *(stored.get(name, name) for name in coordinates)}
+    return {*fields, *added, *(stored.get(name, name) for name in coordinates)}
 
 
 def stored_name(name: str) -> str:

@@ -39,12 +39,13 @@ def on_grids(
 ) -> xr.Dataset:
     """An array whose last dims are the features, as a Dataset like the fitted one."""
     leading = array.dims[: array.ndim - len(layout.feature)]
-    flat = array.values.reshape(*array.shape[: len(leading)], layout.count(layout.feature))
+    flat = array.data.reshape(*array.shape[: len(leading)], layout.count(layout.feature))
     variables = {}
     for name, cells in grids.data_vars.items():
         units, difference = cells.attrs.get("units"), cells.attrs.get(DIFFERENCE_UNITS)
         own = replace(layout, units=units, difference_units=difference)
         attrs = own.units_attribute(power, absolute)
-        variables[name] = (leading + cells.dims, flat[..., cells.values], attrs)
+        own_cells = flat[..., cells.values.ravel()].reshape(flat.shape[:-1] + cells.shape)
+        variables[name] = (leading + cells.dims, own_cells, attrs)
     others = array.coords.to_dataset().drop_dims(layout.feature, errors="ignore")
     return xr.Dataset(variables, grids.coords).assign_coords(others.coords).copy(deep=False)

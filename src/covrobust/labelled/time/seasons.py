@@ -16,7 +16,7 @@ _MONTHLY_DAYS = 28
 
 @dataclass(frozen=True, eq=False)
 class Seasons:
-    """Each sample's year, its month counted from 0, and the fraction of its year that has passed."""
+    """Each sample's year, its month counted from 0, and the share of its year that has passed."""
 
     years: Array
     months: Array
@@ -35,7 +35,7 @@ class Seasons:
     @property
     def repeats(self) -> bool:
         """Whether most of the calendar months that have samples have them in several years."""
-        months = np.unique([self.months, self.years], axis=1)[0]
+        months = np.unique(12 * self.years + self.months) % 12
         return bool(np.mean(np.unique(months, return_counts=True)[1] > 1) > 0.5)
 
 
