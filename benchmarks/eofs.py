@@ -69,18 +69,19 @@ def clean_row(name, field, weighted, standardize):
     )
 
 
-def rotated_row(name, field):
-    cells = []
-    for n_modes in ROTATED:
-        patterns, fractions = [], []
-        for weighted in (False, True):
-            eofs = robust_eofs(field, n_modes=n_modes, weights="coslat" if weighted else None)
-            ours, model = eofs.rotate(), fit_xeofs(field, n_modes, "full", use_coslat=weighted)
-            theirs = xeofs.single.EOFRotator(n_modes).fit(model)
-            patterns += [correlations(flat(ours.patterns, field), flat(theirs.components(), field))]
-            fractions += [ours.variance_fraction.values / theirs.explained_variance_ratio().values]
-        cells.append(f"{np.min(patterns):.4f} ({np.abs(np.array(fractions) - 1).max():.2%})")
-    return name, *cells
+def rotated_row(name, field, **options):
+    """Each pattern is set beside its likest, since modes of nearly equal variance change places."""
+    worst = dict.fromkeys(ROTATED, 1.0)
+    for weighted, n_modes in itertools.product((False, True), ROTATED):
+        eofs = robust_eofs(field, None, n_modes, weights="coslat" if weighted else None, **options)
+        model = fit_xeofs(field, n_modes, "full", use_coslat=weighted)
+        theirs = flat(xeofs.single.EOFRotator(n_modes).fit(model).components(), field)
+        both = np.corrcoef(flat(eofs.rotate().patterns, field), theirs)[:n_modes, n_modes:]
+        worst[n_modes] = min(worst[n_modes], np.abs(both).max(axis=0).min())
+    wild = eofs.estimate.diagnostics.n_outlier_cells
+    yield name, wild, *(f"{value:.4f}" for value in worst.values())
+    if wild:
+        yield from rotated_row(f"{name}, `cells=False`", field, cells=False)
 
 
 def spoil(field, seed):
@@ -168,9 +169,9 @@ def main():
         rows = (clean_row(*field, *options) for field, *options in cases)
         print_table("Clean fields, against xeofs", header, rows)
     if "rotated" in arguments.tables:
-        header = ["Field", *(f"{n_modes} modes" for n_modes in ROTATED)]
-        rows = (rotated_row(*field) for field in fields.items())
-        print_table("Varimax, against xeofs: the worst pattern (variance fraction)", header, rows)
+        header = ["Field", "Wild cells", *(f"{n_modes} modes" for n_modes in ROTATED)]
+        rows = (row for field in fields.items() for row in rotated_row(*field))
+        print_table("Varimax, against xeofs: the worst pattern", header, rows)
     if "spoilt" in arguments.tables:
         header = ["Field", "Clean, less the bad months"]
         header += [text for method in arguments.methods for text in (method, "Time")]

@@ -32,6 +32,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "tutorials",
     "ignore_pattern": r"demo\.py",
     "within_subsection_order": "FileNameSortKey",
+    "remove_config_comments": True,
     "abort_on_example_error": True,
     "download_all_examples": False,
     "write_computation_times": False,

@@ -6,10 +6,10 @@ from pathlib import Path
 import iris_sample_data
 import xarray as xr
 
-from covrobust import robust_eofs
+from covrobust import robust_climatology, robust_eofs
 
 sst = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature
-anomalies = sst.groupby("time.month") - sst.groupby("time.month").mean()
+anomalies = sst - robust_climatology(sst)
 anomalies.attrs["units"] = "K"
 
 # Two months get a 15 K fault over part of the Atlantic.

@@ -1,15 +1,17 @@
 """
-Climate: EOFs that survive bad months
-=====================================
+Climate: from a raw file to rotated modes
+=========================================
 
 Three faulty months in 54 are enough to take over an ordinary EOF analysis. The data is the Met
 Office's OSTIA sea-surface temperature along the equator, from the package ``iris-sample-data``.
 """
 
 # %%
-# Anomalies with three faults
-# ---------------------------
+# A raw file with three faults
+# ----------------------------
 # Land is NaN in the file and needs no handling. Three months get a 12 K fault over one basin each.
+# sphinx_gallery_thumbnail_number = 2
+import tempfile
 from pathlib import Path
 
 import iris_sample_data
@@ -17,18 +19,34 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from covrobust import robust_eofs
+from covrobust import load, robust_climatology, robust_eofs
 
-sst = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature
-clean = sst.groupby("time.month") - sst.groupby("time.month").mean()
-clean.attrs["units"] = "K"
+sound = xr.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature
+sst = sound.copy()
+sst.loc["2007-02", :, 320:] += 12
+sst.loc["2008-11", :, 320:] += 12
+sst.loc["2009-06", :, 50:95] -= 12
 
-faulty = clean.copy()
-faulty.loc["2007-02", :, 320:] += 12
-faulty.loc["2008-11", :, 320:] += 12
-faulty.loc["2009-06", :, 50:95] -= 12
+# %%
+# Anomalies
+# ---------
+# A plain mean of the four Februaries would be 3 K too warm in the Atlantic, and would pass that on
+# to the three good ones. The robust climatology leaves each fault in its own month.
+mean = robust_climatology(sst)
+faulty = (sst - mean).assign_attrs(units="K")
+clean = sound - robust_climatology(sound)
 
-eofs = robust_eofs(faulty, weights="coslat")
+figure, ax = plt.subplots(figsize=(8, 2.6), layout="constrained")
+for label, field in {"data": sst, "climatology": mean}.items():
+    field.sel(latitude=0, longitude=340, method="nearest").plot(ax=ax, label=label)
+ax.set(title="0°N, 20°W", xlabel="", ylabel="K")
+_ = ax.legend()
+
+# %%
+# The modes
+# ---------
+# A fraction for ``n_modes`` asks for as many as explain that share of the variance.
+eofs = robust_eofs(faulty, n_modes=0.9, weights="coslat")
 eofs
 
 
@@ -79,6 +97,32 @@ _ = eofs.plot.spectrum()
 # they are large, but lie along a pattern that other months share.
 eofs.estimate.plot.outliers()
 print(faulty.time[eofs.pcs.set_aside].dt.strftime("%Y-%m").values)
+
+# %%
+# Rotated modes
+# -------------
+# Varimax turns the leading modes so that each keeps to a region: here, the eastern and the central
+# Pacific part ways. The result has all the members of the unrotated one, and a saved copy can
+# project new data later.
+rotated = eofs.rotate(4)
+with tempfile.TemporaryDirectory() as folder:
+    rotated.save(Path(folder, "modes.nc"))
+    rotated = load(Path(folder, "modes.nc"))
+_ = rotated.plot(n_modes=4)
+
+# %%
+# A real month and a drawn one
+# ----------------------------
+# ``sample`` draws Gaussian fields with the estimate's covariance, for an ensemble or a Monte Carlo
+# test. A draw has the data's scales and smoothness, but is no particular month.
+draws = eofs.estimate.sample(100, seed=0)
+maps = {"Real: March 2008": faulty.sel(time="2008-03").squeeze(), "Drawn": draws.isel(draw=0)}
+figure, axes = plt.subplots(1, 2, figsize=(9, 2.6), sharey=True, layout="constrained")
+for ax, (title, field) in zip(axes, maps.items(), strict=True):
+    mesh = field.sel(longitude=slice(120, 285)).plot(ax=ax, vmax=3, center=0, add_colorbar=False)
+    ax.set(title=title, xlabel="longitude", ylabel="", facecolor="0.6")
+axes[0].set_ylabel("latitude")
+_ = figure.colorbar(mesh, ax=axes, label="anomaly [K]")
 
 # %%
 # A one-point covariance map

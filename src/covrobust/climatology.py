@@ -150,7 +150,6 @@ def _means(array: xr.DataArray, dims: tuple[str, ...], model: Cycle) -> xr.DataA
         means = means_of(ordered.values, pooled_tails(counts_of(ordered.values)))
     else:
         import dask.array
-        from dask.graph_manipulation import clone
 
         values = ordered.chunk({dim: -1 if dim in dims else "auto" for dim in array.dims}).data
         axes = ",".join(f"axis{k}" for k in range(len(dims)))
@@ -161,7 +160,6 @@ def _means(array: xr.DataArray, dims: tuple[str, ...], model: Cycle) -> xr.DataA
             output_dtypes=float,
             output_sizes={"bin": bins.COUNT},
         )
-        # With tasks of its own, the first pass does not keep all the data in memory for the second.
-        population = dask.delayed(pooled_tails)(clone(counts))
+        population = dask.delayed(pooled_tails)(counts)
         means = values.map_blocks(means_of, population, meta=np.empty((0,) * values.ndim))
     return array.copy(data=xr.Variable(ordered.dims, means).transpose(*array.dims).data)

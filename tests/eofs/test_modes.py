@@ -82,7 +82,8 @@ def test_bad_samples_wild_values_and_gaps_change_little(rng, shape, standardize)
     assert_allclose(eofs.variance_fraction, variance / total, rtol=0.03)
     assert likeness(eofs.patterns, patterns).min() > 0.995
     assert likeness(eofs.pcs[~aside].T, pcs.T).min() > 0.995
-    assert_allclose(eofs.project(spoilt), eofs.pcs, atol=1e-8)
+    with pytest.warns(CovrobustWarning, match="project replaced"):
+        assert_allclose(eofs.project(spoilt), eofs.pcs, atol=1e-8)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -93,7 +94,31 @@ def test_new_data_is_cleaned_before_it_is_projected(rng, shape):
     assert_allclose(eofs.project(new), expected, atol=1e-8)
     new[0, 1], new[1, 2], new[2] = 1e4, np.nan, np.nan
     expected[2] = np.nan
-    assert_allclose(eofs.project(new), expected, atol=0.5)
+    with pytest.warns(CovrobustWarning, match="replaced 1 wild value .* feature=1.*repair=False"):
+        assert_allclose(eofs.project(new), expected, atol=0.5)
+    lazy = eofs.project(xr.DataArray(new, dims=("sample", "feature")).chunk())
+    with pytest.warns(CovrobustWarning, match="replaced 1 wild value"):
+        lazy.compute(scheduler="synchronous")
+
+
+def test_without_repair_values_are_projected_as_they_are(rng):
+    x = draw(rng, 210, 12)
+    eofs, new = robust_eofs(x[10:], n_modes=3), x[:10].copy()
+    new[:, :2] += 50
+    new[1, 5], new[2] = np.nan, np.nan
+    mean, matrix = eofs.estimate.location.values, eofs.estimate.covariance.values
+    deviations, seen = new - mean, np.arange(12) != 5
+    deviations[1, 5] = matrix[5, seen] @ np.linalg.solve(matrix[seen][:, seen], deviations[1, seen])
+    assert_allclose(eofs.project(new, repair=False), deviations @ eofs.patterns.values.T)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("fraction", [0.01, 0.7, 0.95])
+def test_a_fraction_gives_the_fewest_modes_that_explain_it(rng, fraction, standardize):
+    x = draw(rng, 100, 20)
+    eofs = robust_eofs(x, n_modes=fraction, standardize=standardize)
+    variance, *_, total = textbook(x, 20, standardize=standardize)
+    assert eofs.variance.size == 1 + np.sum(np.cumsum(variance) < fraction * total)
 
 
 @pytest.mark.parametrize("standardize", [False, True])

@@ -17,8 +17,6 @@ MONTHS = 12
 _HARMONICS = 4
 # Over years this close together, a slope's information is only rounding error.
 _LEAST_YEARS = 1e-4
-# Infinite values are held to this, so that they are wild like any other huge one.
-_LARGEST = 1e300
 # A fill code stands this share of the range of its feature's other values apart from them.
 _CODES_APART = 0.5
 # Features are fitted in blocks of about this many values, which bounds the temporaries.
@@ -70,7 +68,7 @@ class Cycle:
         means = np.full(values.shape, np.nan)
         for rows, centre, deviations in self._blocks(values):
             trust = self._excesses(deviations).trust(population)
-            found = self._least_squares(deviations, trust)
+            found = np.add(*self._least_squares(deviations, trust))
             if self.years is None:  # harmonics would dip below 0 in a season without snow
                 trusted = np.nan_to_num(deviations) * trust
                 found = found.clip(trusted.min(axis=1)[:, None], trusted.max(axis=1)[:, None])
@@ -80,10 +78,11 @@ class Cycle:
     def _blocks(self, values: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Some rows that have values, their medians, and their deviations in `_order`."""
         step = max(_VALUES_AT_A_TIME // values.shape[1], 1)
-        present = np.flatnonzero(~np.isnan(values).all(axis=1))
+        present = np.flatnonzero(np.isfinite(values).any(axis=1))
         for start in range(0, present.size, step):
             rows = present[start : start + step]
-            block = values[np.ix_(rows, self._order)].astype(float).clip(-_LARGEST, _LARGEST)
+            block = values[np.ix_(rows, self._order)].astype(float)
+            block[np.isinf(block)] = np.nan
             _blank_fill_codes(block)
             centre = medians(block)[:, None]
             yield rows, centre, block - centre
@@ -92,13 +91,17 @@ class Cycle:
         sizes = SeasonalSizes(deviations, self._slices)
         standard = sizes.plausible_reach(), rare_event_sizes(deviations)
         excesses = sizes.excesses(*standard)
-        if self.years is None and self.terms.shape[1] == len(self.bridges):
+        is_smooth = self.terms.shape[1] != len(self.bridges)
+        if self.years is None and not is_smooth:
             return excesses
-        # A trend, or the cycle's course within a month, has so far passed for scatter.
-        rough = self._least_squares(deviations, excesses.rough_trust)
-        return SeasonalSizes(deviations - rough, self._slices).excesses(*standard)
+        # A trend, and the cycle's course within a month, have so far passed for scatter and may
+        # hide errors. Monthly means stay in, since one error can move those far.
+        cycle, line = self._least_squares(deviations, excesses.rough_trust)
+        left = deviations - line - is_smooth * cycle
+        return SeasonalSizes(left, self._slices).excesses(*standard)
 
-    def _least_squares(self, values: Array, trust: Array) -> Array:
+    def _least_squares(self, values: Array, trust: Array) -> tuple[Array, Array | float]:
+        """The cycle and the trend."""
         terms, weighted = self.terms[self._order], np.nan_to_num(values) * trust
         counts = np.column_stack([trust[:, season].sum(axis=1) for season in self._slices])
         lacking = np.maximum(1 - counts, 0.0)
@@ -108,14 +111,16 @@ class Cycle:
             """Of a series that has been multiplied by the trust."""
             return np.linalg.solve(normal, (series @ terms)[:, :, None])[:, :, 0] @ terms.T
 
-        if self.years is None:
-            return cycle_of(weighted)
-        # The slope is that on what the cycle leaves of time (Frisch and Waugh).
-        years = _within_reach(self.years[self._order], ~np.isnan(values))
-        years -= cycle_of(years * trust)
-        spread = (trust * (years**2 + _LEAST_YEARS**2)).sum(axis=1)
         cycle = cycle_of(weighted)
-        return cycle + years * (((weighted - trust * cycle) * years).sum(axis=1) / spread)[:, None]
+        if self.years is None:
+            return cycle, 0.0
+        # The slope is that on what the cycle leaves of time (Frisch and Waugh, *Partial time
+        # regressions as compared with individual trends*).
+        years = _within_reach(self.years[self._order], ~np.isnan(values))
+        left = years - (in_cycle := cycle_of(years * trust))
+        spread = (trust * (left**2 + _LEAST_YEARS**2)).sum(axis=1, keepdims=True)
+        slope = ((weighted - trust * cycle) * left).sum(axis=1, keepdims=True) / spread
+        return cycle - slope * in_cycle, slope * years
 
     @cached_property
     def _order(self) -> Array:

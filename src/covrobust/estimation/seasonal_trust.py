@@ -168,6 +168,8 @@ class SeasonalSizes:
         far = [_far_size(*span, limit) for span, limit in zip(spans, reach.T, strict=True)]
         by_far = _threshold(np.column_stack(far), _FEW)
         by_bulk = _passed_by(self._year, _IN_THE_TAIL, _SPARE_VALUES)
+        # Of only a few values, the nearest still count.
+        by_bulk = np.fmax(by_bulk, np.fmin.reduce(self._year, axis=1, initial=np.nan))
         by_events = rare_events - _APART * far[-1]  # only if they are too rare to show in the few
         yearly = np.max([by_far[:, -1], by_bulk, by_events], axis=0)
         middle = np.column_stack([_passed_by(own, 0.5, _SPARE_VALUES) for own in self._seasons])

@@ -29,18 +29,21 @@ def with_seasons_hint(fit: Fit, matrix: Any, layout: Layout, rows: slice, standa
     estimate = fit.estimate
     variance = estimate.residual_variance + estimate.eigenvalues.clip(0) @ estimate.components**2
     used = np.flatnonzero(variance > 0)
-    if estimate.random_walk or not used.size or (seasons := _seasons(layout, rows)) is None:
+    if not used.size or (seasons := _seasons(layout, rows)) is None:
         return fit
     used = used[subsample(used.size, 0, _MOST_FEATURES)]
     order = np.lexsort((seasons.phases, seasons.years))
     chosen = np.sort(order[subsample(order.size, 0, _MOST_SAMPLES)])
     values = np.asarray(matrix[:, used][chosen], dtype=float)
+    values = np.where(np.isinf(values), np.nan, values)
     shares = _seasonal_shares(values, seasons.years[chosen], seasons.months[chosen])
     share = np.average(shares, weights=None if standardize else variance[used])
-    if not share > _DOMINANT:
+    # A random walk can look like a cycle for two or three years, so it needs more.
+    doubt = estimate.random_walk * (1 - _DOMINANT) / max(np.unique(seasons.years).size - 1, 1)
+    if not share > _DOMINANT + doubt:
         return fit
     hints = f"{estimate.hints}\nthe seasonal cycle holds about {share:.0%} {SEASONS_HINT}"
-    return replace(fit, estimate=replace(estimate, hints=hints.strip()))
+    return replace(fit, estimate=replace(estimate, hints=hints.strip(), random_walk=False))
 
 
 def _seasons(layout: Layout, rows: slice) -> Seasons | None:

@@ -190,13 +190,20 @@ def decode(stored: xr.Variable, description: dict[str, Any]) -> tuple[Any, dict[
         labels = (from_json(json.loads(str(text))) for text in values.flat)
         values = np.fromiter(labels, dtype=object, count=values.size).reshape(values.shape)
 
+    if not values.ndim and (labels := _as_index(values[None], description)) is not None:
+        return np.array(labels[0], dtype=object), attrs  # one member was picked from the file
+    labels = _as_index(values, description)
+    return values.astype(dtype) if labels is None else labels, attrs
+
+
+def _as_index(values: np.ndarray, description: dict[str, Any]) -> pd.Index | None:
+    """None if NumPy has the labels' dtype."""
     if "categories" in description:
         categories, ordered = description["categories"]
-        return pd.CategoricalIndex(values, from_json(categories), ordered), attrs
-    dtype = pd.api.types.pandas_dtype(dtype)
+        return pd.CategoricalIndex(values, from_json(categories), ordered)
+    dtype = pd.api.types.pandas_dtype(description["dtype"])
     if not isinstance(dtype, np.dtype):
-        return pd.Index(values, dtype=dtype), attrs
-    values = values.astype(dtype)
+        return pd.Index(values, dtype=dtype)
     if "zone" in description:
-        return pd.DatetimeIndex(values, tz="UTC").tz_convert(description["zone"]), attrs
-    return values, attrs
+        return pd.DatetimeIndex(values.astype(dtype), tz="UTC").tz_convert(description["zone"])
+    return None
