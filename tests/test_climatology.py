@@ -76,6 +76,9 @@ def test_a_year_in_other_units_and_two_errors_in_three_years_are_outvoted(rng):
     short = record(rng, 3)
     short[[4, 16], 0] = [500, 520]
     assert_allclose(robust_climatology(short)[4, 0], short[28, 0])
+    short = record(rng, 4)
+    short[[0, 12, 25], 0] += 1000  # two Januaries of four, and a February
+    assert abs(robust_climatology(short) - plain(short.where(short < 500))).max() < 1
 
 
 @pytest.mark.parametrize(("wet", "rounding"), [(0.6, 0), (0.1, 1e-6), (0.01, 0)])

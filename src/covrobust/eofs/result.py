@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import ConvergenceWarning, CovrobustWarning, check_flag, check_integer
-from ..estimation.modes import count_of_modes
+from .._support import CovrobustWarning, check_flag, check_integer
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import as_samples, as_weights
 from ..labelled.matching.grids import on_grids
@@ -26,7 +25,7 @@ from ..storage.exporting import exportable
 from ..storage.files import save_dataset
 from . import saving
 from .choosing import checked_n_modes, given_pcs, positions_of
-from .rotation import rotated
+from .rotation import rotated_fields
 from .scores import project_with_warning
 
 _MOST_LISTED = 5
@@ -199,31 +198,12 @@ class EOFs:
             How many modes to rotate and return, or the share of the variance that they are to
             explain. By default all.
         """
-        layout, count = self._layout, self.variance.sizes["mode"]
-        wanted = max(count, 1) if n_modes is None else checked_n_modes(n_modes)
-        fields = {name: field.copy() for name, field in self._fields.items()}
-        fields["n_independent"][...] = np.nan
-        needs = [0]
-        for member, at in enumerate(np.ndindex(layout.shape(layout.batch))):
-            patterns, variance, pcs = (
-                fields[n].values[at] for n in ("patterns", "variance", "pcs")
-            )
-            known = variance[~np.isnan(variance)]
-            needs.append(count_of_modes(wanted, known, np.nansum(fields["field_variance"][at])))
-            k = min(needs[-1], known.size)
-            patterns[k:] = variance[k:] = pcs[..., k:] = np.nan
-            if k < 2:
-                continue
-            turned, variance[:k], pcs[..., :k], converged = rotated(
-                patterns[:k].reshape(k, -1), variance[:k], pcs[..., :k]
-            )
-            patterns[:k] = turned.reshape(patterns[:k].shape)
-            if not converged:
-                where = f" for {layout.describe(layout.batch, member)}" if layout.batch else ""
-                message = f"The rotation did not converge{where}. Rotate fewer modes."
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        wanted = (
+            max(self.variance.sizes["mode"], 1) if n_modes is None else checked_n_modes(n_modes)
+        )
+        fields, needed = rotated_fields(self._fields, self._layout, wanted)
         if n_modes is not None:
-            self._warn_of_too_many(max(needs), n_modes)
+            self._warn_of_too_many(needed, n_modes)
         return replace(self, _fields=_without_padding(fields), _is_rotated=True)
 
     def align(self, reference: Any) -> "EOFs":

@@ -1,16 +1,45 @@
 """Varimax: Kaiser, *The varimax criterion for analytic rotation in factor analysis*."""
 
 import itertools
+import warnings
 
 import numpy as np
+import xarray as xr
 
-from .._support import EPS, Array
+from .._support import EPS, Array, ConvergenceWarning
+from ..estimation.modes import count_of_modes
 from ..estimation.units import with_fixed_signs
+from ..labelled.layout import Layout
 
 # The rotation has settled once no entry of it moves by more than this in a step.
 _TOLERANCE = 1e-9
 # Either method takes under a hundred steps on most fields.
 _MOST_STEPS = 1000
+
+
+def rotated_fields(
+    fields: dict[str, xr.DataArray], layout: Layout, n_modes: float
+) -> tuple[dict[str, xr.DataArray], int]:
+    """Those of an `EOFs`, NaN beyond `n_modes`, and the most modes that a member would need."""
+    fields, needed = {name: field.copy() for name, field in fields.items()}, 0
+    fields["n_independent"][...] = np.nan  # North's rule is for eigenvalues
+    for member, at in enumerate(np.ndindex(layout.shape(layout.batch))):
+        patterns, variance, pcs = (fields[n].values[at] for n in ("patterns", "variance", "pcs"))
+        known = variance[~np.isnan(variance)]
+        wanted = count_of_modes(n_modes, known, np.nansum(fields["field_variance"][at]))
+        needed, k = max(needed, wanted), min(wanted, known.size)
+        patterns[k:] = variance[k:] = pcs[..., k:] = np.nan
+        if k < 2:
+            continue
+        turned, variance[:k], pcs[..., :k], converged = rotated(
+            patterns[:k].reshape(k, -1), variance[:k], pcs[..., :k]
+        )
+        patterns[:k] = turned.reshape(patterns[:k].shape)
+        if not converged:
+            where = f" for {layout.describe(layout.batch, member)}" if layout.batch else ""
+            message = f"The rotation did not converge{where}. Rotate fewer modes."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return fields, needed
 
 
 def rotated(patterns: Array, variance: Array, pcs: Array) -> tuple[Array, Array, Array, bool]:

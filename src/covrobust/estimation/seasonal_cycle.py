@@ -82,7 +82,7 @@ class Cycle:
         for start in range(0, present.size, step):
             rows = present[start : start + step]
             block = values[np.ix_(rows, self._order)].astype(float)
-            block[np.isinf(block)] = np.nan
+            block[~np.isfinite(block)] = np.nan  # also R's kind of NaN, which np.fmin mishandles
             _blank_fill_codes(block)
             centre = medians(block)[:, None]
             yield rows, centre, block - centre

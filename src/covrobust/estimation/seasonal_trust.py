@@ -37,6 +37,9 @@ _FARTHEST = 1e50
 # In thresholds, which are about 1σ: in a first, rough fit a value counts from the one size down,
 # and fully from the other.
 _ROUGHLY = (6.0, 3.0)
+# The tail model may take a cluster of errors for a real tail at a bound, however far out. Since a
+# threshold allows for rain's shape, trust fades from the second size to none at the first.
+_NEVER_REAL = (400.0, 100.0)
 # This many features, from the lightest tail to the heaviest, stand for all.
 _FEATURES_TO_POOL = 2000
 
@@ -78,7 +81,12 @@ def _usual_values(values: Array, seasons: Sequence[slice]) -> Array:
             count = _counts(ordered)
             found[:, :, k] = [_at(ordered, (count - 1) / 2 + step, count) for step in (-1, 0, 1)]
     lower, middle, upper = found
-    near, far = (np.roll(middle, k, axis=1) + np.roll(middle, -k, axis=1) for k in (1, 2))
+    # A median that errors have taken must not drag its neighbours far, so each is held to twice the
+    # range of all but the highest and the lowest.
+    ordered, count = np.sort(middle), _counts(middle)
+    low, high = (_at(ordered, place, count)[:, None] for place in (np.ones(count.size), count - 2))
+    tame = middle.clip(low - (high - low) / 2, high + (high - low) / 2)
+    near, far = (np.roll(tame, k, axis=1) + np.roll(tame, -k, axis=1) for k in (1, 2))
     cubic = (4 * near - far) / 6
     return np.where(np.isnan(cubic), middle, cubic).clip(lower, upper)
 
@@ -106,7 +114,8 @@ class Excesses:
     def trust(self, population: Population) -> Array:
         """From 0 to 1, and 0 in gaps."""
         trust, tails = 1.0 * self.seen, population.tails(self.counts)
-        trust[self.rows, self.columns] = tails.trust(self.excess, self.rows)
+        possible = ramp(np.sqrt(1 + self.excess), *_NEVER_REAL)
+        trust[self.rows, self.columns] = possible * tails.trust(self.excess, self.rows)
         return trust
 
 

@@ -370,7 +370,10 @@ class CovarianceEstimate:
         return CovarianceEstimate(select(self._record, chosen, lambda d: d.isel(chosen)))
 
     def to_dataset(self) -> xr.Dataset:
-        """The factors, scores and diagnostics as a Dataset. It holds no d × d matrix."""
+        """The factors, scores and diagnostics as a Dataset. It holds no d × d matrix.
+
+        Its ``to_netcdf`` writes labels that NetCDF lacks, such as periods, as plain ones.
+        """
         return exportable(self._record.to_dataset())
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -190,10 +190,10 @@ def decode(stored: xr.Variable, description: dict[str, Any]) -> tuple[Any, dict[
         labels = (from_json(json.loads(str(text))) for text in values.flat)
         values = np.fromiter(labels, dtype=object, count=values.size).reshape(values.shape)
 
-    if not values.ndim and (labels := _as_index(values[None], description)) is not None:
-        return np.array(labels[0], dtype=object), attrs  # one member was picked from the file
-    labels = _as_index(values, description)
-    return values.astype(dtype) if labels is None else labels, attrs
+    if not values.ndim and (index := _as_index(values[None], description)) is not None:
+        return np.array(index[0], dtype=object), attrs  # one member was picked from the file
+    index = _as_index(values, description)
+    return values.astype(dtype) if index is None else index, attrs
 
 
 def _as_index(values: np.ndarray, description: dict[str, Any]) -> pd.Index | None:
