@@ -106,7 +106,8 @@ def test_constant_masked_and_noiseless_features(rng):
     assert (found[:, 1] == 0.1).all()
     assert_allclose(found[:, :4], expected)
     assert_allclose(found[:, 4], data[9, 4])
-    assert robust_climatology(data[:, :1].fillna(np.inf)).isnull().all()
+    assert robust_climatology(data[:, :1]).isnull().all()
+    assert not np.isfinite(robust_climatology(data[:, :1].fillna(np.inf))).any()
 
 
 @pytest.mark.parametrize("trend", [False, True])
