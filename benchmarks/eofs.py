@@ -15,6 +15,7 @@ from real_data import anomalies
 from covrobust import robust_eofs
 
 N_MODES, N_LEADING = 10, 3
+ROTATED = (3, 5, 10, 20)
 SEEDS = 5
 BAD_MONTHS, WILD_CELLS, GAPS = 0.05, 0.01, 0.10
 # In each cell's standard deviations.
@@ -66,6 +67,21 @@ def clean_row(name, field, weighted, standardize):
         f"{patterns[apart].min():.4f}",
         f"{pcs[apart].min():.4f}",
     )
+
+
+def rotated_row(name, field, **options):
+    """Each pattern is set beside its likest, since modes of nearly equal variance change places."""
+    worst = dict.fromkeys(ROTATED, 1.0)
+    for weighted, n_modes in itertools.product((False, True), ROTATED):
+        eofs = robust_eofs(field, None, n_modes, weights="coslat" if weighted else None, **options)
+        model = fit_xeofs(field, n_modes, "full", use_coslat=weighted)
+        theirs = flat(xeofs.single.EOFRotator(n_modes).fit(model).components(), field)
+        both = np.corrcoef(flat(eofs.rotate().patterns, field), theirs)[:n_modes, n_modes:]
+        worst[n_modes] = min(worst[n_modes], np.abs(both).max(axis=0).min())
+    wild = eofs.estimate.diagnostics.n_outlier_cells
+    yield name, wild, *(f"{value:.4f}" for value in worst.values())
+    if wild:
+        yield from rotated_row(f"{name}, `cells=False`", field, cells=False)
 
 
 def spoil(field, seed):
@@ -136,7 +152,7 @@ def timed(n, d):
 
 
 def main():
-    tables = ("clean", "spoilt")
+    tables = ("clean", "rotated", "spoilt")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder that holds xmca_sst.nc")
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
@@ -152,6 +168,10 @@ def main():
         cases = itertools.product(fields.items(), flags, flags)
         rows = (clean_row(*field, *options) for field, *options in cases)
         print_table("Clean fields, against xeofs", header, rows)
+    if "rotated" in arguments.tables:
+        header = ["Field", "Wild cells", *(f"{n_modes} modes" for n_modes in ROTATED)]
+        rows = (row for field in fields.items() for row in rotated_row(*field))
+        print_table("Varimax, against xeofs: the worst pattern", header, rows)
     if "spoilt" in arguments.tables:
         header = ["Field", "Clean, less the bad months"]
         header += [text for method in arguments.methods for text in (method, "Time")]
