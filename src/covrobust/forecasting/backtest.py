@@ -9,6 +9,7 @@ import xarray as xr
 from .._support import Array
 from ..plotting.backtest import draw_backtest
 from ..results.summary import html_table, text_table
+from ..storage.exporting import exportable
 from .losses import Portfolios, loss, quantile
 from .run import Run
 
@@ -71,7 +72,7 @@ class Backtest:
 
     def to_dataset(self) -> xr.Dataset:
         """The four arrays, and ``wild``: where the portfolio held a value of ``outlier_cells``."""
-        return self._table.copy(deep=True)
+        return exportable(self._table.copy(deep=True))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The returns, the value at risk and the breaches, on `ax` or on a new figure."""

@@ -139,3 +139,19 @@ def test_a_dataset_with_a_multiindex_is_taken_quietly(rng, field, levels):
     xr.testing.assert_allclose(
         result.mahalanobis(dataset), result.mahalanobis(dataset.to_dataarray())
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize("bits", [np.uint64(0x7FF00000000007A2), np.uint32(0x7F8007A2)])
+def test_a_gap_written_by_r_is_like_any_other(rng, bits, chunked):
+    values = (rng.normal(size=(60, 1)) + rng.normal(size=(60, 3))).astype(f"f{bits.itemsize}")
+    gaps = rng.random(values.shape) < 0.1
+    gaps[-1, 0] = True
+    plain = xr.DataArray(np.where(gaps, np.nan, values), dims=("time", "station"))
+    values.view(bits.dtype)[gaps] = bits
+    data = plain.copy(data=values).chunk(time=20) if chunked else plain.copy(data=values)
+    result, expected = estimate_covariance(data), estimate_covariance(plain)
+    np.testing.assert_allclose(result.covariance, expected.covariance, rtol=1e-9)
+    np.testing.assert_allclose(result.clean(data), expected.clean(plain), rtol=1e-6)
+    assert (values.view(bits.dtype)[gaps] == bits).all()

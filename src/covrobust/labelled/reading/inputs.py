@@ -81,7 +81,7 @@ def numeric(array: xr.DataArray) -> xr.DataArray:
     """The array with a real NumPy dtype. It is converted to float64 later, block by block."""
     array = dequantified(array)
     if isinstance(array.dtype, np.dtype) and array.dtype.kind in REAL_KINDS:
-        return array
+        return _with_plain_gaps(array) if array.dtype.kind == "f" else array
     subject = "The data" if array.name is None else f"The variable {array.name!r}"
     if array.dtype.kind not in REAL_KINDS + "O":
         raise TypeError(
@@ -91,6 +91,24 @@ def numeric(array: xr.DataArray) -> xr.DataArray:
     values = np.asarray(array.values, dtype=object)
     check_numbers(values, subject)
     return array.copy(data=np.where(pd.isna(values), np.nan, values).astype(float))
+
+
+def _with_plain_gaps(array: xr.DataArray) -> xr.DataArray:
+    """R's NA is a signalling NaN, on which arithmetic warns and np.fmin forgets its minimum."""
+    if array.chunks is not None:
+        return array.copy(data=array.data.map_blocks(_quieted, meta=array.data._meta))
+    values = array.values
+    return array if (quiet := _quieted(values)) is values else array.copy(deep=False, data=quiet)
+
+
+def _quieted(values: Any) -> Any:
+    try:
+        with np.errstate(invalid="raise", over="ignore"):
+            np.add.reduce(values, axis=None)  # the quickest way to meet every value
+    except FloatingPointError:
+        values = values.copy()
+        values[np.isnan(values)] = np.nan
+    return values
 
 
 def without_kept_dims(array: xr.DataArray) -> xr.DataArray:
