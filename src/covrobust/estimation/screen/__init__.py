@@ -17,6 +17,7 @@ from ..prepare.cleaning import Cleaned
 from ..prepare.samples import Samples
 from ..settings import Settings
 from .cells import judge_cells
+from .nearby import AROUND
 from .rows import RowVerdict, judge_rows
 from .verdicts import Cells, CellVerdict
 
@@ -57,10 +58,10 @@ class _Look:
     predicted: Filled
 
     @classmethod
-    def at_cells(cls, prepared: Prepared, places: Places | None, settings: Settings) -> "_Look":
+    def at_cells(cls, prepared: Prepared, around: Array | None, settings: Settings) -> "_Look":
         cells = CellVerdict.none(prepared.data.shape[1])
         if settings.cells:
-            cells = judge_cells(prepared, places, settings.seed)
+            cells = judge_cells(prepared, around, settings.seed)
         where = cells.doubted.rows, cells.doubted.columns
         given, data = read_cells(prepared.data, *where), with_cells(prepared.data, *where, np.nan)
         masked = replace(prepared, data=data, has_gaps=prepared.has_gaps or given.size > 0)
@@ -88,13 +89,16 @@ class _Look:
 
 def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Screened:
     """Cells are judged, then rows, and then cells again with each row's trust as its weight."""
-    look = _Look.at_cells(prepare(cleaned, settings), places, settings)
+    prepared = prepare(cleaned, settings)
+    around = places.surrounding(AROUND, prepared.spread) if places and settings.cells else None
+    look = _Look.at_cells(prepared, around, settings)
+    del prepared  # a copy of the data, which the look may have replaced
     rows, first = _look_at_rows(look, cleaned.gaps_per_row, settings), look.in_data_units()
     if not settings.refit:
         rows = replace(rows, trust=np.ones_like(rows.trust))
     if rows.trust.min() < 1:
         if np.isfinite((rest := prepare(cleaned, settings, rows.trust)).least_error).any():
-            look = _Look.at_cells(rest, places, settings)
+            look = _Look.at_cells(rest, around, settings)
         else:  # the trusted rows do not vary, so there is nothing to lie far out from
             rows = RowVerdict.all_trusted(rows.trust.size)
 

@@ -1,6 +1,6 @@
 """Each single value's trust. A subsample of vectors sets the standard, and one pass applies it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,11 @@ import numpy as np
 from ..._support import Array, ramp
 from ...linalg.cells import positions
 from ...linalg.spectral import squared_norms
-from ..places import Places
 from ..prepare import Prepared
 from ..prepare.scaling import TAIL_SIGMAS, evenly_by, tail_counts
 from ..tail_model import Population, Tails
 from .cell_scores import SUSPECT, Scores, Scoring, score_cells
-from .spikes import find_spikes
+from .nearby import find_spikes, least_errors_among
 from .verdicts import (
     ABOUT_THE_LEAST,
     FEATURES_TO_FIT,
@@ -101,11 +100,14 @@ def _counts(found: Scores, trust: Array) -> Array:
     return tail_counts(found.sizes, TAIL_SIGMAS * found.noise, trust)
 
 
-def judge_cells(prepared: Prepared, places: Places | None, seed: int) -> CellVerdict:
+def judge_cells(prepared: Prepared, around: Array | None, seed: int) -> CellVerdict:
+    """`around` lists the nearest others of each feature, if they have places."""
     data, trust, spread = prepared.data, prepared.trust, prepared.spread
     (n, d), axis = data.shape, data.axis
     if n < _FEWEST_SAMPLES or d < 2:
         return CellVerdict.none(d)
+    if around is not None:
+        prepared = replace(prepared, least_error=least_errors_among(prepared, around))
     rows, columns = np.arange(n), np.arange(d)
     if axis == 0:
         rows = prepared.samples.subsample(seed, max(_SAMPLES_TO_FIT, d))
@@ -132,7 +134,7 @@ def judge_cells(prepared: Prepared, places: Places | None, seed: int) -> CellVer
     cutoffs = _cutoffs_for_new_data(tails if axis == 0 else population.usual_tail()) + np.zeros(d)
     for part in parts:
         cutoffs[part.columns] = part.cutoffs
-    spikes = [find_spikes(prepared, places)] if places and axis == 1 else []
+    spikes = [find_spikes(prepared, around)] if around is not None and axis == 1 else []
     doubted = Cells.joined([part.doubted for part in parts] + spikes)
     return CellVerdict(doubted, cutoffs, prepared.least_error)
 

@@ -1,4 +1,4 @@
-"""Values that stick out from the places around them."""
+"""What the places around a feature say of its values."""
 
 import laws
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
 from covrobust.estimation.places import Places
-from covrobust.estimation.screen import spikes
+from covrobust.estimation.screen import nearby
 
 
 def weather(rng, n=30):
@@ -45,6 +45,24 @@ def test_a_front_and_a_quiet_cell_among_loud_ones_hold_no_errors(rng):
     assert not listed(data).any()
 
 
+@pytest.mark.parametrize("n", [60, 300])
+def test_a_quiet_cell_keeps_events_of_its_neighbours_size(rng, n):
+    data, events = weather(rng, n)[:, :12, :12], rng.choice(n, 5, replace=False)
+    data[:, 5, 5] = 1e-4 * rng.normal(size=n)
+    data[events, 5, 5] = rng.uniform(0.3, 1, 5)
+    assert not listed(data).any()
+    data[events[0], 5, 5] = 20
+    assert np.argwhere(listed(data)).tolist() == [[events[0], 5, 5]]
+
+
+def test_a_small_river_among_large_ones_is_still_checked(rng):
+    sizes = 10.0 ** rng.uniform(0, 4, (12, 12))
+    sizes[5, 5] = 1.0
+    data = weather(rng, 300)[:, :12, :12] * sizes
+    data[7, 5, 5] += 10
+    assert np.argwhere(listed(data)).tolist() == [[7, 5, 5]]
+
+
 def test_units_order_and_chunks_change_nothing(rng):
     data = weather(rng, 20)[:, :30, :30]
     assert laws.worst_change(data + 4 * (rng.random(data.shape) < 0.002)) < 1e-6
@@ -63,7 +81,7 @@ def test_rings_and_their_scores_are_the_obvious_ones(d, layers, seed):
     places = Places(rng.random((d, 2)), rng.integers(layers, size=d))
     histories = np.where(rng.random((d, 6)) < 0.3, np.nan, rng.normal(size=(d, 6)))
     rings = np.column_stack([np.arange(d), places.surrounding(8, np.zeros(d))])
-    found = spikes._on_block(spikes._size_and_error, rings, np.ones(d), histories.T)
+    found = nearby._on_block(nearby._size_and_error, rings, np.ones(d), histories.T)
     for j, apart in enumerate(cdist(places.points, places.points)):
         near = [k for k in np.argsort(apart)[1:] if places.layers[k] == places.layers[j]][:8]
         for t, own in enumerate(histories[j]):
