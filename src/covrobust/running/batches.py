@@ -18,15 +18,16 @@ from ..estimation.settings import Settings
 from ..labelled.layout import Layout
 from ..labelled.reading.places import feature_places
 from ..labelled.reading.sample_weights import Weighting, member_weightings
-from ..linalg.blocks import MemoryBlocks
+from ..linalg.blocks import Blocks, MemoryBlocks
 from ..solvers.registry import is_built_in
 from .blank import blank_fit
-from .chunked import DaskBlocks, compute, is_chunked, task
+from .chunked import dask_blocks, is_chunked
 from .cores import count_processes, on_all_cores
 from .interrupt import interruptibly
 from .memory import check_fit_size, check_results_size
 from .progress import steps
 from .seasonality import with_seasons_hint
+from .tasks import compute, task
 
 _WINDOWS_PER_TASK = 16
 _TASKS_PER_ROUND = 256
@@ -142,6 +143,12 @@ def _length(rows: slice) -> int:
     return int(rows.stop - rows.start)
 
 
+def _blocks(matrix: Any) -> contextlib.AbstractContextManager[Blocks]:
+    if is_chunked(matrix):
+        return dask_blocks(matrix)
+    return contextlib.nullcontext(MemoryBlocks(np.asarray(matrix)))
+
+
 def _fit_job(
     layout: Layout,
     features: Places | None,
@@ -158,13 +165,13 @@ def _fit_job(
     for window in steps(job.windows, "windows") if rolling else job.windows:
         own = slice(window.start - job.rows.start, window.stop - job.rows.start)
         rows = matrix[own]
-        data = DaskBlocks.of(rows) if is_chunked(rows) else MemoryBlocks(np.asarray(rows))
-        names = _Names(layout, window.start)
-        work = functools.partial(
-            fit_matrix, data, weighting[own].samples(), weights, features, settings, names, start
-        )
+        samples, names = weighting[own].samples(), _Names(layout, window.start)
         try:
-            fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
+            with _blocks(rows) as data:
+                work = functools.partial(
+                    fit_matrix, data, samples, weights, features, settings, names, start
+                )
+                fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
         except ValueError as error:
             places = [layout.describe(layout.batch, job.member)] if layout.batch else []
             if rolling:
@@ -179,7 +186,7 @@ def _fit_job(
             if settings.min_periods is None:
                 remedy = "To get NaN there and go on with the rest, pass min_periods=."
                 raise TooLittleData(f"{message} {remedy}") from error
-            fit = blank_fit(data.shape, weights, settings, str(error))
+            fit = blank_fit(rows.shape, weights, settings, str(error))
         # The summary of windows speaks for the last, so the others are spared the work.
         if window.stop == last_stop:
             fit = with_seasons_hint(fit, rows, layout, window, settings.standardize)

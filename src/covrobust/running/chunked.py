@@ -1,46 +1,41 @@
 """A dask array as blocks. Each pass is one dask computation, on whatever scheduler is active."""
 
 import contextlib
-import re
-import warnings
-from collections.abc import Callable, Sequence
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._support import Array, require
 from ..linalg.blocks import Blocks, longer_axis
+from .keeping import Keeper
+from .scratch import read_block, room_in, scratch_folder, write_block
+from .tasks import task, temporary_directory
 
 # A task holds several copies of its block, and a worker may run several tasks.
 _BYTES_PER_BLOCK = 2**25
 _MOST_BYTES_TO_LOAD = 2**30
-# Each block's task carries its features' centres, which is large for a wide field by design.
-_IGNORE_LARGE_GRAPH = ("ignore", re.compile("Sending large graph"), UserWarning, None, 0)
-
-
-def _dask() -> Any:
-    return require("dask", "dask", "Chunked data")
+# An ordinary disk's speed. A transformed block is kept if making it again would be slower.
+_DISK_BYTES_PER_SECOND = 5e8
 
 
 def is_chunked(array: Any) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
-def task(function: Callable[..., Any], *arguments: Any) -> Any:
-    # Without traverse=False, dask takes dataclasses and bound methods apart.
-    return _dask().delayed(function, traverse=False)(*arguments)
-
-
-def compute(tasks: Sequence[Any]) -> list[Any]:
-    # catch_warnings and dask.config.set each restore a snapshot, which undoes what other threads
-    # and imports did meanwhile. Adding and removing one entry does not.
-    filters: Any = warnings.filters
-    filters.insert(0, _IGNORE_LARGE_GRAPH)
-    try:
-        return list(_dask().compute(*tasks))
-    finally:
-        with contextlib.suppress(ValueError):  # the filters were reset meanwhile
-            filters.remove(_IGNORE_LARGE_GRAPH)
+@contextlib.contextmanager
+def dask_blocks(matrix: Any) -> Iterator[Blocks]:
+    """The blocks of a 2-D dask array. What is kept of them is let go on leaving."""
+    with scratch_folder(temporary_directory()) as folder:
+        keeper = Keeper(folder)
+        try:
+            yield _DaskBlocks.of(lambda: matrix, keeper)
+        finally:
+            keeper.release()
 
 
 def _as_float(block: Array) -> Array:
@@ -51,33 +46,102 @@ def _take(block: Array, rows: Array) -> Array:
     return block[rows]
 
 
-class DaskBlocks(Blocks):
-    """Blocks that are computed anew from their source on every pass, and never all held."""
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """``function(block, *arguments)``, and the file that may hold its result."""
 
-    def __init__(self, pieces: list[Any], lengths: Sequence[int], breadth: int, axis: int) -> None:
-        self._pieces, self.lengths, self.axis = pieces, lengths, axis
+    function: Callable[..., Any]
+    arguments: tuple
+    file: Path | None = None
+
+
+def _apply(steps: Sequence[_Step], size: int, block: Array) -> Any:
+    """Take a source's block through the steps. The whole source holds `size` bytes."""
+    kept = [(k, step.file) for k, step in enumerate(steps) if step.file and step.file.exists()]
+    if kept:
+        last, file = kept[-1]
+        block, steps = read_block(file), steps[last + 1 :]
+    began = time.thread_time()
+    for step in steps:
+        block = step.function(block, *step.arguments)
+        if (
+            step.file
+            and time.thread_time() - began > block.nbytes / _DISK_BYTES_PER_SECOND
+            and size <= room_in(step.file.parent)
+            and write_block(step.file, block)
+        ):
+            began = time.thread_time()
+    return block
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """`read` makes the tasks that read the blocks, which hold `size` bytes."""
+
+    read: Callable[[], list[Any]]
+    size: int
+    keeper: Keeper
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """The source's block of this number, after these steps."""
+
+    number: int
+    steps: tuple[_Step, ...] = ()
+
+    def then(
+        self, function: Callable[..., Any], arguments: tuple, file: Path | None = None
+    ) -> "_Piece":
+        return replace(self, steps=(*self.steps, _Step(function, arguments, file)))
+
+
+class _DaskBlocks(Blocks):
+    """Blocks that are made from their kept source on every pass, and never all held in memory."""
+
+    def __init__(
+        self, source: _Source, pieces: list[_Piece], lengths: Sequence[int], breadth: int, axis: int
+    ) -> None:
+        self._source, self._pieces, self.lengths, self.axis = source, pieces, lengths, axis
         self.shape = (sum(lengths), breadth) if axis == 0 else (breadth, sum(lengths))
 
     @classmethod
-    def of(cls, matrix: Any) -> "DaskBlocks":
+    def of(cls, make_matrix: Callable[[], Any], keeper: Keeper) -> "_DaskBlocks":
+        matrix = make_matrix()
         axis = longer_axis(matrix.shape)
         breadth = matrix.shape[1 - axis]
         longest = max(_BYTES_PER_BLOCK // (8 * max(breadth, 1)), breadth)
         lengths = _regroup(matrix.chunks[axis], longest)
-        matrix = matrix.rechunk({axis: lengths, 1 - axis: -1})
-        pieces = [task(_as_float, piece) for piece in matrix.to_delayed().ravel()]
-        return cls(pieces, lengths, breadth, axis)
 
-    def _tasks(self, function: Callable[..., Any], per_row: tuple, per_column: tuple) -> list[Any]:
-        cuts = self._cuts(per_row, per_column)
+        def read() -> list[Any]:
+            rechunked = make_matrix().rechunk({axis: lengths, 1 - axis: -1})
+            return [task(_as_float, block) for block in rechunked.to_delayed().ravel()]
+
+        pieces = [_Piece(number) for number in range(len(lengths))]
+        return cls(_Source(read, 8 * matrix.size, keeper), pieces, lengths, breadth, axis)
+
+    def _task(self, piece: _Piece) -> Any:
+        source = self._source
+        block = source.keeper.blocks(source.read, source.size)[piece.number]
+        return task(functools.partial(_apply, piece.steps, source.size), block)
+
+    def _compute(self, pieces: Sequence[_Piece]) -> list[Any]:
+        return self._source.keeper.run(lambda: [self._task(piece) for piece in pieces])
+
+    def _after(
+        self, function: Callable[..., Any], per_row: tuple, per_column: tuple, keep: bool = False
+    ) -> list[_Piece]:
+        cuts, count = self._cuts(per_row, per_column), len(self._pieces)
+        files = self._source.keeper.new_files(count) if keep else [None] * count
         return [
-            task(function, piece, *cut[1]) for piece, cut in zip(self._pieces, cuts, strict=True)
+            piece.then(function, arguments, file)
+            for piece, (_, arguments), file in zip(self._pieces, cuts, files, strict=True)
         ]
 
     def map(
         self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
     ) -> list[Any]:
-        return compute(self._tasks(function, per_row, per_column))
+        return self._compute(self._after(function, per_row, per_column))
 
     def reduce(
         self,
@@ -86,41 +150,51 @@ class DaskBlocks(Blocks):
         per_row: tuple = (),
         per_column: tuple = (),
     ) -> Any:
-        parts = self._tasks(function, per_row, per_column)
-        while len(parts) > 1:
-            merged = [task(combine, a, b) for a, b in zip(parts[::2], parts[1::2], strict=False)]
-            parts = merged + parts[2 * len(merged) :]
-        return compute(parts)[0]
+        def tree() -> list[Any]:
+            parts = [self._task(piece) for piece in self._after(function, per_row, per_column)]
+            while len(parts) > 1:
+                pairs = zip(parts[::2], parts[1::2], strict=False)
+                merged = [task(combine, a, b) for a, b in pairs]
+                parts = merged + parts[2 * len(merged) :]
+            return parts
+
+        return self._source.keeper.run(tree)[0]
 
     def transform(
         self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
     ) -> Blocks:
-        pieces = self._tasks(function, per_row, per_column)
-        return DaskBlocks(pieces, self.lengths, self.shape[1 - self.axis], self.axis)
+        pieces = self._after(function, per_row, per_column, keep=True)
+        return _DaskBlocks(self._source, pieces, self.lengths, self.shape[1 - self.axis], self.axis)
 
     def map_columns(self, jobs: Sequence[tuple[Callable[[Array], Any], Array]]) -> list[Any]:
-        edges, tasks = np.cumsum([0, *self.lengths]), []
-        for function, columns in jobs:
-            groups = np.split(columns, np.searchsorted(columns, edges[1:-1]))
-            parts = [
-                task(np.take, piece, group - start, 1)
-                for piece, group, start in zip(self._pieces, groups, edges, strict=False)
-                if group.size
-            ]
-            tasks.append(task(function, task(np.hstack, parts)))
-        return compute(tasks)
+        edges = np.cumsum([0, *self.lengths])
+
+        def gathering() -> list[Any]:
+            blocks, tasks = [self._task(piece) for piece in self._pieces], []
+            for function, columns in jobs:
+                groups = np.split(columns, np.searchsorted(columns, edges[1:-1]))
+                parts = [
+                    task(np.take, block, group - start, 1)
+                    for block, group, start in zip(blocks, groups, edges, strict=False)
+                    if group.size
+                ]
+                tasks.append(task(function, task(np.hstack, parts)))
+            return tasks
+
+        return self._source.keeper.run(gathering)
 
     def select(self, keep: Array, axis: int) -> Blocks:
         if keep.all():
             return self
         keep = keep.copy()  # the tasks run later, when the caller may have changed it
         masks = ((keep,), ()) if axis == 0 else ((), (keep,))
-        pieces = self._tasks(lambda block, mask: block.compress(mask, axis), *masks)
+        pieces = self._after(lambda block, mask: block.compress(mask, axis), *masks)
         if axis != self.axis:
-            return DaskBlocks(pieces, self.lengths, int(keep.sum()), self.axis)
+            return _DaskBlocks(self._source, pieces, self.lengths, int(keep.sum()), self.axis)
         lengths = [int(keep[cut].sum()) for cut, _ in self._cuts((), ())]
         pieces = [piece for piece, length in zip(pieces, lengths, strict=True) if length]
-        return DaskBlocks(pieces, [k for k in lengths if k], self.shape[1 - axis], axis)
+        lengths = [length for length in lengths if length]
+        return _DaskBlocks(self._source, pieces, lengths, self.shape[1 - axis], axis)
 
     def take(self, rows: Array) -> Array:
         if self.axis == 1:
@@ -129,13 +203,13 @@ class DaskBlocks(Blocks):
         order = np.argsort(owners, kind="stable")
         groups = np.split(rows[order], np.searchsorted(owners[order], range(1, len(self.lengths))))
         parts = [
-            task(_take, piece, group - cut.start)
+            piece.then(_take, (group - cut.start,))
             for piece, group, (cut, _) in zip(self._pieces, groups, self._cuts((), ()), strict=True)
             if group.size
         ]
         taken = np.empty((rows.size, self.shape[1]))
         if parts:
-            taken[order] = np.concatenate(compute(parts))
+            taken[order] = np.concatenate(self._compute(parts))
         return taken
 
     def load(self) -> Array:
@@ -145,18 +219,22 @@ class DaskBlocks(Blocks):
                 f"This fit needs all {size / 1e9:.1f} GB of the chunked data in memory. With over "
                 '10,000 samples, solver="spgd" streams it. Otherwise call data.load() first.'
             )
-        return np.concatenate(compute(self._pieces), axis=self.axis)
+        return np.concatenate(self._compute(self._pieces), axis=self.axis)
 
     def oriented(self) -> Blocks:
         if longer_axis(self.shape) == self.axis or 0 in self.shape:
             return self
+        return _DaskBlocks.of(self._as_dask_array, self._source.keeper)
+
+    def _as_dask_array(self) -> Any:
         arrays = require("dask.array", "dask", "Chunked data")
         breadth = self.shape[1 - self.axis]
         shapes = [(k, breadth) if self.axis == 0 else (breadth, k) for k in self.lengths]
         parts = [
-            arrays.from_delayed(p, s, float) for p, s in zip(self._pieces, shapes, strict=True)
+            arrays.from_delayed(self._task(piece), shape, float)
+            for piece, shape in zip(self._pieces, shapes, strict=True)
         ]
-        return DaskBlocks.of(arrays.concatenate(parts, axis=self.axis))
+        return arrays.concatenate(parts, axis=self.axis)
 
 
 def _regroup(chunks: Sequence[int], longest: int) -> tuple[int, ...]:
