@@ -1,11 +1,13 @@
 """The conditional means and covariances of the gaps in centred Gaussian rows."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._support import Array
+from .conditional_batches import condition_in_stacks
 from .spectral import triangular_inverse
 
 # A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
@@ -16,6 +18,8 @@ _GROUP = 32
 _GROUP_COST = 3
 # From this many gaps in a row on, LAPACK is faster than the kernel.
 _MANY_GAPS = 64
+# Up to this sum of the rows' squared counts of gaps, NumPy is done before numba would have loaded.
+_MOST_CELLS_FOR_NUMPY = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +88,41 @@ class Conditioner:
     def _condition_each(
         self, lacking: Array, gaps: Array, weights: Array, shares: Array, found: Conditioned
     ) -> None:
+        size, visit = gaps.shape[1], np.flatnonzero(lacking)
+        # Rows with the same gaps become neighbours, and share a factor.
+        visit = visit[np.argsort(gaps[visit] @ np.cos(np.arange(size)), kind="stable")]
+        if np.sum(lacking**2.0) <= _MOST_CELLS_FOR_NUMPY:
+            # Only the kernel goes on where rounding leaves a block short of positive definite.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self._by_numpy(visit, gaps, weights, shares, found)
+        return self._by_kernel(visit, lacking, gaps, weights, shares, found)
+
+    def _by_numpy(
+        self, visit: Array, gaps: Array, weights: Array, shares: Array, found: Conditioned
+    ) -> None:
+        gradients = found.filled[visit] @ self.precision
+        own = weights[visit] if weights.size else weights
+        means, covariance, variances, mean_variances = condition_in_stacks(
+            self.precision, gaps[visit], gradients, own, shares
+        )
+        found.filled[visit] += means
+        if weights.size:
+            found.covariance[:] += covariance
+            found.variances[visit], found.mean_variances[visit] = variances, mean_variances
+
+    def _by_kernel(
+        self,
+        visit: Array,
+        lacking: Array,
+        gaps: Array,
+        weights: Array,
+        shares: Array,
+        found: Conditioned,
+    ) -> None:
         from .conditional_kernel import condition_rows
         from .jit import run_threaded
 
-        size, visit, most = gaps.shape[1], np.flatnonzero(lacking), int(lacking.max())
-        # Rows with the same gaps become neighbours, and share a factor.
-        visit = visit[np.argsort(gaps[visit] @ np.cos(np.arange(size)), kind="stable")]
+        size, most = gaps.shape[1], int(lacking.max())
         gradients, triangles = found.filled @ self.precision, {}
 
         def run(start: int, stop: int) -> None:
@@ -183,19 +216,18 @@ def _solve_blocks(matrix: Array, masks: Array, sides: Array, weights: Array) -> 
     """
     from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
-    from .conditional_kernel import add_block, take_block
-
     solved, total = np.zeros(sides.shape), np.zeros(matrix.shape)
     for alike in rows_by_pattern(masks):
         places = np.flatnonzero(masks[alike[0]])
         cells = np.array(alike)[:, None], places
-        factor, failed = dpotrf(take_block(matrix, places).T, lower=True, overwrite_a=True)
+        entries = places[:, None] * len(matrix) + places
+        factor, failed = dpotrf(matrix.take(entries).T, lower=True, overwrite_a=True)
         if failed:
             raise np.linalg.LinAlgError("The model of the gaps is not positive definite.")
         solved[cells] = dpotrs(factor, sides[cells].T, lower=True)[0].T
         if weights.size:
             inverse = dpotri(factor, lower=True, overwrite_c=True)[0]
-            add_block(total, places, inverse.T, weights[alike].sum())
+            np.add.at(total.ravel(), entries.ravel(), weights[alike].sum() * inverse.T.ravel())
     return solved, total + np.triu(total, 1).T
 
 

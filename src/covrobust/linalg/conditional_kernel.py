@@ -103,21 +103,3 @@ def condition_rows(
                 variances[row, j] = inverse[a, a]
                 quadratic += shares[j] * (2.0 * mixed + shares[j] * inverse[a, a])
             mean_variances[row] = quadratic
-
-
-@kernel()
-def take_block(matrix: Array, places: Array) -> Array:
-    """The upper triangle among these ascending places."""
-    block = np.zeros((places.size, places.size))
-    for a in range(places.size):
-        for b in range(np.uint64(a), np.uint64(places.size)):
-            block[a, b] = matrix[places[a], np.uint64(places[b])]
-    return block
-
-
-@kernel()
-def add_block(matrix: Array, places: Array, block: Array, weight: float) -> None:
-    """The counterpart of `take_block`."""
-    for a in range(places.size):
-        for b in range(np.uint64(a), np.uint64(places.size)):
-            matrix[places[a], np.uint64(places[b])] += weight * block[a, b]

@@ -5,9 +5,32 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
+from numba.core import event
+
+from ..running.progress import tell
 
 # Below this many scalar operations, starting threads costs more than they save.
 _WORK_PER_THREAD = 200_000
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once. numba sends this event only for what is not in its cache."""
+
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.told and module.startswith("covrobust."):
+            self.told = tell(
+                "covrobust is compiling its kernels, which takes some seconds. "
+                "They are then cached, if the cache folder can be written."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -6,8 +6,13 @@ import numpy as np
 
 from .._support import EPS, Array
 from .spectral import Eigenpairs, squared_norms
+from .top_root import only_top_is_clipped, top_terms
 
 _CELLS_PER_CHUNK = 2**19
+# NumPy's temporaries of this many cells stay in the processor's cache.
+_CELLS_PER_SLICE = 2**15
+# Up to this many pairs times poles, NumPy is done in less time than numba takes to load.
+_MOST_CELLS_FOR_NUMPY = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +62,41 @@ class TermSum:
 
     def add(self, pairs: Pairs, weights: Array | None = None) -> None:
         chunk = max(_CELLS_PER_CHUNK // (self._poles.size * self._candidates.size), 2)
+        small = pairs.first.size * self._poles.size <= _MOST_CELLS_FOR_NUMPY
+        plain = small and only_top_is_clipped(self._poles, self._tau)
+        add_chunk = self._add_by_numpy if plain else self._add_by_kernels
         for start in range(0, pairs.first.size, chunk):
             cut = slice(start, start + chunk)
-            self._add_chunk(pairs[cut], None if weights is None else weights[cut])
+            add_chunk(pairs[cut], None if weights is None else weights[cut])
 
-    def _add_chunk(self, pairs: Pairs, weights: Array | None) -> None:
+    def _add_by_numpy(self, pairs: Pairs, weights: Array | None) -> None:
+        from scipy.sparse import csr_array
+
+        count, size = pairs.first.size, self._poles.size
+        weights = np.ones(count) if weights is None else weights
+        scales, cross = np.empty(count), np.empty((count, size))
+        step = max(_CELLS_PER_SLICE // size, 1)
+        for cut in (slice(start, start + step) for start in range(0, count, step)):
+            part = pairs[cut]
+            z = self._projections.take(part.first, 0) - self._projections.take(part.second, 0)
+            scales[cut], losses, shares, vectors = top_terms(
+                z, part.squared_lengths, part.counted, self._poles, self._zero, self._tau
+            )
+            np.multiply(vectors, -(shares * weights[cut])[:, None], out=cross[cut])
+            self._core += cross[cut].T @ vectors
+            self.loss += float(losses @ weights[cut])
+
+        # Each row of the incidence matrix takes one pair's difference, among the rows in use.
+        ends = np.column_stack([pairs.first, pairs.second]).ravel()
+        used = np.bincount(ends, minlength=len(self._rows)) > 0
+        signs, columns = np.tile([1.0, -1.0], count), (np.cumsum(used) - 1)[ends]
+        incidence = csr_array((signs, columns, np.arange(0, ends.size + 1, 2)))
+        self._row_cross[used] += incidence.T @ cross
+        pulls = incidence @ self._rows[used]
+        pulls *= (scales * weights)[:, None]
+        self._row_pulls[used] += incidence.T @ pulls
+
+    def _add_by_kernels(self, pairs: Pairs, weights: Array | None) -> None:
         from .jit import run_threaded
         from .pair_kernels import pair_terms, scatter_terms
 

@@ -1,7 +1,8 @@
-"""Progress bars. Only the outermost running loop shows one."""
+"""Progress bars, and notices of a wait. Only the outermost running loop shows one."""
 
 import contextlib
 import contextvars
+import multiprocessing
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ class _Display:
 
 
 _display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("display", default=None)
+# An entry for each running call with progress=False. A context would not reach its threads.
+_quiet_calls: list[None] = []
 
 
 @contextlib.contextmanager
@@ -32,10 +35,23 @@ def show_progress(progress: bool | None) -> Iterator[None]:
         check_flag("progress", progress)
         display = _Display(0.0) if progress else None
     token = _display.set(display)
+    if quiet := progress is not None and not progress:
+        _quiet_calls.append(None)
     try:
         yield
     finally:
+        if quiet:
+            _quiet_calls.pop()
         _display.reset(token)
+
+
+def tell(line: str) -> bool:
+    """Write to standard error, unless progress=False or this is a worker. Says whether it did."""
+    if _quiet_calls or sys.stderr is None or multiprocessing.parent_process() is not None:
+        return False
+    with contextlib.suppress(OSError, ValueError):  # a closed stream must not stop the work
+        print(line, file=sys.stderr, flush=True)
+    return True
 
 
 def steps(items: Sequence[_T], label: str, known_length: bool = True) -> Iterator[_T]:
