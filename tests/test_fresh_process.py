@@ -127,3 +127,55 @@ def test_a_file_that_xarray_holds_open_can_be_loaded_and_replaced(tmp_path):
             result.save("result.nc")
     """
     run(START + textwrap.dedent(program), tmp_path)
+
+
+@pytest.fixture
+def cold_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+
+
+@pytest.mark.usefixtures("cold_cache")
+def test_small_fits_do_not_import_numba(tmp_path):
+    program = """
+        import sys
+        import numpy as np
+        from covrobust import estimate_covariance
+
+        rng = np.random.default_rng(0)
+        for n, d in [(300, 20), (60, 100), (1500, 70)]:
+            heavy = rng.normal(size=(n, 3)) @ rng.normal(size=(3, d)) + rng.normal(size=(n, d))
+            heavy /= np.sqrt(rng.chisquare(3, size=(n, 1)))
+            messy = np.where(rng.random((n, d)) < 0.01, 100.0, heavy)
+            messy[rng.random((n, d)) < 0.1] = messy[: n // 10, 3:] = np.nan
+            estimate_covariance(heavy, refit=False)
+            estimate_covariance(heavy, model="heavy-tailed")
+            result = estimate_covariance(messy)
+            result.clean(messy), result.conditional(messy)
+            assert "numba" not in sys.modules, (n, d)
+    """
+    run(textwrap.dedent(program), tmp_path)
+
+
+@pytest.mark.usefixtures("cold_cache")
+def test_a_compile_is_announced_once_and_only_where_it_is_wanted(tmp_path):
+    program = """
+        import contextlib, io, warnings
+        from concurrent.futures import ThreadPoolExecutor
+        import numba, numpy as np
+        from covrobust.linalg import secular
+        from covrobust.running.progress import show_progress
+
+        def lines(function, *arguments):
+            with contextlib.redirect_stderr(io.StringIO()) as stream, ThreadPoolExecutor() as pool:
+                pool.submit(function, *arguments).result()
+            return stream.getvalue().count("covrobust is compiling")
+
+        warnings.simplefilter("error")
+        others = lines(numba.njit(lambda: 1))
+        with show_progress(False):
+            quiet = lines(secular.shift_poles, np.ones(2), 0, np.ones(2))
+        first = lines(secular.pole_sums, np.ones(2), np.ones(2), 0.0)
+        print(others, quiet, first, lines(secular._bisect, 1.0, 2.0))
+    """
+    assert run(textwrap.dedent(program), tmp_path) == "0 0 1 0\n"
+    assert run(textwrap.dedent(program), tmp_path) == "0 0 0 0\n"

@@ -1,10 +1,20 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from covrobust.linalg.conditional import Conditioner
 from covrobust.linalg.factored import FactoredCovariance
+from covrobust.linalg.routes import working_on
 
 SIZE = 90
+SMALL, LARGE = 1, 10**9
+
+
+@pytest.fixture(params=[SMALL, LARGE], ids=["numpy", "kernel"])
+def either_route(request):
+    with working_on(request.param):
+        yield
 
 
 def textbook(rows, covariance):
@@ -37,6 +47,7 @@ def covariance(rng):
     return loadings @ loadings.T + np.diag(rng.uniform(0.1, 2, SIZE))
 
 
+@pytest.mark.usefixtures("either_route")
 @pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.parametrize(
     "pattern",
@@ -45,16 +56,17 @@ def covariance(rng):
 def test_means_and_covariance_are_the_textbooks(rng, covariance, pattern, ordered):
     order = rng.permutation(SIZE)
     rows, weights = gappy_rows(pattern, order, rng), rng.random(40)
-    given, (filled, spreads) = rows.copy(), textbook(rows, covariance)
+    before, (filled, spreads) = rows.copy(), textbook(rows, covariance)
     conditioner = Conditioner(np.linalg.inv(covariance), order if ordered else None)
     found = conditioner.condition(rows, weights)
     np.testing.assert_allclose(found.filled, filled, atol=1e-9)
     np.testing.assert_allclose(found.covariance, np.tensordot(weights, spreads, 1), atol=1e-8)
     np.testing.assert_allclose(conditioner.fill(np.asfortranarray(rows)), filled, atol=1e-9)
     np.testing.assert_array_equal(found.filled[~np.isnan(rows)], rows[~np.isnan(rows)])
-    np.testing.assert_array_equal(rows, given)
+    np.testing.assert_array_equal(rows, before)
 
 
+@pytest.mark.usefixtures("either_route")
 @pytest.mark.parametrize("pattern", ["scattered", "listings and scattered"])
 def test_variances_of_cells_and_of_means_are_the_textbooks(rng, covariance, pattern):
     rows, shares = gappy_rows(pattern, np.arange(SIZE), rng), rng.dirichlet(np.ones(SIZE))
@@ -63,6 +75,32 @@ def test_variances_of_cells_and_of_means_are_the_textbooks(rng, covariance, patt
     np.testing.assert_allclose(found.variances, np.einsum("ijj->ij", spreads), atol=1e-9)
     np.testing.assert_allclose(found.mean_variances, spreads @ shares @ shares, atol=1e-9)
     np.testing.assert_allclose(found.covariance, spreads.sum(axis=0), atol=1e-8)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    count=st.sampled_from([1, 7, 400]),
+    size=st.integers(1, 40),
+    share=st.floats(0, 1),
+)
+def test_numpy_and_the_kernel_condition_alike_in_any_units(seed, count, size, share):
+    rng = np.random.default_rng(seed)
+    root, units = rng.normal(size=(size, 2 * size + 3)), 10 ** rng.uniform(-8, 8, size)
+    conditioner = Conditioner(root @ root.T / np.outer(units, units))
+    gaps = (rng.random((count, size)) < share)[rng.integers(count, size=count)]
+    rows = np.where(gaps, np.nan, rng.normal(size=gaps.shape) * units)
+    weights, shares, found = rng.random(count), rng.normal(size=size) / units, []
+    for cells in (SMALL, LARGE):
+        with working_on(cells):
+            found.append(vars(conditioner.condition(rows, weights, shares)))
+    for name, unit in zip(found[0], (units, np.outer(units, units), units**2, 1), strict=True):
+        np.testing.assert_allclose(found[0][name] / unit, found[1][name] / unit, 1e-9, 1e-11)
+
+
+@pytest.mark.usefixtures("either_route")
+def test_a_precision_that_rounding_made_singular_still_fills():
+    filled = Conditioner(np.ones((3, 3))).fill(np.array([[np.nan, np.nan, 2.0]]))
+    assert filled.sum() == pytest.approx(0.0)
 
 
 @pytest.mark.parametrize("rank", [0, 1, 12])

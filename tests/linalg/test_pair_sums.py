@@ -4,13 +4,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from covrobust.linalg import pair_sums
+from covrobust.linalg import pair_sums, routes
 from covrobust.linalg.pair_sums import PairSums
+from covrobust.linalg.pair_terms import sum_terms
 from covrobust.linalg.points import Points
 from covrobust.linalg.spectral import Eigenpairs
 
+SMALL, LARGE = 1, 10**9
+
 
 def check_against_oracle(rows, iterate, tau):
+    for cells in (SMALL, LARGE):
+        with routes.working_on(cells):
+            check_one_route(rows, iterate, tau)
+
+
+def check_one_route(rows, iterate, tau):
     sums = PairSums(Points.of(rows), tau)
     expected = oracle.target(rows, iterate.dense(), tau)
     scale = max(np.abs(expected).max(), np.abs(iterate.values).max(initial=0.0), 1e-300)
@@ -44,6 +53,28 @@ def test_matches_one_eigh_per_pair(seed, n, d, log_tau, spectrum, unit):
     }[spectrum]
     vectors = np.linalg.qr(rng.normal(size=(d, d)))[0][:, :rank]
     check_against_oracle(rows * unit, Eigenpairs(values * unit**2, vectors), 10**log_tau * unit**2)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    count=st.sampled_from([1, 30, 9000]),
+    d=st.integers(1, 8),
+    longest=st.sampled_from([1, 4, 20]),
+    unit=st.sampled_from([1e-20, 1.0, 1e20]),
+)
+def test_numpy_and_the_kernels_clip_the_top_root_alike(seed, count, d, longest, unit):
+    rng = np.random.default_rng(seed)
+    y = unit * rng.normal(size=(count, d)) * 10 ** rng.uniform(-1, longest, size=(count, 1))
+    values = unit**2 * rng.choice([-0.49, 1e-9, 0.3, 0.999], size=rng.integers(d + 1))
+    iterate = Eigenpairs(values, np.linalg.qr(rng.normal(size=(d, d)))[0][:, : values.size])
+    counted, weights = (y**2).sum(axis=1) < 4 * unit**2, rng.random(count)
+    found = []
+    for cells in (SMALL, LARGE):
+        with routes.working_on(cells):
+            matrix, loss = sum_terms(y, counted, weights, iterate, unit**2)
+        found.append(((matrix + matrix.T) / unit**2, loss / unit**4))
+    np.testing.assert_allclose(found[0][0], found[1][0], atol=1e-12 * count)
+    assert found[0][1] == pytest.approx(found[1][1], rel=1e-11, abs=1e-12)
 
 
 @pytest.mark.parametrize("nudge", [0.0, 1e-15, 1e-12, 1e-8])

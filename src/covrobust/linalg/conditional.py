@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support import Array
 from .conditional_batches import condition_in_stacks
+from .routes import is_small
 from .spectral import triangular_inverse
 
 # A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
@@ -18,8 +19,6 @@ _GROUP = 32
 _GROUP_COST = 3
 # From this many gaps in a row on, LAPACK is faster than the kernel.
 _MANY_GAPS = 64
-# Up to this sum of the rows' squared counts of gaps, NumPy is done before numba would have loaded.
-_MOST_CELLS_FOR_NUMPY = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +90,7 @@ class Conditioner:
         size, visit = gaps.shape[1], np.flatnonzero(lacking)
         # Rows with the same gaps become neighbours, and share a factor.
         visit = visit[np.argsort(gaps[visit] @ np.cos(np.arange(size)), kind="stable")]
-        if np.sum(lacking**2.0) <= _MOST_CELLS_FOR_NUMPY:
+        if is_small(gaps.size):
             # Only the kernel goes on where rounding leaves a block short of positive definite.
             with contextlib.suppress(np.linalg.LinAlgError):
                 return self._by_numpy(visit, gaps, weights, shares, found)

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support import EPS, Array
+from .routes import is_small
 from .spectral import Eigenpairs, squared_norms
 from .top_root import only_top_is_clipped, top_terms
 
 _CELLS_PER_CHUNK = 2**19
 # NumPy's temporaries of this many cells stay in the processor's cache.
 _CELLS_PER_SLICE = 2**15
-# Up to this many pairs times poles, NumPy is done in less time than numba takes to load.
-_MOST_CELLS_FOR_NUMPY = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +61,7 @@ class TermSum:
 
     def add(self, pairs: Pairs, weights: Array | None = None) -> None:
         chunk = max(_CELLS_PER_CHUNK // (self._poles.size * self._candidates.size), 2)
-        small = pairs.first.size * self._poles.size <= _MOST_CELLS_FOR_NUMPY
-        plain = small and only_top_is_clipped(self._poles, self._tau)
+        plain = is_small(self._rows.size) and only_top_is_clipped(self._poles, self._tau)
         add_chunk = self._add_by_numpy if plain else self._add_by_kernels
         for start in range(0, pairs.first.size, chunk):
             cut = slice(start, start + chunk)

@@ -19,6 +19,7 @@ from ..labelled.layout import Layout
 from ..labelled.reading.places import feature_places
 from ..labelled.reading.sample_weights import Weighting, member_weightings
 from ..linalg.blocks import Blocks, MemoryBlocks
+from ..linalg.routes import working_on
 from ..solvers.registry import is_built_in
 from .blank import blank_fit
 from .chunked import dask_blocks, is_chunked
@@ -167,7 +168,7 @@ def _fit_job(
         rows = matrix[own]
         samples, names = weighting[own].samples(), _Names(layout, window.start)
         try:
-            with _blocks(rows) as data:
+            with working_on(rows.size), _blocks(rows) as data:
                 work = functools.partial(
                     fit_matrix, data, samples, weights, features, settings, names, start
                 )

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._support import Array, require
 from ..linalg.blocks import Blocks, longer_axis
+from ..linalg.routes import working_on
 from .keeping import Keeper
 from .scratch import read_block, room_in, scratch_folder, write_block
 from .tasks import task, temporary_directory
@@ -63,7 +64,8 @@ def _apply(steps: Sequence[_Step], size: int, block: Array) -> Any:
         block, steps = read_block(file), steps[last + 1 :]
     began = time.thread_time()
     for step in steps:
-        block = step.function(block, *step.arguments)
+        with working_on(size // 8):
+            block = step.function(block, *step.arguments)
         if (
             step.file
             and time.thread_time() - began > block.nbytes / _DISK_BYTES_PER_SECOND
