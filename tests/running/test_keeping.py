@@ -101,8 +101,9 @@ def test_a_cluster_keeps_the_blocks_itself_if_its_workers_lack_the_folder(
     if not shared:
         monkeypatch.setattr(keeping, "_all_see", lambda *_: False)
     with dask.config.set(scheduler=client), dask_blocks(source.array) as blocks:
+        blocks.load()
+        assert len(list(folder.rglob("*.npy"))) == (4 if shared else 0)
         three_passes(blocks)
-        assert len(list(folder.rglob("*.npy"))) >= 4 if shared else not list(folder.rglob("*.npy"))
     assert source.reads == 1
 
 
