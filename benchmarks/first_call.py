@@ -25,7 +25,8 @@ print(time.perf_counter() - began)
 def first_and_later_seconds():
     """For 300 × 20 with heavy tails: a process with an empty numba cache, and the next one."""
     with tempfile.TemporaryDirectory() as cache:
-        command, settings = [sys.executable, "-c", PROGRAM], os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-W", "ignore", "-c", PROGRAM]
+        settings = os.environ | {"NUMBA_CACHE_DIR": cache}
         first, later = (float(subprocess.check_output(command, env=settings)) for _ in range(2))
     return first, later
 

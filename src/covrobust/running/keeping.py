@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from .scratch import BlockLost, read_block, room_in, write_block
-from .tasks import active_client, compute, task
+from .tasks import active_client, compute, persist, task
 
 # Kept blocks may take this share of a worker's memory, well below where dask starts to spill.
 _SHARE_OF_WORKER = 0.25
@@ -58,7 +58,7 @@ class Keeper:
                 for file, done, piece in zip(files, written, pieces, strict=True)
             ]
         if client is not None and size <= _room_on_cluster(client):
-            return list(client.persist(pieces))
+            return persist(pieces)
         return pieces
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from .._support import require
@@ -21,16 +21,27 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
     return _dask().delayed(function, traverse=False)(*arguments)
 
 
-def compute(tasks: Sequence[Any]) -> list[Any]:
+@contextlib.contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
     # catch_warnings and dask.config.set each restore a snapshot, which undoes what other threads
     # and imports did meanwhile. Adding and removing one entry does not.
     filters: Any = warnings.filters
     filters.insert(0, _IGNORE_LARGE_GRAPH)
     try:
-        return list(_dask().compute(*tasks))
+        yield
     finally:
         with contextlib.suppress(ValueError):  # the filters were reset meanwhile
             filters.remove(_IGNORE_LARGE_GRAPH)
+
+
+def compute(tasks: Sequence[Any]) -> list[Any]:
+    with _large_graphs_allowed():
+        return list(_dask().compute(*tasks))
+
+
+def persist(tasks: Sequence[Any]) -> list[Any]:
+    with _large_graphs_allowed():
+        return list(_dask().persist(*tasks))
 
 
 def active_client() -> Any:
