@@ -75,7 +75,8 @@ def test_a_fit_reads_its_source_once(tmp_path, folder, rng, shape, chunks, maske
     values = rng.normal(size=shape)
     values[rng.random(shape) < 0.02] = values[:, :masked] = np.nan
     source = Counted(tmp_path / "log", values, chunks)
-    result = estimate_covariance(xr.DataArray(source.array, dims=("time", "cell")))
+    dates = xr.date_range("1990", periods=shape[0], freq="MS" if shape[0] < 100 else "D")
+    result = estimate_covariance(xr.DataArray(source.array, {"time": dates}, ("time", "cell")))
     assert source.reads == 1
     assert not os.listdir(folder)
     np.testing.assert_allclose(result.variance, estimate_covariance(values).variance, 1e-6)

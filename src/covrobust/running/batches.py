@@ -173,6 +173,9 @@ def _fit_job(
                     fit_matrix, data, samples, weights, features, settings, names, start
                 )
                 fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
+                # The summary of windows speaks for the last, so the others are spared the work.
+                if window.stop == last_stop:
+                    fit = with_seasons_hint(fit, data, layout, window, settings.standardize)
         except ValueError as error:
             places = [layout.describe(layout.batch, job.member)] if layout.batch else []
             if rolling:
@@ -188,9 +191,6 @@ def _fit_job(
                 remedy = "To get NaN there and go on with the rest, pass min_periods=."
                 raise TooLittleData(f"{message} {remedy}") from error
             fit = blank_fit(rows.shape, weights, settings, str(error))
-        # The summary of windows speaks for the last, so the others are spared the work.
-        if window.stop == last_stop:
-            fit = with_seasons_hint(fit, rows, layout, window, settings.standardize)
         start = fit.warm_start
         fits.append(replace(fit, warm_start=None))
     return fits

@@ -40,7 +40,8 @@ def dask_blocks(matrix: Any) -> Iterator[Blocks]:
 
 
 def _as_float(block: Array) -> Array:
-    return np.asarray(np.ma.filled(block.astype(np.float64, copy=False), np.nan))
+    """Contiguous, as from a file or another worker, so that its sums round the same way."""
+    return np.ascontiguousarray(np.ma.filled(block.astype(np.float64, copy=False), np.nan))
 
 
 def _take(block: Array, rows: Array) -> Array:

@@ -1,7 +1,6 @@
 """The summary's hint that the seasonal cycle was left in the data."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..estimation.report import Fit
 from ..labelled.layout import Layout
 from ..labelled.time.dates import UnreadableDates, sample_dates
 from ..labelled.time.seasons import Seasons
+from ..linalg.blocks import Blocks
 
 SEASONS_HINT = (
     "of the variance, where it hides errors and takes over the leading modes. Fit the anomalies, "
@@ -24,8 +24,8 @@ _MOST_SAMPLES, _MOST_FEATURES = 600, 100
 _CLIPPED = 0.05
 
 
-def with_seasons_hint(fit: Fit, matrix: Any, layout: Layout, rows: slice, standardize: bool) -> Fit:
-    """`matrix` holds these `rows` of the layout's flat samples."""
+def with_seasons_hint(fit: Fit, data: Blocks, layout: Layout, rows: slice, standardize: bool) -> Fit:
+    """`data` holds these `rows` of the layout's flat samples."""
     estimate = fit.estimate
     variance = estimate.residual_variance + estimate.eigenvalues.clip(0) @ estimate.components**2
     used = np.flatnonzero(variance > 0)
@@ -34,7 +34,7 @@ def with_seasons_hint(fit: Fit, matrix: Any, layout: Layout, rows: slice, standa
     used = used[subsample(used.size, 0, _MOST_FEATURES)]
     order = np.lexsort((seasons.phases, seasons.years))
     chosen = np.sort(order[subsample(order.size, 0, _MOST_SAMPLES)])
-    values = np.asarray(matrix[:, used][chosen], dtype=float)
+    values = data.select(np.isin(np.arange(variance.size), used), 1).take(chosen)
     values = np.where(np.isinf(values), np.nan, values)
     shares = _seasonal_shares(values, seasons.years[chosen], seasons.months[chosen])
     share = np.average(shares, weights=None if standardize else variance[used])
