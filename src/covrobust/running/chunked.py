@@ -63,7 +63,8 @@ def _apply(steps: Sequence[_Step], size: int, block: Array) -> Any:
     if kept:
         last, file = kept[-1]
         block, steps = read_block(file), steps[last + 1 :]
-    began = time.thread_time()
+    # A block from another worker may be misaligned, and NumPy then sums in another order.
+    block, began = np.require(block, requirements="A"), time.thread_time()
     for step in steps:
         with working_on(size // 8):
             block = step.function(block, *step.arguments)

@@ -24,7 +24,9 @@ _MOST_SAMPLES, _MOST_FEATURES = 600, 100
 _CLIPPED = 0.05
 
 
-def with_seasons_hint(fit: Fit, data: Blocks, layout: Layout, rows: slice, standardize: bool) -> Fit:
+def with_seasons_hint(
+    fit: Fit, data: Blocks, layout: Layout, rows: slice, standardize: bool
+) -> Fit:
     """`data` holds these `rows` of the layout's flat samples."""
     estimate = fit.estimate
     variance = estimate.residual_variance + estimate.eigenvalues.clip(0) @ estimate.components**2
