@@ -16,7 +16,7 @@ LOWEST = $(LOWEST_VENV)/bin/python
 
 .PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
 .PHONY: scoreboard bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
-.PHONY: bench-forecasts bench-stability bench-climatology
+.PHONY: bench-filling bench-constants bench-forecasts bench-stability bench-climatology
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -56,6 +56,7 @@ docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --builder doctest --doctree-dir build/docs/.doctrees docs build/doctest
 
 bench: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/real_speed.py $(WITH_DATA)
 	$(BENCH) benchmarks/speed.py
 
 bench-accuracy: $(BENCH_VENV)/.has-bench
@@ -76,6 +77,12 @@ bench-wild: $(BENCH_VENV)/.has-bench
 
 bench-gaps: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/gaps.py $(WITH_DATA)
+
+bench-filling: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/filling.py $(WITH_DATA)
+
+bench-constants: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/constants.py $(WITH_DATA)
 
 bench-stability: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/stability.py $(WITH_DATA)

@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 
@@ -14,6 +13,7 @@ import real_data
 import rrcov
 import xarray as xr
 from common import best_seconds, duration, print_table, run_sections, seconds
+from first_call import first_and_later_seconds
 
 from covrobust import estimate_covariance, rolling_covariance, simulate
 
@@ -224,14 +224,9 @@ covrobust.estimate_covariance(data, {options})
 def start_up():
     imports = [timed_in_new_process("import xarray", "import covrobust") for _ in range(5)]
     yield "`import covrobust` after `import xarray`", duration(min(imports))
-    setup = "import covrobust\ndata = covrobust.simulate.paper_experiment()['data']"
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("compiling the kernels", "with the kernels cached"):
-            call = "covrobust.estimate_covariance(data, refit=False)"
-            yield (
-                f"first call, {label}",
-                duration(timed_in_new_process(setup, call, NUMBA_CACHE_DIR=cache)),
-            )
+    first, later = first_and_later_seconds()
+    yield "import and fit of 300 × 20 with heavy tails, after installing", duration(first)
+    yield "the same in a later process", duration(later)
     clipped = interrupt_delay((10_000, 200), "lambda2=1e-3, refit=False", 3)
     yield "from Ctrl-C to exit, in the kernels (10,000 × 200)", duration(clipped)
     yield (

@@ -81,7 +81,8 @@ def test_rings_and_their_scores_are_the_obvious_ones(d, layers, seed):
     places = Places(rng.random((d, 2)), rng.integers(layers, size=d))
     histories = np.where(rng.random((d, 6)) < 0.3, np.nan, rng.normal(size=(d, 6)))
     rings = np.column_stack([np.arange(d), places.surrounding(8, np.zeros(d))])
-    found = nearby._on_block(nearby._size_and_error, rings, np.ones(d), histories.T)
+    scores = nearby._from_median, nearby._beyond_range
+    found = np.hstack([nearby._on_block(f, (rings,), np.ones(d), histories.T) for f in scores])
     for j, apart in enumerate(cdist(places.points, places.points)):
         near = [k for k in np.argsort(apart)[1:] if places.layers[k] == places.layers[j]][:8]
         for t, own in enumerate(histories[j]):

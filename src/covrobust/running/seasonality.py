@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._support import Array
-from ..estimation.prepare.samples import subsample
+from ..estimation.prepare.samples import Samples, subsample
 from ..estimation.report import Fit
 from ..labelled.layout import Layout
 from ..labelled.time.dates import UnreadableDates, sample_dates
@@ -31,14 +31,13 @@ def with_seasons_hint(
     estimate = fit.estimate
     variance = estimate.residual_variance + estimate.eigenvalues.clip(0) @ estimate.components**2
     used = np.flatnonzero(variance > 0)
-    if not used.size or (seasons := _seasons(layout, rows)) is None:
+    chosen, seasons = _some_seasons(layout, rows)
+    if not used.size or seasons is None:
         return fit
     used = used[subsample(used.size, 0, _MOST_FEATURES)]
-    order = np.lexsort((seasons.phases, seasons.years))
-    chosen = np.sort(order[subsample(order.size, 0, _MOST_SAMPLES)])
     values = data.select(np.isin(np.arange(variance.size), used), 1).take(chosen)
     values = np.where(np.isinf(values), np.nan, values)
-    shares = _seasonal_shares(values, seasons.years[chosen], seasons.months[chosen])
+    shares = _seasonal_shares(values, seasons.years, seasons.months)
     share = np.average(shares, weights=None if standardize else variance[used])
     # A random walk can look like a cycle for two or three years, so it needs more.
     doubt = estimate.random_walk * (1 - _DOMINANT) / max(np.unique(seasons.years).size - 1, 1)
@@ -48,14 +47,16 @@ def with_seasons_hint(
     return replace(fit, estimate=replace(estimate, hints=hints.strip(), random_walk=False))
 
 
-def _seasons(layout: Layout, rows: slice) -> Seasons | None:
-    """None unless the samples are dated, and span several years."""
+def _some_seasons(layout: Layout, rows: slice) -> tuple[Array, Seasons | None]:
+    """Some of the rows, and their seasons if they are dated and span several years."""
     try:
         dates = sample_dates(layout, "")
     except UnreadableDates:
-        return None
-    seasons = Seasons.of(replace(dates, ticks=dates.ticks[rows], days=dates.days[rows]))
-    return seasons if seasons.repeats else None
+        return np.zeros(0, dtype=int), None
+    ticks, days = dates.ticks[rows], dates.days[rows]
+    chosen = Samples(ticks).subsample(0, _MOST_SAMPLES)
+    seasons = Seasons.of(replace(dates, ticks=ticks[chosen], days=days[chosen]))
+    return chosen, seasons if seasons.repeats else None
 
 
 def _seasonal_shares(values: Array, years: Array, months: Array) -> Array:

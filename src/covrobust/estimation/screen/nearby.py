@@ -6,11 +6,12 @@ field its neighbours know it far better, and show errors of half the size.
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..._support import Array, median
-from ...linalg.blocks import Blocks
+from ..._support import Array, median, ramp
 from ...linalg.places import ABSENT
 from ..prepare import Prepared
 from ..prepare.scaling import MAD_TO_SIGMA, TAIL_SIGMAS, evenly_by, medians, tail_counts
@@ -22,11 +23,11 @@ from .verdicts import ABOUT_THE_LEAST, FEATURES_TO_FIT, Cells, doubted_cells
 AROUND = 8
 # By chance, a feature is seldom quieter than its neighbours by this many standard deviations.
 _QUIETER_BY_CHANCE = 3.0
+# Spikes stop counting as the neighbours leave these shares of the typical feature's spread. A
+# feature's own history then does about as well.
+_ROUGH = (0.4, 0.6)
 # The neighbours' histories are gathered this many values at a time, so that they stay in the cache.
-_VALUES_AT_A_TIME = 2**15
-
-# Takes histories (features, n) in the data's units, and rows of a feature and its neighbours.
-OnRings = Callable[[Array, Array], Array]
+_VALUES_AT_A_TIME = 2**13
 
 
 def least_errors_among(prepared: Prepared, around: Array) -> Array:
@@ -48,54 +49,87 @@ def find_spikes(prepared: Prepared, around: Array) -> Cells:
     """A value's score is its distance from its neighbours' median. Its error is how far it lies
     beyond all of them and beyond its own median, so that a front or a neighbour's event is none.
     """
-    data, spread, trust = prepared.data, prepared.spread, prepared.trust
-    rings = np.column_stack([np.arange(len(around)), around])
-    least = prepared.least_error / spread
-
-    def on_rings(function: OnRings, features: Array | slice) -> Array:
-        found = _on_rings(data, prepared.unit, function, rings[features])
-        return found.T / (spread * prepared.unit)[features]
-
-    roughness, largest = on_rings(_summary, slice(None))
-    suspects = np.flatnonzero(largest > ABOUT_THE_LEAST[0] * least)
-    if not suspects.size:
+    trust, scale = prepared.trust, prepared.spread * prepared.unit
+    on_rings = functools.partial(_map_rings, prepared, around)
+    chosen = evenly_by(scale, FEATURES_TO_FIT)
+    usual = np.vstack(on_rings(_from_median, chosen)).T / scale[chosen]
+    noise, usual = error_scales(usual, None, trust)
+    if not (worth := 1 - float(ramp(median(noise), *_ROUGH))):
+        return Cells.joined([])
+    least, columns = prepared.least_error * prepared.unit, np.arange(scale.size)
+    largest = np.concatenate(on_rings(_largest_errors, columns))
+    if not (suspects := columns[largest > ABOUT_THE_LEAST[0] * least]).size:
         return Cells.joined([])
 
-    usual = on_rings(_from_median, evenly_by(roughness, FEATURES_TO_FIT))
-    noise, usual = error_scales(usual, None, trust)
     volatility = volatilities(usual / noise)[:, None]
     counts = tail_counts(usual / volatility, TAIL_SIGMAS * noise, trust)
-    population = Population.of(counts, noise.size / spread.size)
-
-    sizes, errors = np.split(on_rings(_size_and_error, suspects), 2)
-    noise, sizes = error_scales(sizes, None, trust)
-    sizes /= volatility
-    tails = population.tails(tail_counts(sizes, TAIL_SIGMAS * noise, trust))
-    return doubted_cells(
-        sizes / noise, errors / least[suspects], tails, np.arange(trust.size), suspects
-    )
+    judge = _Judge(Population.of(counts, noise.size / scale.size), volatility, trust)
+    cells = Cells.joined(on_rings(judge.doubted, suspects, columns, scale, least))
+    trust = 1 - worth * (1 - cells.trust)
+    # A score passes 1 only where trust is under a half.
+    return replace(cells, trust=trust, scores=np.minimum(cells.scores, 0.5 / np.fmax(trust, 1e-9)))
 
 
-def _on_rings(data: Blocks, unit: Array, function: OnRings, rings: Array) -> Array:
-    jobs, step = [], max(data.lengths)
-    for start in range(0, len(rings), step):
-        part = rings[start : start + step]
-        exists = part != ABSENT
-        columns, own = np.unique(np.where(exists, part, part[:, :1]), return_inverse=True)
-        own = np.where(exists, own.reshape(part.shape), ABSENT)
-        jobs.append((functools.partial(_on_block, function, own, unit[columns]), columns))
-    return np.concatenate(data.map_columns(jobs))
+@dataclass(frozen=True, eq=False)
+class _Judge:
+    """What the subsample says of the features' tails and of the samples' `volatility`."""
+
+    population: Population
+    volatility: Array
+    trust: Array
+
+    def doubted(
+        self, histories: Array, rings: Array, columns: Array, scale: Array, least: Array
+    ) -> Cells:
+        noise, sizes = error_scales(_from_median(histories, rings).T / scale, None, self.trust)
+        sizes /= self.volatility
+        tails = self.population.tails(tail_counts(sizes, TAIL_SIGMAS * noise, self.trust))
+        errors, rows = _beyond_range(histories, rings).T / least, np.arange(self.trust.size)
+        return doubted_cells(sizes / noise, errors, tails, rows, columns)
 
 
-def _on_block(function: OnRings, rings: Array, unit: Array, block: Array) -> Array:
-    histories = np.full((unit.size + 1, len(block)), np.nan)  # the last is that of ABSENT
+def _map_rings(
+    prepared: Prepared,
+    around: Array,
+    function: Callable[..., Any],
+    features: Array,
+    *per_feature: Array,
+) -> list[Any]:
+    """``function(histories, rings, *per_feature)`` for the ascending `features` of each block.
+
+    `histories` (features, n) are in the data's units. Each row of `rings` gives the history of one
+    feature, and then those of its neighbours.
+    """
+    data, jobs = prepared.data, []
+    for own in np.split(features, np.searchsorted(features, np.cumsum(data.lengths)[:-1])):
+        if own.size:
+            rings = np.column_stack([own, around[own]])
+            columns = np.unique(rings[rings != ABSENT])
+            rings = np.where(rings == ABSENT, ABSENT, np.searchsorted(columns, rings))
+            arguments = (rings.astype(np.int32), *(values[own] for values in per_feature))
+            on_block = functools.partial(_on_block, function, arguments, prepared.unit[columns])
+            jobs.append((on_block, columns))
+    return data.map_columns(jobs)
+
+
+def _on_block(function: Callable[..., Any], arguments: tuple, unit: Array, block: Array) -> Any:
+    histories = np.empty((unit.size + 1, len(block)))
     np.multiply(block.T, unit[:, None], out=histories[:-1])
-    step = max(_VALUES_AT_A_TIME // len(block), 1)
-    return np.concatenate(
-        [function(histories, rings[k : k + step]) for k in range(0, len(rings), step)]
-    )
+    histories[ABSENT] = np.nan
+    return function(histories, *arguments)
 
 
+def _in_parts(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    @functools.wraps(function)
+    def joined(histories: Array, rings: Array) -> Array:
+        step = max(_VALUES_AT_A_TIME // histories.shape[1], 1)
+        parts = (rings[start : start + step] for start in range(0, len(rings), step))
+        return np.concatenate([function(histories, part) for part in parts])
+
+    return joined
+
+
+@_in_parts
 def _beyond_range(histories: Array, rings: Array) -> Array:
     """0 in gaps, and where no neighbour has a value."""
     own, low = histories[rings[:, 0]], histories[rings[:, 1]]
@@ -107,18 +141,13 @@ def _beyond_range(histories: Array, rings: Array) -> Array:
     return np.fmax(np.maximum(own - np.maximum(high, 0), np.minimum(low, 0) - own), 0.0)
 
 
-def _summary(histories: Array, rings: Array) -> Array:
-    """Each feature's mean and largest error."""
-    errors = _beyond_range(histories, rings)
-    return np.column_stack([errors.mean(axis=1), errors.max(axis=1)])
+def _largest_errors(histories: Array, rings: Array) -> Array:
+    return _beyond_range(histories, rings).max(axis=1)
 
 
+@_in_parts
 def _from_median(histories: Array, rings: Array) -> Array:
     ordered = np.sort(np.moveaxis(histories[rings[:, 1:]], 1, 2))
     counts = np.count_nonzero(~np.isnan(ordered), axis=2, keepdims=True)
     lower, upper = (np.take_along_axis(ordered, k // 2, axis=2) for k in (counts - 1, counts))
     return np.abs(histories[rings[:, 0]] - (lower + upper)[..., 0] / 2)
-
-
-def _size_and_error(histories: Array, rings: Array) -> Array:
-    return np.hstack([_from_median(histories, rings), _beyond_range(histories, rings)])

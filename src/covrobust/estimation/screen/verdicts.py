@@ -32,7 +32,7 @@ class Cells:
             return cls(np.zeros(0, dtype=int), np.zeros(0, dtype=int), *np.zeros((3, 0)))
         cells = cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
         cells = cells[np.lexsort((-cells.scores, cells.trust, cells.columns, cells.rows))]
-        return cells[np.diff([cells.rows, cells.columns], prepend=-1).any(axis=0)]
+        return cells[(np.diff(cells.rows, prepend=-1) | np.diff(cells.columns, prepend=-1)) != 0]
 
     def __getitem__(self, which: Array) -> "Cells":
         return Cells(*(getattr(self, field.name)[which] for field in fields(self)))

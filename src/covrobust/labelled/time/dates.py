@@ -1,6 +1,7 @@
 """When each sample was taken, whatever kind of date labels it."""
 
 import datetime
+import weakref
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,10 @@ class Dates:
     ticks: Array
     days: Array
     calendar: str | None = None
+
+
+# Reading cftime takes a microsecond a date, and each member and each stage of a fit may ask again.
+_dates_read: weakref.WeakKeyDictionary[Layout, Dates] = weakref.WeakKeyDictionary()
 
 
 def holds_dates(index: pd.Index) -> bool:
@@ -135,6 +140,8 @@ def flat_labels(layout: Layout, name: Hashable) -> pd.Index:
 
 def sample_dates(layout: Layout, needed_for: str) -> Dates:
     """The date of each flat sample. If there is none, the error names what it is `needed_for`."""
+    if layout in _dates_read:
+        return _dates_read[layout]
     name = time_coordinate(layout)
     if name is None:
         raise UnreadableDates(
@@ -145,7 +152,9 @@ def sample_dates(layout: Layout, needed_for: str) -> Dates:
     variable = layout.labels.variables[name]
     positions = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
     spread = positions.set_dims({dim: layout.sizes[dim] for dim in layout.sample}).values.ravel()
-    return Dates(dates.ticks[spread], dates.days[spread], dates.calendar)
+    dates = Dates(dates.ticks[spread], dates.days[spread], dates.calendar)
+    dates.ticks.flags.writeable = dates.days.flags.writeable = False
+    return _dates_read.setdefault(layout, dates)
 
 
 def sample_times(layout: Layout, needed_for: str | None = None) -> Array | None:
