@@ -39,8 +39,8 @@ def fit_tail(counts: Array, share_seen: float, wariness: float) -> Tails:
     found = hypotheses()
     prior = _prior(counts, share_seen) * ~found.bounded / (1 + found.far / _LIGHT_TAIL) ** wariness
     weights = prior * _likelihoods(found.tables.log_likelihoods(counts))
-    likely = np.flatnonzero(weights[0] > _NEGLIGIBLE**2 * weights.max())
-    return _as_tails(found.tables.select(likely).outlook(weights[:, likely], counts))
+    weights[weights <= _NEGLIGIBLE**2 * weights.max()] = 0.0
+    return _as_tails(found.tables.outlook(weights, counts))
 
 
 @dataclass(frozen=True, eq=False)

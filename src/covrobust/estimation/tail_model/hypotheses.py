@@ -50,14 +50,18 @@ _ONE_IN = 9
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """For each of H hypotheses and B bins (B, H): the chance of a real excess, and of any."""
+    """For each of H hypotheses and B bins (B, H): the chance of a real excess, and of any.
+
+    Each hypothesis is contiguous in memory, which makes it quick to `select`.
+    """
 
     real: Array
     chance: Array
     log_chance: Array
+    real_share: Array
 
     def select(self, which: Array) -> "Tables":
-        return Tables(*(x.take(which, axis=1) for x in (self.real, self.chance, self.log_chance)))
+        return Tables(*(table.T.take(which, axis=0).T for table in vars(self).values()))
 
     def log_likelihoods(self, counts: Array) -> Array:
         """Poisson's, (G, H) from histograms (G, B), less each group's highest."""
@@ -79,7 +83,7 @@ class Tables:
         """
         used, real = _occupied(counts), weights @ self.real.T
         chances = real / (weights @ self.chance.T + 1e-300)
-        counted = weights @ (self.real[used] / self.chance[used]).T / weights.sum(axis=1)[:, None]
+        counted = weights @ self.real_share[used].T / weights.sum(axis=1)[:, None]
         real_beyond = np.cumsum((counts[:, used] * counted)[:, ::-1], axis=1)[:, ::-1]
         reached = np.minimum(2 * (counts[:, used] + real_beyond), 1.0)
         chances[:, used] += reached * (counted - chances[:, used])
@@ -154,7 +158,8 @@ def hypotheses() -> Hypotheses:
     apart[:, 0] = True
     tail, kind = np.nonzero(apart)
     chance = right[tail, kind] + wrong[kind] + 1e-300
-    tables = Tables(*(x.T.copy() for x in (right[tail, kind], chance, np.log(chance))))
+    right = right[tail, kind]
+    tables = Tables(right.T, chance.T, np.log(chance).T, (right / chance).T)
     prior, far = weights[tail, 0] * odds[kind, 0], real[tail, bins.FAR + 1 :].sum(axis=1)
     coarse = (kind == 0) | (((tail + kind) % _ONE_IN == 0) & (share[kind, 0] > _SEEN_IN_A_FEATURE))
     return Hypotheses(tables, prior, tail, kind, share[kind, 0], far, bounded[tail, 0], coarse)

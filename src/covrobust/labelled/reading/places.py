@@ -4,7 +4,6 @@ import re
 from collections.abc import Hashable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..._support import Array
@@ -94,12 +93,16 @@ def _in_common_units(values: dict[Hashable, Array], labels: dict[Hashable, xr.Va
 
 def _layers(points: Array, others: dict[Hashable, Array]) -> Array:
     """A label makes layers if it tells most places' features apart, as a level does."""
-    place = pd.DataFrame(points).groupby([*range(points.shape[1])]).ngroup() if others else None
     layers = np.zeros(len(points), dtype=int)
+    if not others:
+        return layers
+    order = np.lexsort(points.T)
+    starts = np.flatnonzero(np.diff(points[order], axis=0, prepend=np.nan).any(axis=1))
     for name in sorted(others, key=lambda name: (name != "variable", str(name))):
         values = others[name]
         values = values.astype(str) if values.dtype == object else values
         codes = np.unique(values, return_inverse=True)[1]
-        if name == "variable" or (pd.Series(codes).groupby(place).nunique() > 1).mean() > 0.5:
+        lowest, highest = (f.reduceat(codes[order], starts) for f in (np.minimum, np.maximum))
+        if name == "variable" or np.mean(lowest < highest) > 0.5:
             layers = np.unique(layers * (codes.max() + 1) + codes, return_inverse=True)[1]
     return layers
