@@ -28,7 +28,7 @@ _MORE_WITHOUT_PLACES = 2
 # F takes no more than this share of the samples' or the features' degrees of freedom.
 _MOST_FOR_MODES = 0.3
 # Neighbours alone are tried on this many features, the first in the order.
-_COARSE = 400
+_COARSE = 200
 # If they get the modes' variances wrong by this share, F takes all it can. Needless modes
 # add error: k of them cost about k/n in loss.
 _PLAIN_MISFIT = 0.1

@@ -22,6 +22,8 @@ _MOST_DIRECTIONS = 64
 # can be clean when nearly half of the rows are not.
 _FADING = 0.5
 _CONCENTRATIONS = 3
+# Each variance gains this share of its mean square, so that rounding leaves a matrix invertible.
+_ROUNDING = 1e-10
 # Rows beyond this many times the median squared length do not help to find the directions.
 _PLAINLY_FAR = 16
 # A direction is refined towards this share of the pool, the rows furthest along it.
@@ -75,42 +77,54 @@ def searched_cores(rows: Array, order: Array, floor: Array, seed: int) -> list[A
     pool = rows[order[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]]
     draws = np.random.default_rng(seed).random((_SEARCH_TRIALS, len(pool)))
     members = 1.0 * (draws <= np.partition(draws, size)[:, [size]])
-    for _ in range(_CONCENTRATIONS):
-        members = _lowest(_distances(pool, *_whiten(pool, members, floor)[:2]))
-    # The trials count by their likelihood, so that a tie between two is no jump.
-    volumes = _whiten(pool, members, floor)[2]
-    best = np.exp((volumes.min() - volumes) * len(pool) / 2) @ members
-    compact = _distances(rows, *_whiten(pool, best[None], floor)[:2])[0]
+    best = _most_compact(pool, members, floor)
+    compact = squared_norms(_whitened(rows, *_whitening(pool, best, floor)))
 
-    projected = _lowest(_outlyingness(rows, pool, _whiten(pool, np.ones((1, len(pool))), floor)))
-    projected = _lowest(_outlyingness(rows, pool, _whiten(rows, projected[None], floor)))
+    projected = _lowest(_outlyingness(rows, pool, _whitening(pool, np.ones(len(pool)), floor)))
+    projected = _lowest(_outlyingness(rows, pool, _whitening(rows, projected, floor)))
     return [_lowest(compact), projected]
 
 
-def _outlyingness(rows: Array, pool: Array, whitening: tuple[Array, ...]) -> Array:
+def _most_compact(pool: Array, members: Array, floor: Array) -> Array:
+    """Weights on the pool, from t first subsets `members` (t, n), each of which is concentrated.
+
+    From the rows' outer products, all trials' moments and distances are plain matrix products.
+    """
+    (n, size), diagonal = pool.shape, np.arange(pool.shape[1])
+    products = (pool[:, :, None] * pool[:, None]).reshape(n, -1)
+    for step in range(_CONCENTRATIONS + 1):
+        shares = members / members.sum(axis=1, keepdims=True)
+        means, moments = shares @ pool, (shares @ products).reshape(-1, size, size) + floor
+        moments[:, diagonal, diagonal] *= 1 + _ROUNDING
+        covariances = moments - means[:, :, None] * means[:, None]
+        if step < _CONCENTRATIONS:
+            precisions = np.linalg.inv(covariances)
+            pulls = np.einsum("tij,tj->ti", precisions, means)
+            distances = precisions.reshape(-1, size**2) @ products.T - 2 * pulls @ pool.T
+            members = _lowest(distances + np.vecdot(pulls, means)[:, None])
+    # The trials count by their likelihood, so that a tie between two is no jump.
+    volumes = np.linalg.slogdet(covariances)[1]
+    return np.exp((volumes.min() - volumes) * n / 4) @ members
+
+
+def _outlyingness(rows: Array, pool: Array, whitening: tuple[Array, Array]) -> Array:
     """Each row's largest median/MAD score along directions that the pool's rows suggest."""
     # Seen from the centre in whitened data, each member of a cluster points at the cluster.
-    mean, whitener = (part[0].T for part in whitening[:2])
-    whitened = (pool - mean) @ whitener
+    whitened = _whitened(pool, *whitening)
     directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)]
     for _ in range(2):
         directions = _lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
-    return _robust_squares((directions @ whitener.T @ (rows - mean).T).T).max(axis=1)
+    return _robust_squares((directions @ _whitened(rows, *whitening).T).T).max(axis=1)
 
 
-def _whiten(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """For each of t weightings (t, n): the mean as a column, a whitener, and ½ log det."""
-    shares = weights / weights.sum(axis=1, keepdims=True)
-    means = (shares @ rows)[:, :, None]
-    centred = np.ascontiguousarray(rows.T) - means
-    centred *= np.sqrt(shares)[:, None]
-    covariances = centred @ centred.mT + floor
-    diagonal = np.arange(floor.shape[0])
-    covariances[:, diagonal, diagonal] *= 1 + 1e-10
-    factors = np.linalg.cholesky(covariances)
-    return means, np.linalg.inv(factors), np.log(factors[:, diagonal, diagonal]).sum(axis=1)
+def _whitening(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array]:
+    """The weighted mean, and the inverse of the covariance's Cholesky factor."""
+    shares = weights / weights.sum()
+    centred = (rows - shares @ rows) * np.sqrt(shares)[:, None]
+    covariance = centred.T @ centred + floor
+    covariance[np.diag_indices_from(covariance)] *= 1 + _ROUNDING
+    return shares @ rows, np.linalg.inv(np.linalg.cholesky(covariance))
 
 
-def _distances(rows: Array, means: Array, whiteners: Array) -> Array:
-    whitened = whiteners @ (np.ascontiguousarray(rows.T) - means)
-    return np.einsum("tji,tji->ti", whitened, whitened)
+def _whitened(rows: Array, mean: Array, whitener: Array) -> Array:
+    return (rows - mean) @ whitener.T
