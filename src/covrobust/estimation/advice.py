@@ -14,6 +14,7 @@ from .understatement import KeptShares, clips_little, kept_shares, plain_shares
 _UNSEEN_VARIANCE = 1e-4
 # Below this share, the rounding in a clipped pair of samples can outweigh a feature's variance.
 _LOST_VARIANCE = EPS**3
+# An estimate says so whenever a feature, a leading mode or the sum keeps less than this share.
 _ENOUGH_VARIANCE = 0.75
 
 

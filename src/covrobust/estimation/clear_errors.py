@@ -16,7 +16,9 @@ _CLEAR_ROW = (2.0, 16.0)
 _SHARE_OF_REACH = 0.5
 # A short record shows its tail poorly, so this over the count of rows is added.
 _FEW_ROWS = 60.0
+# This many modes count as leading, here and when their variance is checked.
 LEADING_MODES = 3
+# A row lies along them if they hold this share of its squared length.
 _ALONG_THEM = 0.6
 # The score from which a cell is clear, if the typical feature's real tail ends within this many σ,
 # and if it does not.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, ramp
 from ..linalg.partial import leading_eigenpairs
 
 # The least variance of any direction, as a share of the variance of the features in it.
@@ -17,6 +17,7 @@ PLENTY_OF_SAMPLES = 20
 _CAUTIOUS, _EXACT = 2.0, 1.0
 # With more features a second round costs much, and changes little.
 _MOST_SIZE_FOR_ROUNDS = 400
+# No more factors than this are sought, which keeps the search quick in a large matrix.
 _MOST_FACTORS = 100
 # A feature that is a factor by itself would otherwise be divided by nothing.
 _LEAST_OFF_FACTORS = 0.02
@@ -63,7 +64,7 @@ def factors_of(matrix: Array, n: float, d: int, most: int = _MOST_FACTORS) -> tu
     rest = np.maximum(total - np.cumsum(leading.values), VARIANCE_FLOOR**2 * total)
     edge = rest / (d - ranks) / (1 - ranks / n) * (1 + math.sqrt(d / n)) ** 2
     ratios = leading.values / np.where(edge > 0, edge, np.inf)
-    shares = np.minimum.accumulate(np.interp(ratios, _PAST_THE_EDGE, (0, 1)))
+    shares = np.minimum.accumulate(ramp(ratios, *_PAST_THE_EDGE))
     return leading.values[shares > 0], (leading.vectors * np.sqrt(shares))[:, shares > 0]
 
 

@@ -9,7 +9,12 @@ from ..linalg.spectral import squared_norms
 from .gaps.result import Filled
 from .prepare.samples import Samples
 
-_MOST_ROWS, _MOST_COLUMNS, _FEWEST_ROWS = 500, 32, 50
+# A random walk shows in this many evenly spaced rows,
+_MOST_ROWS = 500
+# of this many features,
+_MOST_COLUMNS = 32
+# but not in fewer rows than this.
+_FEWEST_ROWS = 50
 # n · Σ(Δx)² / Σ(x − mean)² is about 10 for a random walk of any length, and 2n for white noise.
 # In a short record, persistent anomalies come near that too.
 _WANDERING, _WANDERING_PER_ROW = 25.0, 0.15

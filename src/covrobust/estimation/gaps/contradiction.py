@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.factored import FactoredCovariance
+from ..fisher import fisher_freedom, fisher_z
 from ..noise_scales import VARIANCE_FLOOR
 from ..prepare import Prepared
 from ..prepare.refusals import Names
@@ -20,8 +21,8 @@ _NOTABLE = 0.1
 # This many features with the most gaps are compared with each other, and with as many that have
 # the fewest, on this many samples. That takes under a second.
 _MOST_FEATURES, _MOST_SAMPLES = 250, 5000
-# Fisher's z has no end, so a correlation beyond this counts as this.
-_NEARLY_ONE = 0.999
+# A series with more memory than this counts as having this much, so that it is worth some samples.
+_MOST_MEMORY = 0.999
 
 
 def contradictions(
@@ -50,7 +51,7 @@ def contradictions(
     notable = (
         np.minimum(abs(modelled - shared), abs((whole.T * shares) @ whole - shared)) > _NOTABLE
     )
-    misfits = np.triu(notable * np.abs(_fisher(modelled) - _fisher(shared)) / errors, 1)
+    misfits = np.triu(notable * np.abs(fisher_z(modelled) - fisher_z(shared)) / errors, 1)
     if not (count := np.count_nonzero(misfits > _BEYOND_CHANCE)):
         return []
     worst = np.unravel_index(
@@ -64,10 +65,6 @@ def contradictions(
         f"features.{more} The relations have probably changed over time. Fit only the period that "
         'they share, as with missing="drop", or favour recent samples with halflife.'
     ]
-
-
-def _fisher(correlation: Array) -> Array:
-    return np.arctanh(np.clip(correlation, -_NEARLY_ONE, _NEARLY_ONE))
 
 
 def _standardised(rows: Array, shares: Array) -> Array:
@@ -98,8 +95,6 @@ def _on_shared_samples(rows: Array, shares: Array) -> tuple[Array, Array]:
     memory = (values[1:] * values[:-1]).sum(axis=0) / np.maximum(
         (seen[1:] * seen[:-1]).sum(axis=0), 1
     )
-    lagged = np.outer(memory, memory).clip(0, _NEARLY_ONE)
+    lagged = np.outer(memory, memory).clip(0, _MOST_MEMORY)
     counts = totals**2 / np.maximum((seen.T * shares**2) @ seen, np.finfo(float).eps)
-    return correlation, np.sqrt(
-        tails / np.maximum(counts * (1 - lagged) / (1 + lagged) - 3, VARIANCE_FLOOR)
-    )
+    return correlation, np.sqrt(tails / fisher_freedom(counts * (1 - lagged) / (1 + lagged)))

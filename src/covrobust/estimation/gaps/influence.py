@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._support import EPS, Array, median
+from ..._support import EPS, Array, median, ramp
 from ...linalg.blocks import Blocks
 from ...linalg.cells import positions, with_cells
 from ...linalg.spectral import squared_norms
@@ -78,7 +78,7 @@ def _row_sums(sizes: Array) -> Array:
 def _credit(sizes: Array, reciprocals: Array, count: Array) -> Array:
     """In a crash all values are large, so each is judged against its row's harmonic mean."""
     usual = np.maximum(count / np.where(count > 0, reciprocals, 1.0) - 1, 1.0)
-    return np.interp(np.nan_to_num(sizes) / usual[:, None], _WILD, (1.0, 0.0))
+    return 1 - ramp(sizes / usual[:, None], *_WILD)
 
 
 def _in_row(block: Array, *columns: Array) -> Array:

@@ -8,6 +8,7 @@ from ...linalg.places import ABSENT
 # Ordinary kriging under the variogram distance^power + nugget, in units of the nearest
 # neighbours' distance. One suits a smooth field and one a noisy field, and a mixture the rest.
 _VARIOGRAMS = ((1.8, 0.001), (1.0, 0.5))
+# That unit is the root mean square distance of this many.
 _NEAREST = 4
 # The systems are solved for this many features at a time, so that they stay in the cache.
 AT_A_TIME = 256

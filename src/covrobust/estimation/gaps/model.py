@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 from ...linalg.conditional import Conditioner
 from ...linalg.partial import leading_eigenpairs
 from ...linalg.spectral import triangular_inverse
@@ -19,6 +19,7 @@ from ..noise_scales import VARIANCE_FLOOR
 from .prior import Prior
 from .shrinkage import Shrinker
 
+# EM usually settles in a few cycles. After this many it warns.
 MOST_CYCLES = 40
 # EM ends between steps of these shares of the model's sampling error. It ends gradually, with an
 # average of the models on the way, so that one step more or fewer makes no jump.
@@ -34,6 +35,7 @@ _FURTHEST_LEAP = 30.0
 _INFLATION_LIMITS = (1.3, 1.3, 1.3, 30.0)
 # Holding the noise scales after these cycles lets EM settle.
 _RESCALING_CYCLES = 3
+# The first guess comes from this many factors. Half or twice as many give much the same end.
 _STARTING_FACTORS = 10
 # The prior variance of a history's own level, over that of its values: as good as flat.
 _LEVEL_PRIOR = 1e4
@@ -182,7 +184,7 @@ def _iterate(
             path.append(update(current))
             if not np.sum(path[-1].lower ** 2) < most_variance:
                 return None
-            done = np.interp(path[-2].distance(path[-1]) / unit, _TOLERANCES, (1.0, 0.0))
+            done = 1 - ramp(path[-2].distance(path[-1]) / unit, *_TOLERANCES)
             if share := min(float(done), left):
                 ends.append((share, current))
             if not (left := left - share):

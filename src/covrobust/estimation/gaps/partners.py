@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._support import Array
+from ..fisher import fisher_freedom
 from ..noise_scales import VARIANCE_FLOOR
 
 
@@ -19,7 +20,7 @@ def sure_correlations(rows: Array, weights: Array) -> Array:
     squares = np.maximum((known**2).T @ present - sums**2 / counts, VARIANCE_FLOOR * counts)
     products = (known.T * weights) @ known - sums * sums.T / counts
     sizes = np.minimum(np.abs(products) / np.sqrt(squares * squares.T), 1 - VARIANCE_FLOOR**2)
-    chance = np.sqrt(2 * math.log(rows.shape[1]) / np.maximum(counts - 3, VARIANCE_FLOOR))
+    chance = np.sqrt(2 * math.log(rows.shape[1]) / fisher_freedom(counts))
     sure = np.tanh((np.arctanh(sizes) - chance).clip(0)) * np.sign(products)
     np.fill_diagonal(sure, 0.0)
     return sure

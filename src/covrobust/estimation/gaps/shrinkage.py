@@ -17,6 +17,7 @@ _PLENTY = 50
 # a quarter of this, spurious modes of features grow until they fit every observed value. Those of
 # samples need less, and more would blur a smooth field.
 _BLENDING, _BLENDING_OF_SAMPLES = 1.2, 0.8
+# Each new start of EM blends this many times more.
 _MORE_BLENDING = 1.5
 
 

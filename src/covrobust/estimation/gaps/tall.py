@@ -11,6 +11,7 @@ from .filling import VECTORS_PER_ENTRY, Filling, vectors_to_fit
 from .model import GapModel, fit_samples
 from .result import Unseen, held_out_folds
 
+# EM fits its model to this many samples, and the model then fills all.
 _MOST_SAMPLES = 25_000
 
 

@@ -11,6 +11,7 @@ from .filling import VECTORS_PER_ENTRY, Filling, vectors_to_fit
 from .model import GapModel, fit_histories, without_direction
 from .result import Unseen
 
+# EM fits its model to this many features' histories, and the model then fills all.
 _MOST_FEATURES = 4000
 # Below this share of a full weight, a sample tells less and less of the others' gaps.
 _FAINT = 0.1

@@ -11,6 +11,7 @@ from ...linalg.blocks import Blocks
 from ...linalg.cells import positions, with_cells
 from .scanning import Scan
 
+# Of either sign: runs of nines, the limits of 16-bit integers, and the defaults of file formats.
 _COMMON_CODES = np.array([
     99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535,
     1e15, 1e20, 1e30, 1e35, 1e36, 9.97e36, 9.96921e36, 3.4028235e38,

@@ -13,6 +13,7 @@ from ..settings import Settings
 from ..tail_model import Population, bins, histogram
 from .samples import Samples
 
+# A Gaussian's σ over its median absolute deviation.
 MAD_TO_SIGMA = 1.4826
 # A feature's tail begins at this quantile of its sizes: about 1σ. A lower one would make tails of
 # seasons, and errors in a quarter of the values would reach a higher one.
@@ -25,6 +26,7 @@ _LEAST_ERROR = 2.0
 # value, times the first figure, less the second. So errors of a few σ cannot raise their own bar.
 _PAST_THE_LARGEST = 1.5
 _SHORT_TAIL = 12.0
+# This many features stand for all when the share of each sort of tail is fitted.
 _FEATURES_TO_POOL = 2000
 
 

@@ -38,7 +38,7 @@ _NEARLY_SQUARE = 25
 # loss by up to about this much, which must not count.
 _OWN_ADVANTAGE = 0.2
 # Below this share of its mean square, a variance is rounding error.
-_NO_VARIANCE = 1e-12
+_ROUNDING_OF_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ def _best_model(
 def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Scatter | None]:
     """Which features vary, and their scatter if two or more do."""
     data, samples, unseen = filled.data, filled.samples, filled.unseen
-    (n, d), rounding = data.shape, _NO_VARIANCE * location**2
+    (n, d), rounding = data.shape, _ROUNDING_OF_VARIANCE * location**2
     if data.axis == 0 and not (n - d < min(d, _NEARLY_SQUARE) and unseen is None):
         scatters = fold_scatters(filled, weights, location)
         varies = np.einsum("kjj->j", scatters) > rounding

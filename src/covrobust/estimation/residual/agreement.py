@@ -11,6 +11,7 @@ import numpy as np
 from ..._support import EPS, Array
 from ...linalg.factored import FactoredCovariance
 from ...linalg.spectral import Eigenpairs
+from ..fisher import fisher_z
 from ..noise_scales import rescaled
 from .evidence import Evidence
 from .scatter import Scatter
@@ -24,8 +25,6 @@ _TOLERANCE = 0.1
 _STEPS_PER_FEATURE = 2
 # This many features stand for the typical one.
 _PROBED = 100
-# Fisher's z has no end, so a correlation beyond this counts as this.
-_NEARLY_ONE = 0.9995
 
 
 def follow_sample(
@@ -41,14 +40,14 @@ def follow_sample(
     )
     np.fill_diagonal(suspects, False)
     rows = np.flatnonzero(suspects.any(axis=1))
-    misfits = np.abs(_fisher(matrix[rows]) - _fisher(sample[rows]))
+    misfits = np.abs(fisher_z(matrix[rows]) - fisher_z(sample[rows]))
     if (misfits <= (_ALLOWED + _TOLERANCE) * evidence.fisher_errors(scatter.count, rows)).all():
         return model
-    sample, errors = _fisher(sample), evidence.fisher_errors(scatter.count, slice(None))
+    sample, errors = fisher_z(sample), evidence.fisher_errors(scatter.count, slice(None))
     steps = _STEPS_PER_FEATURE * len(matrix)
     while steps > 0:
         std = np.sqrt(np.diag(matrix))
-        misfits = np.triu(np.abs(_fisher(rescaled(matrix, 1 / std)) - sample) / errors, 1)
+        misfits = np.triu(np.abs(fisher_z(rescaled(matrix, 1 / std)) - sample) / errors, 1)
         pairs = np.argwhere(misfits > _ALLOWED + _TOLERANCE)
         if not pairs.size:
             break
@@ -67,13 +66,9 @@ def misses_neighbours(model: FactoredCovariance, scatter: Scatter, evidence: Evi
     own = np.sqrt(model.variance)
     modelled = model.product(np.arange(d) == probed[:, None]) / own[probed, None] / own
     errors = evidence.fisher_errors(scatter.count, probed)
-    worst = (np.abs(_fisher(sample) - _fisher(modelled)) / errors).max(axis=1)
+    worst = (np.abs(fisher_z(sample) - fisher_z(modelled)) / errors).max(axis=1)
     # The largest of d normal scores is usually a little under √(2 log d).
     return bool(np.median(worst) > math.sqrt(2 * math.log(d)))
-
-
-def _fisher(correlation: Array) -> Array:
-    return np.arctanh(np.clip(correlation, -_NEARLY_ONE, _NEARLY_ONE))
 
 
 def _bound_pair(matrix: Array, pair: list[int], sample: float, allowed: float) -> None:
@@ -84,7 +79,7 @@ def _bound_pair(matrix: Array, pair: list[int], sample: float, allowed: float) -
     """
     block = matrix[np.ix_(pair, pair)]
     scale = np.sqrt(block[0, 0] * block[1, 1])
-    own = _fisher(block[0, 1] / scale)
+    own = fisher_z(block[0, 1] / scale)
     if abs(own - sample) > allowed:
         shift = scale * np.tanh(np.clip(own, sample - allowed, sample + allowed)) - block[0, 1]
         slopes = np.linalg.solve(block, matrix[pair])

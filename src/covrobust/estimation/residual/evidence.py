@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._support import Array
+from ..fisher import fisher_freedom
 from ..gaps.result import Filled
 from ..persistence import lag_one_correlations
 
@@ -64,11 +65,6 @@ class Evidence:
         lagged = np.outer(self.persistence[rows], self.persistence).clip(0)
         independent = np.minimum.outer(counts[rows], counts) * (1 - lagged) / (1 + lagged)
         return fisher_freedom(independent) ** -0.5
-
-
-def fisher_freedom(counts: Array) -> Array:
-    """One over the variance of Fisher's z. Three samples or fewer say next to nothing."""
-    return np.maximum(counts - 3, 1e-6)
 
 
 def _absolute_moments(block: Array, weights: Array) -> Array:

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 from ...linalg.partial import eigenvectors_for_ranking
 from ...linalg.spectral import left_singular, squared_norms
 from ..prepare.samples import Samples
 from .spectrum import Fold
 
 # Below this share of the largest, an eigenvalue of a Gram matrix is rounding error.
-_NO_VARIANCE = 1e-13
+_ROUNDING_OF_GRAM = 1e-13
 # A step up from the lowest eigenvalues shows constraints, such as those that anomalies obey: not at
 # all below the first of these ratios, and beyond doubt above the second.
 _CONSTRAINT_STEP = (10.0, 40.0)
@@ -35,7 +35,7 @@ def held_out_in_gram(
             reduced, rows = _independent_rows(gram, constraints, samples)
             spectrum = values[constraints.shape[1] :]
             found += _held_out(weight * reduced, folds[rows], weight * spectrum)
-    real = values[void if belief == 1 else 1 :] > _NO_VARIANCE * values[-1]
+    real = values[void if belief == 1 else 1 :] > _ROUNDING_OF_GRAM * values[-1]
     return found, min(int(real.sum()), d)
 
 
@@ -44,11 +44,11 @@ def _count_constraints(values: Array, d: int) -> tuple[int, float]:
 
     Where most do, or d accounts for them, it is the features that have a low rank.
     """
-    lower = np.maximum(values[1 : values.size // 2 + 2], _NO_VARIANCE * values[-1])
+    lower = np.maximum(values[1 : values.size // 2 + 2], _ROUNDING_OF_GRAM * values[-1])
     steps = lower[1:] / lower[:-1]
     if steps.size == 0 or values.size - (count := int(steps.argmax()) + 2) >= d:
         return 1, 0.0
-    return count, float(np.interp(steps.max(), _CONSTRAINT_STEP, (0.0, 1.0)))
+    return count, float(ramp(steps.max(), *_CONSTRAINT_STEP))
 
 
 def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tuple[Array, Array]:
@@ -65,7 +65,7 @@ def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tupl
         kept[pivot] = False
     rows = samples.order[kept]
     basis, singular = left_singular(constraints[rows])
-    gains = 1 / np.sqrt(np.maximum(1 - singular**2, _NO_VARIANCE)) - 1
+    gains = 1 / np.sqrt(np.maximum(1 - singular**2, _ROUNDING_OF_GRAM)) - 1
     gram = gram[np.ix_(rows, rows)]
     gram += (gram @ basis * gains) @ basis.T
     gram += basis @ (gains[:, None] * (basis.T @ gram))
@@ -82,7 +82,7 @@ def _held_out(gram: Array, folds: Array, spectrum: Array) -> list[Fold]:
         before, after = np.minimum(memory + rounding, inside.size / 2).astype(int)
         others = np.flatnonzero((places < inside[0] - before) | (places > inside[-1] + after))
         values, vectors = eigenvectors_for_ranking(gram[np.ix_(others, others)], spectrum)
-        real = values > _NO_VARIANCE * spectrum[-1]
+        real = values > _ROUNDING_OF_GRAM * spectrum[-1]
         along = squared_norms(vectors[:, real].T @ gram[np.ix_(others, inside)]) / values[real]
         found.append(Fold(along, float(gram[inside, inside].sum())))
     return found

@@ -18,6 +18,7 @@ from .regressions import errors_by_fold, regress
 from .scatter import Scatter
 from .variances import with_variances
 
+# On real fields, half as many predict notably worse, and twice as many no better.
 _NEIGHBOURS = 20
 # Neighbours alone leave distant correlations too low. F takes this many modes,
 _MODES = 10

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.factored import FactoredCovariance
+from ..fisher import fisher_freedom
 from ..noise_scales import rescaled
-from .evidence import fisher_freedom
 
 # The largest of d²/2 squared normal scores is about 4 log d. A pair's evidence grows from 0
 # at this multiple of log d, so that chance gives a few pairs a weak link.
@@ -17,6 +17,7 @@ _LEAST_CHANCE = 14.0
 # The model and the sample both get this share of each variance as noise. Without it, one exact
 # relation would make every partial correlation a matter of rounding.
 _BLUR = 1e-4
+# Keeps the logarithms of an exact relation finite.
 _NEARLY_ONE = 1 - 1e-12
 # A relation is nearly exact if it leaves under this share of a feature's variance.
 _NEARLY_EXACT = 0.01

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 
 # A mode merges with the floor: wholly within the first of these many standard errors of one
 # variance, and not at all beyond the second.
 _MERGED_WITHIN = (0.8, 1.3)
+# In units of the noise. It keeps the matrix invertible where the data has a low rank.
 _LEAST_FLOOR = 1e-12
 # A fifth more rows lower the floor to no less than this share.
 _FLOOR_KEPT = 0.8
@@ -61,7 +62,7 @@ def held_out_spectrum(folds: Sequence[Fold], rank: int, d: int, n: float) -> tup
     used = counts > 0
     values, counts = isotonic_regression(values[used], weights=counts[used]).x, counts[used]
     errors = (values / max(values[0], _LEAST_FLOOR) - 1) / math.sqrt(2 / n)
-    apart = np.interp(errors, _MERGED_WITHIN, (0.0, 1.0))
+    apart = ramp(errors, *_MERGED_WITHIN)
     floor = max(float(np.average(values, weights=counts * (1 - apart))), _LEAST_FLOOR)
     gains = (apart * np.maximum(values - floor, 0.0))[values.size - reached :]
     if reached > 0:

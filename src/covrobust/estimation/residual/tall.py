@@ -16,7 +16,7 @@ from .scatter import GRAMS_AT_A_TIME, OnGrams
 from .spectrum import Fold, held_out_spectrum, with_exact_relations
 
 # Below this share of the mean, an eigenvalue is rounding error, and its direction arbitrary.
-_NO_VARIANCE = 1e-10
+_ROUNDING_OF_SCATTER = 1e-10
 
 
 def fold_scatters(filled: Filled, weights: Array, location: Array) -> Array:
@@ -64,7 +64,7 @@ class TallScatter:
         noise, d = noise_of_matrix(self._total, self.count), self.variances.size
         total = rescaled(self._total, noise**-0.5)
         values, vectors = np.linalg.eigh(total)
-        least = max(_NO_VARIANCE * min(values.mean(), 1.0), 1e-14 * values[-1])
+        least = max(_ROUNDING_OF_SCATTER * min(values.mean(), 1.0), 1e-14 * values[-1])
 
         def held_out(scatter: Array) -> Fold:
             scatter = rescaled(scatter, noise**-0.5)

@@ -22,10 +22,13 @@ from .verdicts import (
     highest_score,
 )
 
+# In fewer samples, no value can be shown to stand apart.
 _FEWEST_SAMPLES = 10
+# In tall data, this many samples stand for all when the model and the tails are fitted.
 _SAMPLES_TO_FIT = 10_000
 # Beyond a subsample, a vector is scored in full if a quick score is this near to losing trust.
 _NEAR = 0.85
+# Its quick error must also be that near to counting, in multiples of the least error.
 _SMALLEST = _NEAR * ABOUT_THE_LEAST[0]
 # From this score on, a feature may have a cut-off of its own, however high the usual one is.
 _ALWAYS_SCORED = 5.0

@@ -16,6 +16,7 @@ _MOST_VOLATILE = 25.0
 # Steps of factor analysis, on a covariance that counts as if it came from this many samples.
 _ROUNDS = 3
 _AS_IF_EXACT = 1e12
+# Rows are scored this many values at a time, which bounds the temporaries.
 _CELLS_AT_A_TIME = 2**20
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..._support import Array
 from ...linalg.spectral import Eigenpairs, squared_norms
 
+# Each vector with a suspect costs the cube of the count of factors, so that has a limit.
 _MOST_FACTORS = 30
 # Each factor needs this many entries, and this many vectors, or it would fit their noise.
 _ENTRIES_PER_FACTOR = 3
@@ -17,6 +18,7 @@ _VECTORS_PER_FACTOR = 8
 # The least noise, as a share of the variance. Errors under a standard deviation or two never count,
 # so closer predictions would only spread the blame for one.
 _LEAST_NOISE = 0.02
+# Vectors with suspects are solved this many values at a time, which bounds the temporaries.
 _CELLS_AT_A_TIME = 2**20
 
 # For given noise scales and a count, the leading eigenpairs of the covariance in those scales.

@@ -12,15 +12,22 @@ from ...linalg.partial import top_eigenpairs
 from ...linalg.spectral import squared_norms
 from ..prepare.scaling import mad, medians
 
+# A cluster that is large enough to hide lies along one of this many leading directions.
 _LEADING_DIRECTIONS = 10
+# All other directions together count as at most this many, so that they do not drown those.
 _RESIDUAL_FREEDOM = 30
+# With more features, a random minimal subset is too seldom free of outliers.
 _MOST_FEATURES_FOR_SEARCH = 12
+# The subsets are drawn from a pool of this many rows, as in the paper that `searched_cores` cites.
 _MOST_ROWS_FOR_SEARCH = 300
+# With 12 features and a quarter of the rows bad, about five of this many subsets are clean.
 _SEARCH_TRIALS = 200
+# This many rows of the pool each suggest a direction in which a cluster may lie.
 _MOST_DIRECTIONS = 64
 # Rows beyond a core's last fade out of it, over this share of the range of its upper half. So it
 # can be clean when nearly half of the rows are not.
 _FADING = 0.5
+# A clean subset has all but settled after this many steps of keeping its nearest half.
 _CONCENTRATIONS = 3
 # Each variance gains this share of its mean square, so that rounding leaves a matrix invertible.
 _ROUNDING = 1e-10

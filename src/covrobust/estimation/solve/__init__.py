@@ -22,6 +22,7 @@ from .pilot import Pilot, estimate_pilot
 
 # However small τ is, rows within this many times the median squared length count in full.
 _ALWAYS_IN_FULL = 4.0
+# A difference of under this share of a matrix's norm is rounding error.
 _ROUNDING = 1e-13
 # An eigendecomposition leaves four digits of a variance that is this share of the largest.
 _RESOLVED = 1e4 * EPS

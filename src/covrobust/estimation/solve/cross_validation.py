@@ -12,8 +12,11 @@ from ...solvers.proximal import descend
 from ..prepare.refusals import TooLittleData
 from ..prepare.samples import Samples
 
+# Contiguous, so that serial correlation does not leak from one into the next.
 _FOLDS = 5
+# The search takes about a hundred solves, so it uses no more samples than this.
 _MOST_ROWS = 2000
+# The λ₁ that are tried, as shares of the one that leaves rank 0.
 _PATH = np.geomspace(1.0, 1e-3, 22)
 
 

@@ -13,6 +13,7 @@ from ...linalg.spectral import squared_norms
 # In multiples of the median squared distance from the centre.
 _DROP_BEYOND = 25.0
 _CAP_AT = 9.0
+# The centre and the capped lengths depend on each other, and are found in turn this many times.
 _RECENTRINGS = 3
 
 

@@ -17,6 +17,7 @@ __all__ = ["Population", "Tails", "fit_tail", "histogram"]
 
 # Trust is exactly 0 up to the first chance of being real, and exactly 1 from the second.
 _CHANCES = (0.05, 0.8)
+# Less trust than this is none, so that a clear error leaves the fit altogether.
 _NO_TRUST = 1e-6
 # A tail is heavy as far as its chance of an excess far out passes this, which is that of
 # Gaussian distances in a few dozen samples.
@@ -27,7 +28,9 @@ _NEAR = 0.05
 _NEGLIGIBLE = 1e-3
 # The count of groups of each sort that is assumed beforehand. Few have errors of their own.
 _BEFOREHAND = (0.25, 0.25, 0.25, 0.05)
+# Steps of EM for the shares of the four sorts.
 _EM_STEPS = 20
+# The likelihoods of this many groups stay in the cache.
 _GROUPS_AT_A_TIME = 64
 
 

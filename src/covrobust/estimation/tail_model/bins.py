@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._support import Array
 
+# The bins reach from well within the bulk to thousands of σ.
 COUNT = 44
 # From this bin on an excess is far out: for a cell, about 4σ.
 FAR = 11

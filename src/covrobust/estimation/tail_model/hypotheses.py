@@ -14,7 +14,9 @@ import numpy as np
 from ..._support import Array
 from . import bins
 
+# The powers p, from a Gaussian's tail to a Pareto tail.
 _POWERS = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 1e-6)
+# The logarithms of s. They lie closest where most real tails are.
 _LOG_SCALES = np.r_[-1.5, -1.0, np.arange(-4, 5) / 6, 1.0, 1.4, 2.0]
 # The standard deviation of the logarithm of s, whose prior mean is 0.
 _SCALE_DOUBT = 0.75
