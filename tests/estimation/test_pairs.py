@@ -31,7 +31,7 @@ def test_clear_pairs_give_the_nearest_matrix_that_has_their_covariances(problem)
     cp.Problem(
         cp.Minimize(cp.trace(model.precision() * scales @ matrix) - cp.log_det(matrix)),
         [matrix[i, j] == scatter[i, j] / scales[i, j] for i, j in entries],
-    ).solve("CLARABEL")
+    ).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     found = follow_pairs(model, scatter, PAIRS, np.full(4, 500.0))
     assert_allclose(found.matrix() / scales, matrix.value, atol=1e-4)
 

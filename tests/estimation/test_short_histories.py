@@ -177,6 +177,7 @@ def test_filled_cells_do_not_pass_for_evidence(rng, shape, draw):
     assert 0.8 < np.trace(gappy.precision.values @ truth) / shape[1] < 1.25
 
 
+@pytest.mark.filterwarnings("ignore:.*once its gaps are filled")
 @pytest.mark.parametrize(
     ("shape", "anomalies"), [((240, 40), False), ((240, 40), True), ((60, 300), True)]
 )
