@@ -8,17 +8,19 @@ import numpy as np
 
 from .._support import Array
 from .conditional_batches import condition_in_stacks
-from .routes import is_small
+from .routes import is_small, working_on
 from .spectral import triangular_inverse
 
 # A row that lacks this many of the least observed entries, all in a run, uses the shared factor.
 _LONG_RUN = 48
 # Successive rows are tried in groups of this many, which in a network lack much the same stations.
-_GROUP = 32
+_GROUP = 64
 # A group costs about as much as this many rows with as many gaps as it has entries.
 _GROUP_COST = 3
 # From this many gaps in a row on, LAPACK is faster than the kernel.
 _MANY_GAPS = 64
+# Each row has a matrix over its gaps. This many of its entries are as much work as one value.
+_ENTRIES_PER_VALUE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,16 @@ class Conditioner:
         return self._condition(rows, np.array(weights, float), np.array(shares, float))
 
     def _condition(self, rows: Array, weights: Array, shares: Array) -> Conditioned:
-        (count, size), gaps = rows.shape, np.ascontiguousarray(np.isnan(rows))
+        gaps = np.ascontiguousarray(np.isnan(rows))
+        lacking = np.count_nonzero(gaps, axis=1)
+        with working_on(max(gaps.size, int(lacking @ lacking) // _ENTRIES_PER_VALUE)):
+            return self._by_parts(rows, gaps, lacking, weights, shares)
+
+    def _by_parts(
+        self, rows: Array, gaps: Array, lacking: Array, weights: Array, shares: Array
+    ) -> Conditioned:
+        """Each route sets `lacking` to 0 for the rows that it has done."""
+        count, size = rows.shape
         filled = np.ascontiguousarray(np.where(gaps, 0.0, rows))
         moments = bool(weights.size)
         found = Conditioned(

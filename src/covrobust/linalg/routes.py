@@ -16,8 +16,8 @@ _whole: contextvars.ContextVar[int | None] = contextvars.ContextVar("whole", def
 
 @contextlib.contextmanager
 def working_on(cells: int) -> Iterator[None]:
-    """Within this block, all work is part of that on a matrix of so many values."""
-    token = _whole.set(cells)
+    """Within this block, all work is part of that on a matrix of at least so many values."""
+    token = _whole.set(max(cells, _whole.get() or 0))
     try:
         yield
     finally:
