@@ -97,10 +97,12 @@ def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Scree
     if not settings.refit:
         rows = replace(rows, trust=np.ones_like(rows.trust))
     if rows.trust.min() < 1:
-        if np.isfinite((rest := prepare(cleaned, settings, rows.trust)).least_error).any():
-            look = _Look.at_cells(rest, around, settings)
-        else:  # the trusted rows do not vary, so there is nothing to lie far out from
-            rows = RowVerdict.all_trusted(rows.trust.size)
+        del look  # it holds up to three copies of the data
+        rest = prepare(cleaned, settings, rows.trust)
+        if np.isinf(rest.least_error).all():  # no trusted row varies, so none lies far out
+            rows, rest = RowVerdict.all_trusted(rows.trust.size), prepare(cleaned, settings)
+        look = _Look.at_cells(rest, around, settings)
+        del rest
 
     weights, kept = cleaned.weights[cleaned.varying], rows.trust > 0
     look = replace(look, predicted=complete(look.masked, look.predicted, places, weights, settings))
