@@ -47,10 +47,11 @@ def test_a_front_and_a_quiet_cell_among_loud_ones_hold_no_errors(rng):
 
 @pytest.mark.parametrize("n", [60, 300])
 def test_a_quiet_cell_keeps_events_of_its_neighbours_size(rng, n):
-    data, events = weather(rng, n)[:, :12, :12], rng.choice(n, 5, replace=False)
+    data, events = weather(rng, n)[:, :12, :12], rng.choice(n, n // 12, replace=False)
     data[:, 5, 5] = 1e-4 * rng.normal(size=n)
-    data[events, 5, 5] = rng.uniform(0.3, 1, 5)
+    data[events, 5, 5] = rng.uniform(0.3, 1, events.size)
     assert not listed(data).any()
+    assert (laws.fit(data, standardize=True).trust == 1).all()
     data[events[0], 5, 5] = 20
     assert np.argwhere(listed(data)).tolist() == [[events[0], 5, 5]]
 

@@ -10,6 +10,7 @@ from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 from ...solvers.running import check_problem_size
 from ..settings import Settings
 from .cleaning import Cleaned
+from .quiet_features import beside_neighbours
 from .samples import Samples
 from .scaling import measure_scales
 
@@ -31,8 +32,13 @@ class Prepared:
     has_gaps: bool
 
 
-def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) -> Prepared:
-    """Centre the rows on their medians. With `trust`, those that have none are left out."""
+def prepare(
+    cleaned: Cleaned, settings: Settings, around: Array | None, trust: Array | None = None
+) -> Prepared:
+    """Centre the rows on their medians. With `trust`, those that have none are left out.
+
+    `around` lists the nearest others of each feature, if those are to have a say in its scale.
+    """
     data, samples, gaps = cleaned.data, cleaned.samples, cleaned.gaps_per_row
     varying, weights = cleaned.varying, cleaned.weights[cleaned.varying]
     check_problem_size(settings.solver, *data.shape)
@@ -50,6 +56,8 @@ def prepare(cleaned: Cleaned, settings: Settings, trust: Array | None = None) ->
     found = measure_scales(
         data, bounds, samples, trust, settings.seed, settings if with_scale else None
     )
+    if around is not None:
+        found = beside_neighbours(found, data, trust, around)
     unit = np.ones(weights.size)
     if settings.standardize:
         # Ties and traces, as in rain and sea ice, shrink a MAD. The spread then takes over.

@@ -22,6 +22,8 @@ _TAIL_LEVEL = 0.7
 _SPARE_VALUES = 1.5
 # In those thresholds: however well others predict a value, only an error this large counts.
 _LEAST_ERROR = 2.0
+# Trust falls from 1 to 0 between these multiples of the least error.
+ABOUT_THE_LEAST = (0.75, 1.25)
 # In a feature whose own tail runs far out, as rain's does, it must also pass its largest trusted
 # value, times the first figure, less the second. So errors of a few σ cannot raise their own bar.
 _PAST_THE_LARGEST = 1.5

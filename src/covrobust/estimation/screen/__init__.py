@@ -89,18 +89,17 @@ class _Look:
 
 def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Screened:
     """Cells are judged, then rows, and then cells again with each row's trust as its weight."""
-    prepared = prepare(cleaned, settings)
-    around = places.surrounding(AROUND, prepared.spread) if places and settings.cells else None
-    look = _Look.at_cells(prepared, around, settings)
-    del prepared  # a copy of the data, which the look may have replaced
+    ranges = (cleaned.highest - cleaned.lowest)[cleaned.varying]
+    around = places.surrounding(AROUND, ranges) if places and settings.cells else None
+    look = _Look.at_cells(prepare(cleaned, settings, around), around, settings)
     rows, first = _look_at_rows(look, cleaned.gaps_per_row, settings), look.in_data_units()
     if not settings.refit:
         rows = replace(rows, trust=np.ones_like(rows.trust))
     if rows.trust.min() < 1:
         del look  # it holds up to three copies of the data
-        rest = prepare(cleaned, settings, rows.trust)
+        rest = prepare(cleaned, settings, around, rows.trust)
         if np.isinf(rest.least_error).all():  # no trusted row varies, so none lies far out
-            rows, rest = RowVerdict.all_trusted(rows.trust.size), prepare(cleaned, settings)
+            rows, rest = RowVerdict.all_trusted(rows.trust.size), prepare(cleaned, settings, around)
         look = _Look.at_cells(rest, around, settings)
         del rest
 

@@ -1,6 +1,6 @@
 """Each single value's trust. A subsample of vectors sets the standard, and one pass applies it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +9,11 @@ from ..._support import Array, ramp
 from ...linalg.cells import positions
 from ...linalg.spectral import squared_norms
 from ..prepare import Prepared
-from ..prepare.scaling import TAIL_SIGMAS, evenly_by, tail_counts
+from ..prepare.scaling import ABOUT_THE_LEAST, TAIL_SIGMAS, evenly_by, tail_counts
 from ..tail_model import Population, Tails
 from .cell_scores import SUSPECT, Scores, Scoring, score_cells
-from .nearby import find_spikes, least_errors_among
-from .verdicts import (
-    ABOUT_THE_LEAST,
-    FEATURES_TO_FIT,
-    Cells,
-    CellVerdict,
-    doubted_cells,
-    highest_score,
-)
+from .nearby import find_spikes
+from .verdicts import FEATURES_TO_FIT, Cells, CellVerdict, doubted_cells, highest_score
 
 # In fewer samples, no value can be shown to stand apart.
 _FEWEST_SAMPLES = 10
@@ -109,8 +102,6 @@ def judge_cells(prepared: Prepared, around: Array | None, seed: int) -> CellVerd
     (n, d), axis = data.shape, data.axis
     if n < _FEWEST_SAMPLES or d < 2:
         return CellVerdict.none(d)
-    if around is not None:
-        prepared = replace(prepared, least_error=least_errors_among(prepared, around))
     rows, columns = np.arange(n), np.arange(d)
     if axis == 0:
         rows = prepared.samples.subsample(seed, max(_SAMPLES_TO_FIT, d))

@@ -1,4 +1,4 @@
-"""What the places around a feature say of its values.
+"""Values that stick out from the places around them.
 
 In wide data, a value is otherwise predicted from the rest of its feature's history. On a smooth
 field its neighbours know it far better, and show errors of half the size.
@@ -14,35 +14,18 @@ import numpy as np
 from ..._support import Array, median, ramp
 from ...linalg.places import ABSENT
 from ..prepare import Prepared
-from ..prepare.scaling import MAD_TO_SIGMA, TAIL_SIGMAS, evenly_by, medians, tail_counts
+from ..prepare.scaling import ABOUT_THE_LEAST, TAIL_SIGMAS, evenly_by, tail_counts
 from ..tail_model import Population
 from .cell_scores import error_scales, volatilities
-from .verdicts import ABOUT_THE_LEAST, FEATURES_TO_FIT, Cells, doubted_cells
+from .verdicts import FEATURES_TO_FIT, Cells, doubted_cells
 
 # The ring around a cell of a grid. Their median withstands three errors among them.
 AROUND = 8
-# By chance, a feature is seldom quieter than its neighbours by this many standard deviations.
-_QUIETER_BY_CHANCE = 3.0
 # Spikes stop counting as the neighbours leave these shares of the typical feature's spread. A
 # feature's own history then does about as well.
 _ROUGH = (0.4, 0.6)
 # The neighbours' histories are gathered this many values at a time, so that they stay in the cache.
 _VALUES_AT_A_TIME = 2**13
-
-
-def least_errors_among(prepared: Prepared, around: Array) -> Array:
-    """Each feature's least error, raised where it is far below those of the features `around` it.
-
-    A cell that holds traces of ice but for a few winters has events of its neighbours' size. Where
-    scales differ from place to place anyway, as rivers' do, the neighbours raise nothing.
-    """
-    logs = np.log(prepared.least_error * prepared.unit)
-    logs = np.append(np.where(np.isfinite(logs), logs, np.nan), np.nan)  # the last is ABSENT's
-    below = medians(logs[around.T]) - logs[:-1]
-    if not (known := ~np.isnan(below)).any():
-        return prepared.least_error
-    chance = _QUIETER_BY_CHANCE * MAD_TO_SIGMA * median(np.abs(below[known]))
-    return prepared.least_error * np.exp(np.fmax(below - chance, 0.0))
 
 
 def find_spikes(prepared: Prepared, around: Array) -> Cells:

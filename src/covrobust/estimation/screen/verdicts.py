@@ -6,13 +6,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..._support import Array, ramp
-from ..prepare.scaling import TAIL_SIGMAS
+from ..prepare.scaling import ABOUT_THE_LEAST, TAIL_SIGMAS
 from ..tail_model import Tails
 
 # In wide data, this many features stand for all when the tails are fitted.
 FEATURES_TO_FIT = 1000
-# Trust falls from 1 to 0 between these multiples of the least error that counts.
-ABOUT_THE_LEAST = (0.75, 1.25)
 
 
 @dataclass(frozen=True, eq=False)
