@@ -83,8 +83,8 @@ def most_correlated(nearness: Array, order: Array, count: int, visit: Array) -> 
     own = np.full((order.size, count), ABSENT)
     for rank in visit[visit > 0]:
         apart, found = -nearness[order[rank], order[:rank]], min(rank, count)
-        nearest = np.argpartition(apart, found - 1)[:found]
-        own[rank, :found] = order[nearest[np.argsort(apart[nearest])]]
+        best = np.argpartition(apart, found - 1)[:found]
+        own[rank, :found] = order[best[np.argsort(apart[best])]]
     return Neighbourhoods(order, own, own[:, :0], visit, order.size)
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from .._support import Array
-from .prepare.fill_values import is_common_code
+from .prepare.fill_values import COMMON_APART, is_common_code
 from .seasonal_trust import Excesses, SeasonalSizes, medians, rare_event_sizes
 from .tail_model import Population, bins
 
@@ -17,8 +17,6 @@ MONTHS = 12
 _HARMONICS = 4
 # Over years this close together, a slope's information is only rounding error.
 _LEAST_YEARS = 1e-4
-# A fill code stands this share of the range of its feature's other values apart from them.
-_CODES_APART = 0.5
 # Features are fitted in blocks of about this many values, which bounds the temporaries.
 _VALUES_AT_A_TIME = 2**19
 
@@ -82,7 +80,7 @@ class Cycle:
         for start in range(0, present.size, step):
             rows = present[start : start + step]
             block = values[np.ix_(rows, self._order)].astype(float)
-            block[~np.isfinite(block)] = np.nan  # also R's kind of NaN, which np.fmin mishandles
+            block[~np.isfinite(block)] = np.nan
             _blank_fill_codes(block)
             centre = medians(block)[:, None]
             yield rows, centre, block - centre
@@ -144,7 +142,7 @@ def _blank_fill_codes(values: Array) -> None:
         for row in np.flatnonzero(is_common_code(codes)):
             holds = values[row] == codes[row]
             others = values[row, ~holds & ~np.isnan(values[row])]
-            apart = others.size and np.abs(others - codes[row]).min() > _CODES_APART * np.ptp(
+            apart = others.size and np.abs(others - codes[row]).min() > COMMON_APART * np.ptp(
                 others
             )
             if apart and holds.sum() > 1:

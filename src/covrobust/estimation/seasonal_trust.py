@@ -3,14 +3,13 @@
 Features are rows here, gaps are NaN, and each season is a slice of the columns.
 """
 
-import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._support import Array, ramp
-from .prepare.scaling import TAIL_SIGMAS, evenly_by
+from .prepare.scaling import FEATURES_TO_POOL, TAIL_SIGMAS, at_places, evenly_by, sigmas
 from .tail_model import Population, bins, histogram
 
 # The tail model's threshold is the size that this share of a Gaussian's values pass.
@@ -40,15 +39,6 @@ _ROUGHLY = (6.0, 3.0)
 # The tail model may take a cluster of errors for a real tail at a bound, however far out. Since a
 # threshold allows for rain's shape, trust fades from the second size to none at the first.
 _NEVER_REAL = (400.0, 100.0)
-# This many features, from the lightest tail to the heaviest, stand for all.
-_FEATURES_TO_POOL = 2000
-
-
-def _at(ordered: Array, places: Array, count: Array) -> Array:
-    """Each ascending row at a fractional place, which is held within its `count` values."""
-    places, rows = np.clip(places, 0, np.maximum(count - 1, 0)), np.arange(len(ordered))
-    lower, upper = (ordered[rows, edge(places).astype(int)] for edge in (np.floor, np.ceil))
-    return lower + (upper - lower) * (places % 1)
 
 
 def _counts(values: Array) -> Array:
@@ -61,12 +51,12 @@ def _passed_by(ordered: Array, share: float, spare: float = 0.0) -> Array:
         return np.zeros(len(ordered))
     count = _counts(ordered)
     places = (1 - share) * count - spare - 0.5
-    return np.nan_to_num(_at(ordered, places, count)) * ramp(places, -1.0, 0.0)
+    return np.nan_to_num(at_places(ordered, places, count)) * ramp(places, -1.0, 0.0)
 
 
 def medians(values: Array) -> Array:
     count = _counts(values)
-    return _at(np.sort(values), (count - 1) / 2, count)
+    return at_places(np.sort(values), (count - 1) / 2, count)
 
 
 def _usual_values(values: Array, seasons: Sequence[slice]) -> Array:
@@ -79,12 +69,16 @@ def _usual_values(values: Array, seasons: Sequence[slice]) -> Array:
         if season.stop > season.start:
             ordered = np.sort(values[:, season])
             count = _counts(ordered)
-            found[:, :, k] = [_at(ordered, (count - 1) / 2 + step, count) for step in (-1, 0, 1)]
+            found[:, :, k] = [
+                at_places(ordered, (count - 1) / 2 + step, count) for step in (-1, 0, 1)
+            ]
     lower, middle, upper = found
     # A median that errors have taken must not drag its neighbours far, so each is held to twice the
     # range of all but the highest and the lowest.
     ordered, count = np.sort(middle), _counts(middle)
-    low, high = (_at(ordered, place, count)[:, None] for place in (np.ones(count.size), count - 2))
+    low, high = (
+        at_places(ordered, place, count)[:, None] for place in (np.ones(count.size), count - 2)
+    )
     tame = middle.clip(low - (high - low) / 2, high + (high - low) / 2)
     near, far = (np.roll(tame, k, axis=1) + np.roll(tame, -k, axis=1) for k in (1, 2))
     cubic = (4 * near - far) / 6
@@ -121,7 +115,7 @@ class Excesses:
 
 def _threshold(size: Array, share: float) -> Array:
     """The tail model's, if this share of a Gaussian's values passed this size."""
-    return size * (TAIL_SIGMAS / statistics.NormalDist().inv_cdf(1 - share / 2))
+    return size * (TAIL_SIGMAS / sigmas(1 - share))
 
 
 def _far_size(ordered: Array, spare: float, reach: Array) -> Array:
@@ -210,4 +204,4 @@ def pooled_tails(counts: Array) -> Population:
     counts = counts[counts.any(axis=-1)]
     if not counts.size:
         return Population.of(np.zeros((1, bins.COUNT)))
-    return Population.of(counts[evenly_by(counts @ np.arange(bins.COUNT) ** 2, _FEATURES_TO_POOL)])
+    return Population.of(counts[evenly_by(counts @ np.arange(bins.COUNT) ** 2, FEATURES_TO_POOL)])

@@ -77,7 +77,6 @@ class Conditioner:
             np.zeros((count * moments, size)),
             np.zeros(count * moments),
         )
-        lacking = np.count_nonzero(gaps, axis=1)
         if self._order is not None and lacking.max(initial=0) >= _LONG_RUN:
             lacking[self._condition_groups(lacking, gaps, weights, found)] = 0
             runs = np.logical_and.accumulate(gaps[:, self._order], axis=1).sum(axis=1)

@@ -60,9 +60,8 @@ def complete(
 
 def size_hints(prepared: Prepared, places: Places | None) -> list[str]:
     """Says so, if only the data's size kept the neighbours from filling its gaps."""
-    if not (
-        places and math.prod(prepared.data.shape) > MOST_CELLS and worth_refilling(prepared, True)
-    ):
+    is_large = math.prod(prepared.data.shape) > MOST_CELLS
+    if not (places and is_large and worth_refilling(prepared, True)[0]):
         return []
     return [
         f"Beyond {MOST_CELLS:,} values, the fit fills gaps without the help of neighbours. Regions "

@@ -47,14 +47,16 @@ _FEWEST_ROWS = 100
 Fill = Callable[[Prepared, int], Filled]
 
 
-def worth_refilling(prepared: Prepared, has_places: bool) -> float:
-    """From 0 to 1, so that nothing jumps where the work is skipped."""
-    (n, d), samples = prepared.data.shape, prepared.samples
-    scarce = 1 - ramp(n / d, *(_MANY_SAMPLES if has_places else _MANY_WITHOUT_PLACES))
-    if not (prepared.has_gaps and scarce and d > 1 and (has_places or d <= _MOST_WITHOUT_PLACES)):
-        return 0.0
-    missing = samples.shares @ prepared.data.gather(0, _count_gaps) / d
-    return float(scarce * ramp(missing, *_FEW_GAPS))
+def worth_refilling(prepared: Prepared, has_places: bool) -> tuple[float, float]:
+    """By places and by partners. Each is from 0 to 1, so that nothing jumps where it is skipped."""
+    n, d = prepared.data.shape
+    by_place = has_places * (1 - ramp(n / d, *_MANY_SAMPLES))
+    by_partner = (d <= _MOST_WITHOUT_PLACES) * (1 - ramp(n / d, *_MANY_WITHOUT_PLACES))
+    if not (prepared.has_gaps and d > 1 and (by_place or by_partner)):
+        return 0.0, 0.0
+    missing = prepared.samples.shares @ prepared.data.gather(0, _count_gaps) / d
+    enough = ramp(missing, *_FEW_GAPS)
+    return float(by_place * enough), float(by_partner * enough)
 
 
 def refill(
@@ -65,10 +67,7 @@ def refill(
     """
     if filled.unseen is None or math.prod(prepared.data.shape) > MOST_CELLS:
         return filled
-    by_place = worth_refilling(prepared, has_places=True) if places else 0.0
-    if places and not by_place:
-        return filled
-    by_partner = worth_refilling(prepared, has_places=False)
+    by_place, by_partner = worth_refilling(prepared, places is not None)
     if not (by_place or by_partner):
         return filled
     times, shares = prepared.samples.order, prepared.samples.shares

@@ -13,6 +13,7 @@ from ..._support import Array
 from ...linalg.factored import FactoredCovariance
 from ...linalg.links import Links
 from ...linalg.places import ABSENT
+from ...linalg.ridges import squared_errors
 from ..noise_scales import VARIANCE_FLOOR
 from ..places import Places, most_correlated
 from .field_sampling import Completed
@@ -176,7 +177,7 @@ class Field:
             np.add.at(sums, self.pools, grams / noise[:, None, None])
             system = sums[:, 1:, 1:] + np.eye(len(kriging))
             mixtures = np.linalg.solve(system, sums[:, 1:, :1])[self.pools, :, 0]
-            squares = _squared_errors(grams, mixtures)
+            squares = squared_errors(grams, mixtures)
             pooled = np.exp(self._pool_means(np.log(squares / freedom + VARIANCE_FLOOR), freedom))
             noise = (squares + _POOLED_VALUES * pooled) / (freedom + _POOLED_VALUES)
         return np.einsum("jp,pjm->jm", mixtures * gains[:, None], kriging), pooled
@@ -193,14 +194,14 @@ class Field:
         imagined, freedom = _POOLED_VALUES * pooled[part], np.maximum(counts - 1, 0.0)
         pull = grams[:, 1:, :1] - grams[:, 1:, 1:] @ prior[..., None]
         firmness = _RIDGE / counts[:, None] * np.exp(_DECAY * np.arange(prior.shape[1]))
-        noise = (_squared_errors(grams, prior) + imagined) / (freedom + _POOLED_VALUES)
+        noise = (squared_errors(grams, prior) + imagined) / (freedom + _POOLED_VALUES)
         for _ in range(2):
             ridge = noise[:, None] * firmness
             inverse = np.linalg.inv(grams[:, 1:, 1:] + ridge[:, None] * np.eye(prior.shape[1]))
             slopes = prior + (inverse @ pull)[..., 0]
             spent = (1 - np.einsum("tjj->tj", inverse) * ridge).sum(axis=1)
             left = np.maximum(freedom - spent, 0.0) + _POOLED_VALUES
-            noise = (_squared_errors(grams, slopes) + imagined) / left
+            noise = (squared_errors(grams, slopes) + imagined) / left
         return slopes * exists, means[:, 0] - (slopes * means[:, 1:]).sum(axis=1), noise, spent
 
 
@@ -219,8 +220,3 @@ def _grams(family: Array, seen: Array) -> tuple[Array, Array]:
     flat = family.reshape(*family.shape[:2], -1)
     flat *= np.repeat(np.sqrt(seen), family.shape[3], axis=1)[:, None]
     return flat @ flat.mT, means
-
-
-def _squared_errors(grams: Array, slopes: Array) -> Array:
-    contrast = np.column_stack([-np.ones(len(grams)), slopes])
-    return np.einsum("tj,tj->t", (grams @ contrast[..., None])[..., 0], contrast).clip(0)

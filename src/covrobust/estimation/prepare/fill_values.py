@@ -17,7 +17,7 @@ _COMMON_CODES = np.array([
     1e15, 1e20, 1e30, 1e35, 1e36, 9.97e36, 9.96921e36, 3.4028235e38,
 ])  # fmt: skip
 # A code stands this many times the range of all other values apart from them.
-_COMMON_APART, _OTHER_APART = 0.5, 10.0
+COMMON_APART, _OTHER_APART = 0.5, 10.0
 # From this size on, a common code is also looked for among each single feature's extremes.
 _UNMISTAKABLE = 999
 
@@ -46,7 +46,7 @@ def find_fill_values(data: Blocks, scan: Scan, few_samples: float | None) -> lis
         holders, lows, highs = zip(*parts, strict=True)
         rows = np.concatenate(holders) if data.axis == 0 else np.any(holders, axis=0)
         low, high = min(lows), max(highs)
-        apart = _COMMON_APART if is_common_code(value) else _OTHER_APART
+        apart = COMMON_APART if is_common_code(value) else _OTHER_APART
         if rows.sum() > 1 and high > low and max(low - value, value - high) > (high - low) * apart:
             cells, varies = None, features & (scan.highest > scan.lowest)
             if few_samples is not None and rows.mean() > few_samples:

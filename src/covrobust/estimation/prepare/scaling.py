@@ -29,15 +29,15 @@ ABOUT_THE_LEAST = (0.75, 1.25)
 _PAST_THE_LARGEST = 1.5
 _SHORT_TAIL = 12.0
 # This many features stand for all when the share of each sort of tail is fitted.
-_FEATURES_TO_POOL = 2000
+FEATURES_TO_POOL = 2000
 
 
-def _sigmas(level: float) -> float:
+def sigmas(level: float) -> float:
     """This quantile of a Gaussian's absolute values."""
     return statistics.NormalDist().inv_cdf((1 + level) / 2)
 
 
-TAIL_SIGMAS = _sigmas(_TAIL_LEVEL)
+TAIL_SIGMAS = sigmas(_TAIL_LEVEL)
 
 
 def _medians_in_place(series: Array) -> Array:
@@ -50,6 +50,13 @@ def _medians_in_place(series: Array) -> Array:
     return (lower + series[:, half]) / 2
 
 
+def at_places(ordered: Array, places: Array, count: Array) -> Array:
+    """Each ascending row at a fractional place, which is held within its `count` values."""
+    places, rows = np.clip(places, 0, np.maximum(count - 1, 0)), np.arange(len(ordered))
+    lower, upper = (ordered[rows, edge(places).astype(int)] for edge in (np.floor, np.ceil))
+    return lower + (upper - lower) * (places % 1)
+
+
 def _quantiles(series: Array, levels: Array | float, trust: Array | None = None) -> Array:
     """Each row's quantile, ignoring NaN. The rows may be reordered.
 
@@ -57,10 +64,8 @@ def _quantiles(series: Array, levels: Array | float, trust: Array | None = None)
     """
     if trust is None or (trust == 1).all():
         series.sort()
-        last = np.maximum(series.shape[1] - np.isnan(series).sum(axis=1) - 1, 0)
-        places, rows = np.clip(levels * (last + 1) - 0.5, 0, last), np.arange(len(series))
-        lower, upper = (series[rows, edge(places).astype(int)] for edge in (np.floor, np.ceil))
-        return lower + (upper - lower) * (places % 1)
+        count = np.maximum(series.shape[1] - np.isnan(series).sum(axis=1), 1)
+        return at_places(series, levels * count - 0.5, count)
     order = np.argsort(series)
     ordered = np.take_along_axis(series, order, axis=1)
     reached = np.cumsum(trust[order] * ~np.isnan(ordered), axis=1)
@@ -93,7 +98,7 @@ def tail_thresholds(sizes: Array, trust: Array) -> Array:
         ties = np.maximum(trust @ zeros[:, tied] - 1, 0)  # one value may be the median itself
         levels[tied] += (1 - level) * ties / (trust @ ~np.isnan(sizes[:, tied]))
     found = _quantiles(np.array(sizes.T, order="C"), levels, trust)
-    return np.nan_to_num(found) * (TAIL_SIGMAS / _sigmas(level))
+    return np.nan_to_num(found) * (TAIL_SIGMAS / sigmas(level))
 
 
 def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:
@@ -151,7 +156,7 @@ def _trusted_tails(packed: Sequence[Array]) -> Array:
     # The features that stand for all are spread evenly from the lightest tail to the heaviest.
     heaviness = np.concatenate([part @ np.arange(part.shape[1]) ** 2.0 for part in packed])
     chosen = np.zeros(heaviness.size, dtype=bool)
-    chosen[evenly_by(heaviness, _FEATURES_TO_POOL)] = True
+    chosen[evenly_by(heaviness, FEATURES_TO_POOL)] = True
     own = np.split(chosen, np.cumsum([len(part) for part in packed])[:-1])
     sample = np.vstack([_unpacked(part[k]) for part, k in zip(packed, own, strict=True)])
     population, found = Population.of(sample), []
