@@ -15,6 +15,9 @@ data = simulate.scenario(60, 5, fraction=0.05)["data"]
 PROGRAMS = {
     "core": """
         import sys
+        import covrobust
+        assert isinstance(estimate_covariance(data).plot, covrobust.plot.Plots)
+        assert covrobust.result.load and covrobust.diagnostics.Diagnostics
         assert estimate_covariance(data).is_outlier.sum() == 3
         assert not {"matplotlib", "netCDF4", "zarr", "sklearn", "cvxpy"} & set(sys.modules)
         assert estimate_covariance(data[:6, :2], solver="cvxpy").diagnostics.converged

@@ -44,7 +44,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    # These two import large optional packages, so they load on first use.
-    if name in ("sklearn", "skfolio"):
+    # The first two import large optional packages. Nothing else imports the other three.
+    if name in ("sklearn", "skfolio", "plot", "result", "diagnostics"):
         return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

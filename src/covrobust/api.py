@@ -87,8 +87,8 @@ def estimate_covariance(
         What `covariance` makes of the part that Ŝ leaves out. "local" regresses each feature on its
         neighbours, by their coordinates or else by correlation. "shrunk" fits factors, and links
         the pairs that those miss. "diagonal" is the strict factor model. By default "diagonal" if
-        `lambda1` is a number, and otherwise "shrunk", or "local" if the features have coordinates
-        and it has the lower held-out loss.
+        `lambda1` is a number, and otherwise "shrunk", or "local" if that has the lower held-out
+        loss. Without coordinates, "local" is tried only where "shrunk" misses close neighbours.
     cells : bool, optional
         Draw single wild values towards their prediction, and list them in ``outlier_cells``. By
         default on wherever `refit` is.

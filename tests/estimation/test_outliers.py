@@ -109,3 +109,15 @@ def test_heavy_tailed_keeps_the_variance_of_zero_inflated_data(rng):
     for standardize in (False, True):
         result = estimate_covariance(snow, model="heavy-tailed", standardize=standardize)
         assert 0.75 < np.trace(result.covariance) / snow.var(axis=0).sum() < 1.1
+
+
+@NEAR
+@pytest.mark.parametrize("seed", [1, 4, 6, 9])
+def test_a_few_large_features_with_heavy_tails_neither_hide_nor_make_bad_rows(seed):
+    rng, n, d = np.random.default_rng(seed), 400, 150
+    data = rng.standard_normal((n, 8)) @ rng.standard_normal((8, d)) / 4
+    data += 0.7 * rng.standard_normal((n, d))
+    events = rng.standard_normal((n, 20)) * np.exp(1.2 * rng.standard_normal((n, 20)))
+    data[:, :20] = events * np.geomspace(0.1, 3, 20)
+    data[:8] += 10 * (np.arange(d) // 50 == rng.integers(1, 3, (8, 1)))
+    assert np.flatnonzero(estimate_covariance(data).is_outlier).tolist() == list(range(8))

@@ -51,7 +51,7 @@ class Diagnostics:
     n_outlier_cells : int
         Wild values, which ``outlier_cells`` lists.
     n_effective : float
-        (Σw)²/Σw² over the samples in the final solve, which is `n_samples` without weights.
+        (Σw)²/Σw² over the samples in the final solve, where w is sample weight times trust.
     n_folded_modes : int
         The weakest modes of `covariance` that went into its diagonal, to stay within 256 MiB.
     n_links : int

@@ -19,7 +19,7 @@ from .scaling import measure_scales
 class Prepared:
     """The weighted data is ``centre + unit * data``. The `samples`' weights include `trust`.
 
-    `spread` and `least_error` are those of `Scales` in the units of `data`, or 1 if not needed.
+    `spread`, `least_error` and `tail_length` are those of `Scales`, in the units of `data`.
     """
 
     data: Blocks
@@ -28,6 +28,7 @@ class Prepared:
     unit: Array
     spread: Array
     least_error: Array
+    tail_length: Array
     trust: Array
     has_gaps: bool
 
@@ -65,10 +66,8 @@ def prepare(
     # Weights apply after standardising, which would otherwise undo them.
     factor = weights / unit
     scaled = data.transform(_centred, (), (found.centre, factor))
-    spread, least_error = found.spread * factor, found.least_error * factor
-    return Prepared(
-        scaled, samples, found.centre * weights, unit, spread, least_error, trust, has_gaps
-    )
+    sizes = found.spread * factor, found.least_error * factor, found.tail_length
+    return Prepared(scaled, samples, found.centre * weights, unit, *sizes, trust, has_gaps)
 
 
 def _centred(block: Array, centre: Array, factor: Array) -> Array:

@@ -116,12 +116,14 @@ class Scales:
     that its own tail trusts.
 
     `spread` is their root mean square, and `least_error` the least that an error must be to count.
+    `tail_length` is 1 for a short tail, and else the factor by which the tail raises that error.
     """
 
     centre: Array
     mad: Array
     spread: Array
     least_error: Array
+    tail_length: Array
 
 
 def _describe(settings: Settings | None, block: Array, trust: Array) -> tuple[Array, Array]:
@@ -188,16 +190,18 @@ def measure_scales(
     # A subsample can miss all of a sparse column's values.
     centre = np.where(np.isnan(found[0]), bounds[0], found[0])
     if settings is None:
-        return Scales(centre, *np.ones((3, centre.size)))
+        return Scales(centre, *np.ones((4, centre.size)))
     _, deviation, threshold, bulk, count, moving, in_data = found
     total, largest = _trusted_tails(packed)
     spread = np.sqrt((bulk + threshold**2 * total) / np.maximum(count, 1))
     spread = np.maximum(spread, np.sqrt(in_data / np.maximum(count, 1)))
-    least = np.maximum(_PAST_THE_LARGEST * np.sqrt(1 + largest) - _SHORT_TAIL, _LEAST_ERROR)
-    least *= np.maximum(count / (moving + 1), 1)  # few events, as among counts, show a tail poorly
+    length = np.maximum((_PAST_THE_LARGEST * np.sqrt(1 + largest) - _SHORT_TAIL) / _LEAST_ERROR, 1)
+    # Few events, as among counts, show a tail poorly.
+    least = _LEAST_ERROR * length * np.maximum(count / (moving + 1), 1)
     return Scales(
         centre,
         np.nan_to_num(deviation),
         np.where(threshold > 0, spread, (bounds[1] - bounds[0]) / np.sqrt(data.shape[0])),
         np.where(threshold > 0, threshold * least, np.inf),
+        length,
     )

@@ -115,7 +115,7 @@ def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Scree
 
 
 def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVerdict:
-    (n, d), spread, cells = look.masked.data.shape, look.masked.spread, look.cells.doubted
+    (n, d), cells = look.masked.data.shape, look.cells.doubted
     if look.masked.has_gaps and look.masked.samples.weights is not None:
         # A bad row with a heavy weight must not shape the filling by which it is judged.
         alike = replace(look.masked, samples=Samples(look.masked.samples.times))
@@ -123,8 +123,7 @@ def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVe
     shown = _shown_errors(cells, n, d) if settings.refit else np.sqrt(cells.trust)
     filled = look.with_errors(shown)
     floor = None if filled.unseen is None else filled.unseen.matrix
-    # A feature in other units must not hide the rest.
-    limits = np.minimum(_DOMINANT_SPREAD * np.sort(spread)[3 * (d - 1) // 4] / spread, 1.0)
+    limits = _limits_on_features(look.masked)
     if limits.min() < 1:
         space = coordinates_for(filled.data.transform(np.multiply, (), (limits,)))
         floor = None if floor is None else rescaled(floor, limits)
@@ -132,6 +131,15 @@ def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVe
         space = filled.space()
     missing = (gaps_per_row + np.bincount(cells.rows, 1 - shown, n)) / d
     return judge_rows(space.points, d, filled.samples, settings.seed, missing, floor)
+
+
+def _limits_on_features(prepared: Prepared) -> Array:
+    """Factors that keep a feature in other units, or one with a long tail, from hiding the rest."""
+    spread, tail = prepared.spread, prepared.tail_length
+    usual_spread, usual_tail = np.sort([spread, tail])[:, 3 * (spread.size - 1) // 4]
+    by_unit = np.minimum(_DOMINANT_SPREAD * usual_spread / spread, 1.0)
+    # By the root, a long tail's extremes come near those of the others, but never fall below them.
+    return by_unit * np.sqrt(np.minimum(usual_tail / tail, 1.0))
 
 
 def _shown_errors(cells: Cells, n: int, d: int) -> Array:

@@ -15,9 +15,9 @@ def as_array(data: Any) -> np.ndarray:
     labelled = [e for e in entries if isinstance(e, LABELLED) and getattr(e, "ndim", None) != 0]
     if labelled and not all(_are_alike(labelled[0], entry) for entry in entries):
         raise ValueError(
-            f"The {type(labelled[0]).__name__}s in a {type(data).__name__} are not matched by "
-            "label. Join them first: with xarray.concat or pandas.concat, or as the variables of "
-            "one Dataset."
+            f"The {type(labelled[0]).__name__} objects in a {type(data).__name__} are not matched "
+            "by label. Join them first: with xarray.concat or pandas.concat, or as the variables "
+            "of one Dataset."
         )
     try:
         return np.asanyarray(data)
