@@ -5,7 +5,8 @@ import numpy as np
 from .._support import Array
 from .jit import kernel
 
-_LANES = 32
+# With far fewer, the loops over them are too short to gain from those registers.
+_LANES = 128
 
 
 @kernel()
@@ -38,12 +39,11 @@ def solve_ridges(grams: Array, ridges: Array, without: Array) -> Array:
 def _into_lanes(grams: Array, first: int, system: Array) -> None:
     """Spare lanes repeat the last matrix."""
     size = system.shape[1]
-    for lane in range(_LANES):
-        gram = grams[min(first + lane, len(grams) - 1)]
-        for i in range(size):
-            system[size, i, lane] = gram[0, i + 1]
-            for j in range(i + 1):
-                system[i, j, lane] = gram[i + 1, j + 1]
+    for i in range(size + 1):
+        row = i + 1 if i < size else 0
+        for j in range(min(i + 1, size)):
+            for lane in range(_LANES):
+                system[i, j, lane] = grams[min(first + lane, len(grams) - 1), row, j + 1]
 
 
 @kernel()

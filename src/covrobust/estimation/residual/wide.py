@@ -191,7 +191,7 @@ def _on_grams(
         for gram, history in zip(grams, histories, strict=True):
             step = max(_VALUES_AT_A_TIME // (own.shape[1] * history.shape[1]), 1)
             for k in range(0, len(own), step):
-                gathered = history[own[k : k + step]]
+                gathered = history.take(own[k : k + step], axis=0)
                 np.matmul(gathered, gathered.mT, out=gram[k : k + step])
         np.einsum("ktjj->ktj", grams)[:] += shares[:, None, None] * lacking[own]
         found.append(function(grams, extras[part]))
