@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from dask.distributed import Client, LocalCluster
+from dask.distributed import Client, LocalCluster, futures_of
 
 from covrobust import estimate_covariance
 from covrobust.running import chunked, keeping, scratch
@@ -106,6 +106,14 @@ def test_a_cluster_keeps_the_blocks_itself_if_its_workers_lack_the_folder(
         assert len(list(folder.rglob("*.npy"))) == (4 if shared else 0)
         three_passes(blocks)
     assert source.reads == 1
+
+
+def test_kept_blocks_stay_on_a_cluster_whose_client_is_not_the_default(client):
+    pieces = [dask.delayed(np.negative)(row) for row in VALUES[:3]]
+    with dask.config.set(scheduler=client):
+        kept = keeping.Keeper(None).blocks(lambda: pieces, VALUES[:3].nbytes)
+    assert [len(futures_of(block)) for block in kept] == [1, 1, 1]
+    np.testing.assert_array_equal(client.compute(kept, sync=True), -VALUES[:3])
 
 
 def test_a_cluster_without_room_reads_again(client, source, monkeypatch):

@@ -58,7 +58,7 @@ class Keeper:
                 for file, done, piece in zip(files, written, pieces, strict=True)
             ]
         if client is not None and size <= _room_on_cluster(client):
-            return persist(pieces)
+            return persist(client, pieces)
         return pieces
 
 

@@ -39,9 +39,11 @@ def compute(tasks: Sequence[Any]) -> list[Any]:
         return list(_dask().compute(*tasks))
 
 
-def persist(tasks: Sequence[Any]) -> list[Any]:
+def persist(client: Any, tasks: Sequence[Any]) -> list[Any]:
+    # In dask 2025.1, dask.persist leaves results on the cluster only for the default client. For
+    # any other, it brings them all into this process.
     with _large_graphs_allowed():
-        return list(_dask().persist(*tasks))
+        return list(client.persist(list(tasks)))
 
 
 def active_client() -> Any:
