@@ -16,7 +16,7 @@ from .results.diagnostics import Diagnostics
 from .results.estimate import CovarianceEstimate
 from .solvers import CVXPY, PGD, SPGD
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CVXPY",
