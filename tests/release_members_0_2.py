@@ -36,11 +36,13 @@ def read_estimate(result, data, new):
         "clean of new samples": result.clean(new),
         "mahalanobis of the data": result.mahalanobis(data),
     }
-    return read_members(result) | read_diagnostics(result.diagnostics) | _entries(found)
+    return read_members(result) | read_diagnostics(result.diagnostics) | as_entries(found)
 
 
 def read_diagnostics(diagnostics):
-    return _entries({f"diagnostics.{name}": getattr(diagnostics, name) for name in ALL_DIAGNOSTICS})
+    return as_entries(
+        {f"diagnostics.{name}": getattr(diagnostics, name) for name in ALL_DIAGNOSTICS}
+    )
 
 
 def read_eofs(eofs, data, new):
@@ -56,7 +58,7 @@ def read_eofs(eofs, data, new):
     }
     if batch := eofs.variance.dims[:-1]:
         found["isel"] = eofs.isel({batch[0]: -1}).patterns
-    return _entries(found)
+    return as_entries(found)
 
 
 def read_estimator(fitted, data):
@@ -65,10 +67,10 @@ def read_estimator(fitted, data):
     if hasattr(fitted, "support_"):
         found |= {"support_": fitted.support_, "precision_": fitted.precision_}
         found |= {"mahalanobis": fitted.mahalanobis(data), "score": fitted.score(data)}
-    return _entries(found)
+    return as_entries(found)
 
 
-def _entries(found):
+def as_entries(found):
     entries = {}
     for name, value in found.items():
         if isinstance(value, xr.Dataset):
@@ -78,8 +80,8 @@ def _entries(found):
     return entries
 
 
-def unpack(name, folder):
+def unpack(name, folder, source=FOLDER):
     """Copy a case's files into `folder`. Its pickled objects, and what was read from them then."""
-    shutil.unpack_archive(FOLDER / f"{name}.zip", folder)
+    shutil.unpack_archive(source / f"{name}.zip", folder)
     objects = pickle.loads((folder / "objects.pickle").read_bytes())
     return objects, json.loads((folder / "recorded.json").read_text(encoding="utf-8"))

@@ -95,14 +95,14 @@ def calendar_windows(data, **options):
     return rolling_covariance(data, window="60D", step="ME", anchor="end", **options)
 
 
-def write(name, objects, recorded, saved=None):
+def write(name, objects, recorded, saved=None, folder=FOLDER):
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "objects.pickle").write_bytes(pickle.dumps(objects))
         Path(scratch, "recorded.json").write_text(json.dumps(recorded), encoding="utf-8")
         if saved is not None:
             saved.save(f"{scratch}/result.nc")
             saved.save(f"{scratch}/result.zarr")
-        shutil.make_archive(FOLDER / name, "zip", scratch)
+        shutil.make_archive(folder / name, "zip", scratch)
 
 
 def main():
