@@ -1,5 +1,7 @@
 """Sphinx configuration. The build needs no network."""
 
+import doctest
+
 import covrobust
 
 project = "covrobust"
@@ -27,6 +29,8 @@ autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 # The test suite runs the examples in docstrings; this builder runs those in the pages.
 doctest_test_doctest_blocks = ""
+# pandas pads its tables with spaces at the ends of lines.
+doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
