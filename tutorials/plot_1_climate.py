@@ -45,7 +45,8 @@ _ = ax.legend()
 # %%
 # The modes
 # ---------
-# A fraction for ``n_modes`` asks for as many as explain that share of the variance.
+# Each mode is a pattern (an EOF) with its time series (a PC). A fraction for ``n_modes`` asks for
+# as many modes as explain that share of the variance.
 eofs = robust_eofs(faulty, n_modes=0.9, weights="coslat")
 eofs
 
@@ -80,7 +81,7 @@ _ = figure.colorbar(mesh, ax=axes, label="loading")
 # Each map beside its PC
 # ----------------------
 # The maps are in kelvin for one standard deviation of the PC. The PCs have every date, and the
-# three that were set aside are crosses.
+# three dates that were set aside as outliers are crosses.
 _ = eofs.plot()
 
 # %%
@@ -101,9 +102,9 @@ print(faulty.time[eofs.pcs.set_aside].dt.strftime("%Y-%m").values)
 # %%
 # Rotated modes
 # -------------
-# Varimax turns the leading modes so that each keeps to a region: here, the eastern and the central
-# Pacific part ways. The result has all the members of the unrotated one, and a saved copy can
-# project new data later.
+# Varimax turns the leading modes so that each is concentrated in one region. Here it separates the
+# eastern from the central Pacific. The result has all the methods of the unrotated one, and a saved
+# copy can project new data later.
 rotated = eofs.rotate(4)
 with tempfile.TemporaryDirectory() as folder:
     rotated.save(Path(folder, "modes.nc"))

@@ -39,7 +39,8 @@ data = (truth + slips * rng.choice([-10, 10], truth.shape)).where(seen)
 # Check it
 # --------
 # A slip of 10 °C is small beside the seasons, so the fit is to the anomalies. There it stands out
-# from what the neighbours imply.
+# from what the neighbours imply. A value that does so is called *wild*, and ``outlier_cells``
+# lists it.
 mean = robust_climatology(data)
 anomalies = data - mean
 result = estimate_covariance(anomalies)

@@ -35,9 +35,9 @@ forecast
 # %%
 # What was left out
 # -----------------
-# The split and the bad price are listed, beside what the other stocks implied for those days. So
-# are three real jumps in single stocks, with scores just over 1: returns alone cannot tell those
-# from errors.
+# The split and the bad price are listed, beside what the other stocks implied for those days. A
+# return is listed if its score is over 1. Three real jumps in single stocks just pass that, since
+# returns alone cannot tell them from errors.
 forecast.estimate.outlier_cells.to_dataframe().round({"value": 3, "expected": 3, "score": 1})
 
 # %%

@@ -21,8 +21,9 @@ compare_solvers(small, lambda1=0.2, lambda2=1.0).to_pandas()
 # %%
 # Beyond CVXPY's reach
 # --------------------
-# The optimality residual is zero at the minimiser alone, so it certifies an answer at any size. The
-# reference is now a tight ``pgd``, and ``spgd`` lands within a fraction of a percent of it.
+# The optimality residual is how far one more step would move the estimate. It is zero only at the
+# minimiser, so it certifies an answer at any size. The reference is now ``pgd`` with a tight
+# tolerance, and ``spgd`` lands within a fraction of a percent of it.
 large = simulate.scenario(3000, 30, fraction=0.05)["data"]
 table = compare_solvers(large)
 print("reference:", table.attrs["reference"])

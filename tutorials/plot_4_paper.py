@@ -46,8 +46,8 @@ _ = ax.set_ylabel("relative Frobenius error")
 # Where the default λs come from
 # ------------------------------
 # The paper's bounds ask for λ₁ at the size of the sampling error, and for λ₂ at the size of the
-# largest clean pair. Both depend on Σ only through its norm and effective rank, which a robust
-# pilot estimates.
+# largest clean pair. Both depend on Σ only through its norm and effective rank, which come from
+# a rough first estimate, the pilot.
 sample = simulate.paper_experiment("spherical")
 result = estimate_covariance(sample["data"])
 found = result.diagnostics
