@@ -93,8 +93,10 @@ def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptS
     assert target is not None
     projected = space.project(directions)
     unshrunk = _shares(np.einsum("jk,jk->k", projected, target @ projected), whole)
-    shares = _shares(_fitted_along(stages, directions / unit[:, None]), whole)
-    shares[unshrunk > 1 - _NOTICEABLE] = 1.0
+    shares = np.ones(whole.size)
+    if (judged := unshrunk <= 1 - _NOTICEABLE).any():
+        fitted = _fitted_along(stages, directions[:, judged] / unit[:, None])
+        shares[judged] = _shares(fitted, whole[judged])
     return KeptShares(features, by_gaps, float(shares[0]), shares[1:])
 
 

@@ -1,5 +1,6 @@
 """The sparse, unit triangular matrix A, whose row j regresses feature j on a few earlier ones."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -55,29 +56,28 @@ class Links:
 
     @cached_property
     def matrix(self) -> Any:
-        from scipy import sparse
-
-        own = np.arange(self.size)
-        entries = np.append(self.features, own), np.append(self.neighbours, own)
-        values = np.append(-self.weights, np.ones(self.size))
-        return sparse.csr_array((values, entries), shape=(self.size, self.size))
+        return _unit_diagonal_less(self.features, self.neighbours, self.weights, self.size)
 
     @cached_property
     def order(self) -> Array:
         """The features that have a link or are one's neighbour, each after its neighbours."""
-        regressed = self.features[np.diff(self.features, prepend=-1) != 0]
+        regressed = self.features[_run_starts(self.features)]
         is_root = np.zeros(self.size, dtype=bool)
         is_root[self.neighbours] = True
         is_root[regressed] = False
         return np.append(np.flatnonzero(is_root), regressed)
 
     @cached_property
+    def _ranks(self) -> tuple[Array, Array]:
+        """The places in `order` of each link's feature and neighbour."""
+        ranks = np.zeros(self.size, dtype=int)
+        ranks[self.order] = np.arange(self.order.size)
+        return ranks[self.features], ranks[self.neighbours]
+
+    @cached_property
     def _lower(self) -> Any:
         """A among the features of `order`, where it is lower triangular."""
-        lower = self.matrix[self.order][:, self.order].sorted_indices()
-        # SuperLU takes only 32-bit indices.
-        lower.indices, lower.indptr = lower.indices.astype(np.int32), lower.indptr.astype(np.int32)
-        return lower
+        return _unit_diagonal_less(*self._ranks, self.weights, self.order.size)
 
     def apply(self, rows: Array, transposed: bool = False) -> Array:
         """Av, which is what the regressions leave of v, or Aᵀv."""
@@ -100,15 +100,9 @@ class Links:
     @cached_property
     def _inverse(self) -> Array:
         """A⁻¹ among the features of `order`, by forward substitution."""
-        ranks = np.zeros(self.size, dtype=int)
-        ranks[self.order] = np.arange(self.order.size)
-        inverse, starts = (
-            np.eye(self.order.size),
-            np.flatnonzero(np.diff(self.features, prepend=-1)),
-        )
-        for own in map(slice, starts, [*starts[1:], None]):
-            row = ranks[self.features[own.start]]
-            inverse[row] += self.weights[own] @ inverse[ranks[self.neighbours[own]]]
+        inverse, (rows, columns) = np.eye(self.order.size), self._ranks
+        for start, stop in itertools.pairwise([*_run_starts(rows).tolist(), rows.size]):
+            inverse[rows[start]] += self.weights[start:stop] @ inverse.take(columns[start:stop], 0)
         return inverse
 
     def _solve(self, columns: Array, transposed: bool) -> Array:
@@ -130,3 +124,24 @@ class Links:
 
         found[self.order] = variances_over_ancestors(self._lower, own)
         return found
+
+
+def _run_starts(values: Array) -> Array:
+    return np.flatnonzero(np.diff(values, prepend=-1))
+
+
+def _unit_diagonal_less(rows: Array, columns: Array, weights: Array, size: int) -> Any:
+    """I − W in compressed rows, where each row's weights stand together.
+
+    They are laid out directly, which spares the sort that SciPy's own conversion makes.
+    """
+    from scipy import sparse
+
+    # SuperLU takes only 32-bit indices.
+    starts = np.append(0, np.cumsum(np.bincount(rows, minlength=size) + 1)).astype(np.int32)
+    firsts = _run_starts(rows)
+    shifts = np.repeat(starts[rows[firsts]] - firsts, np.diff(firsts, append=rows.size))
+    places, values = np.arange(rows.size) + shifts, np.ones(starts[-1])
+    indices = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
+    values[places], indices[places] = -weights, columns
+    return sparse.csr_array((values, indices, starts), shape=(size, size))

@@ -107,7 +107,7 @@ def tail_counts(sizes: Array, thresholds: Array, trust: Array) -> Array:
     i = beyond // thresholds.size
     j = beyond - i * thresholds.size
     excess = (sizes.ravel()[beyond] / thresholds[j]) ** 2 - 1
-    return histogram(excess, j, thresholds.size, 1 if trust.min() == 1 else trust[i])
+    return histogram(excess, j, thresholds.size, None if trust.min() == 1 else trust[i])
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +162,7 @@ def _trusted_tails(packed: Sequence[Array]) -> Array:
     own = np.split(chosen, np.cumsum([len(part) for part in packed])[:-1])
     sample = np.vstack([_unpacked(part[k]) for part, k in zip(packed, own, strict=True)])
     population, found = Population.of(sample), []
-    for counts in map(_unpacked, packed):
+    for counts in (part.astype(float) for part in packed):
         tails = population.tails(counts)
         found.append([tails.trusted_sum(counts), tails.largest_trusted(counts)])
     return np.hstack(found)

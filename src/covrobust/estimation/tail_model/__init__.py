@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support import Array, ramp
-from .bins import FAR, Tails, histogram
+from .bins import COUNT, FAR, Tails, histogram
 from .hypotheses import Tables, hypotheses
 
 __all__ = ["Population", "Tails", "fit_tail", "histogram"]
@@ -75,12 +75,16 @@ class Population:
         return cls(tables, shares / shares.sum() @ sorts, tables.outlook(sorts[:1], total)[0])
 
     def tails(self, counts: Array) -> Tails:
-        """A group has the usual tail until it has something far out, which spares most the work."""
-        far, outlook = _far(counts), np.tile(self.usual, (len(counts), 1, 1))
+        """A group has the usual tail until it has something far out, which spares most the work.
+
+        Where `counts` stops short of the last bins, so do the tails.
+        """
+        far, usual = _far(counts), self.usual[:, : counts.shape[1]]
+        outlook = np.tile(usual, (len(counts), 1, 1))
         for groups, likelihoods in _own_likelihoods(self.tables, counts):
             likelihoods *= self.prior
             own = self.tables.outlook(likelihoods, counts[groups])
-            outlook[groups] += far[groups, None, None] * (own - self.usual)
+            outlook[groups] += far[groups, None, None] * (own - usual)
         return _as_tails(outlook)
 
     def usual_tail(self) -> Tails:
@@ -128,7 +132,7 @@ def _own_likelihoods(tables: Tables, counts: Array) -> Iterator[tuple[Array, Arr
 
 def _as_tails(outlook: Array) -> Tails:
     curves = ramp(outlook[:, 0], *_CHANCES)
-    curves[:, 0], curves[:, -2:] = 1.0, 0.0
+    curves[:, 0], curves[:, COUNT - 2 :] = 1.0, 0.0
     curves = np.minimum.accumulate(curves, axis=1)
     # A little trust in a huge error would be much harm, so what is under a half dwindles.
     curves[:, 1:] *= np.cumprod(np.minimum(2 * curves[:, :-1], 1.0), axis=1)

@@ -4,6 +4,7 @@ An excess is how far a squared score lies beyond a threshold, in units of a typi
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,15 +33,17 @@ def _places(excess: Array) -> tuple[Array, Array]:
     return below, places - below
 
 
-def histogram(excess: Array, groups: Array | int, size: int, weights: Array | float = 1) -> Array:
+def histogram(excess: Array, groups: Array | int, size: int, weights: Array | None = None) -> Array:
     """Counts (size, COUNT) by group. Each excess is shared between two bins, so that none jumps.
 
     The first bin is left empty, so that an excess also fades in.
     """
     below, part = _places(excess)
     below += groups * COUNT
-    lower = np.bincount(below, weights * (1 - part), size * COUNT)
-    counts = (lower + np.bincount(below + 1, weights * part, size * COUNT)).reshape(size, COUNT)
+    upper = np.bincount(below, part if weights is None else weights * part, size * COUNT)
+    counts = np.bincount(below, weights, size * COUNT) - upper
+    counts[1:] += upper[:-1]
+    counts = counts.reshape(size, COUNT)
     counts[:, 0] = 0
     return counts
 
@@ -79,9 +82,12 @@ class Tails:
 
     def largest_trusted(self, counts: Array) -> Array:
         """About each group's largest excess times its trust: their 4-norm, which is smoother."""
-        trusted = self.curves * np.exp(log_excess(np.arange(COUNT)))
-        return np.einsum("gb,gb->g", counts, trusted**4) ** 0.25
+        return np.einsum("gb,gb->g", counts, np.square(self._trusted_excesses**2)) ** 0.25
 
     def trusted_sum(self, counts: Array) -> Array:
         """Each group's sum of excesses, each as far as it is trusted."""
-        return (counts * self.curves) @ np.exp(log_excess(np.arange(COUNT)))
+        return np.einsum("gb,gb->g", counts, self._trusted_excesses)
+
+    @cached_property
+    def _trusted_excesses(self) -> Array:
+        return self.curves * np.exp(log_excess(np.arange(self.curves.shape[1])))

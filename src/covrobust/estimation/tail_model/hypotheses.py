@@ -81,10 +81,11 @@ class Tables:
 
         The posterior's `weights` (G, H) have taken in the excesses that were counted. A new one
         in an empty bin beyond the real ones would itself be evidence, so there each hypothesis also
-        counts by the chance that it gives to one.
+        counts by the chance that it gives to one. `counts` may stop short of the last bins.
         """
-        used, real = _occupied(counts), weights @ self.real.T
-        chances = real / (weights @ self.chance.T + 1e-300)
+        used, wanted = _occupied(counts), slice(counts.shape[1])
+        real = weights @ self.real[wanted].T
+        chances = real / (weights @ self.chance[wanted].T + 1e-300)
         counted = weights @ self.real_share[used].T / weights.sum(axis=1)[:, None]
         real_beyond = np.cumsum((counts[:, used] * counted)[:, ::-1], axis=1)[:, ::-1]
         reached = np.minimum(2 * (counts[:, used] + real_beyond), 1.0)
