@@ -121,3 +121,10 @@ def test_a_few_large_features_with_heavy_tails_neither_hide_nor_make_bad_rows(se
     data[:, :20] = events * np.geomspace(0.1, 3, 20)
     data[:8] += 10 * (np.arange(d) // 50 == rng.integers(1, 3, (8, 1)))
     assert np.flatnonzero(estimate_covariance(data).is_outlier).tolist() == list(range(8))
+
+
+@NEAR
+def test_a_small_core_that_is_thin_by_chance_makes_few_false_outliers():
+    rng = np.random.default_rng(0)
+    sets = (rng.normal(size=(20, 4)) @ rng.normal(size=(4, 4)) for _ in range(150))
+    assert sum(estimate_covariance(data).diagnostics.n_set_aside for data in sets) < 10

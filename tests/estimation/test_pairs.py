@@ -47,16 +47,12 @@ def test_a_pair_moves_from_the_model_to_the_sample_as_its_evidence_grows(problem
     assert_allclose(shares[[0, -1]], [0, 1], atol=1e-6)
 
 
-@pytest.mark.parametrize("linked", [False, True])
-def test_the_misfit_is_that_of_the_errors_that_all_other_features_leave(
-    problem, monkeypatch, linked
-):
+def test_the_misfit_is_that_of_the_errors_that_all_other_features_leave(problem, monkeypatch):
     model, scatter = problem
-    model = follow_pairs(model, scatter, PAIRS, np.full(4, 3.0)) if linked else model
     for name, value in (("_CHANCE", 0.0), ("_LEAST_CHANCE", 0.0), ("_BLUR", 0.01)):
         monkeypatch.setattr(partners, name, value)
     pairs, misfits = partners.wrong_pairs(model, scatter, 60, np.full(9, 60.0))
-    blur = FactoredCovariance(np.zeros((9, 0)), 0.01 * np.diag(scatter), model.links).matrix()
+    blur = np.diag(0.01 * np.diag(scatter))
     std = np.sqrt(model.variance)
     matrix, sample = ((x + blur) / np.outer(std, std) for x in (model.matrix(), scatter))
     assert len(misfits) == 36

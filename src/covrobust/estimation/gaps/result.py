@@ -79,13 +79,12 @@ class Unseen:
 
 @dataclass(eq=False)
 class Filled:
-    """`from_neighbours` is the share of all values that their neighbours supplied."""
+    """The data with a value in every gap. `unseen` is None if it had no gaps."""
 
     data: Blocks
     samples: Samples
     unseen: Unseen | None = None
     converged: bool = True
-    from_neighbours: float = 0.0
     _space: FeatureSpace | None = None
 
     def space(self, as_features: bool = False) -> FeatureSpace:

@@ -20,9 +20,10 @@ from .variances import with_variances
 
 # On real fields, half as many predict notably worse, and twice as many no better.
 _NEIGHBOURS = 20
-# Neighbours alone leave distant correlations too low. F takes this many modes,
+# Neighbours alone leave distant correlations too low, so F takes this many modes. Half as many
+# predict real fields a little better, but stray up to twice as far from the sample's correlations.
 _MODES = 10
-# and this many more for each sample a feature, since more of them are then well determined.
+# F takes this many more for each sample a feature, since more of them are then well determined.
 _MODES_PER_SAMPLE = 2.5
 # Without places the order follows the data, and more modes keep it from mattering.
 _MORE_WITHOUT_PLACES = 2

@@ -31,13 +31,12 @@ def wrong_pairs(
     """The pairs (2, p) whose correlation, given all other features, is not the model's, and
     their squared misfits beyond chance, in standard errors.
 
-    `scatter` is the dense S of `n` samples, which are worth `counts` for each feature.
+    The model has no links. `scatter` is the dense S of `n` samples, which are worth `counts`
+    for each feature.
     """
     d, blur = model.noise.size, _BLUR * np.diag(scatter)
-    blurred = FactoredCovariance(model.factor, model.noise + blur, model.links)
-    precision, errors = _precision_and_errors(
-        blurred, blurred.precision_diagonal**-0.5, scatter, blur
-    )
+    blurred = FactoredCovariance(model.factor, model.noise + blur)
+    precision, errors = _precision_and_errors(blurred, scatter, blur)
     # Predicting from the other features takes d degrees of freedom, or fewer once it is shrunk.
     freedom = fisher_freedom(counts) * max(1 - d / n, 0.5)
     found = _misfits(precision, errors, freedom, max(_CHANCE * math.log(d), _LEAST_CHANCE))
@@ -61,27 +60,16 @@ def exact_triples(scatter: Array, pairs: Array, evidence: Array, n: float) -> tu
 
 
 def _precision_and_errors(
-    model: FactoredCovariance, scale: Array, scatter: Array, blur: Array
+    model: FactoredCovariance, scatter: Array, blur: Array
 ) -> tuple[Array, Array]:
-    """P = Q − WWᵀ and P(S + A⁻¹ diag(blur) A⁻ᵀ)P, with their rows and columns times `scale`."""
-    links, low = model.links, model.precision_factor
-    pulled = scatter @ low + links.solve(links.solve(low.T, transposed=True) * blur).T
-    q_pulled = links.apply(links.apply(pulled.T) / model.noise, transposed=True).T
-    cross, low = (q_pulled - low @ (low.T @ pulled) / 2) * scale[:, None], low * scale[:, None]
-    precision = -low @ low.T
-    if len(links):
-        sparse = model.sparse_precision * scale[:, None]
-        errors = sparse @ (sparse @ scatter).T
-        root = links.matrix * (np.sqrt(blur) / model.noise)[:, None] * scale
-        for matrix, part in (
-            (precision, (sparse * scale).tocoo()),
-            (errors, (root.T @ root).tocoo()),
-        ):
-            matrix[part.row, part.col] += part.data
-    else:  # the same, without the overhead of sparse matrices
-        errors = rescaled(scatter, scale / model.noise)
-        np.einsum("jj->j", precision)[:] += scale**2 / model.noise
-        np.einsum("jj->j", errors)[:] += blur * (scale / model.noise) ** 2
+    """P = D⁻¹ − WWᵀ and P(S + diag(blur))P, both rescaled so that P has a unit diagonal."""
+    low, scale = model.precision_factor, model.precision_diagonal**-0.5
+    pulled = scatter @ low + low * blur[:, None]
+    cross = (pulled / model.noise[:, None] - low @ (low.T @ pulled) / 2) * scale[:, None]
+    low = low * scale[:, None]
+    precision, errors = -low @ low.T, rescaled(scatter, scale / model.noise)
+    np.einsum("jj->j", precision)[:] += scale**2 / model.noise
+    np.einsum("jj->j", errors)[:] += blur * (scale / model.noise) ** 2
     errors -= np.hstack([cross, low]) @ np.hstack([low, cross]).T
     return precision, errors
 

@@ -9,8 +9,6 @@ from .pair_fit import follow_pairs
 from .partners import exact_triples, wrong_pairs
 from .scatter import Scatter
 
-# The second search finds what the first one's links brought to light.
-_SEARCHES = 2
 # Following this many pairs takes a few seconds.
 _MOST_PAIRS = 1000
 
@@ -25,16 +23,11 @@ def add_links(
     factors: FactoredCovariance, scatter: Scatter, evidence: Evidence
 ) -> FactoredCovariance:
     """The factor model, with links that give the pairs that it misses the sample's correlation."""
-    model, dense, n = factors, scatter.dense(), scatter.count
-    pairs, strengths = np.zeros((2, 0), dtype=int), np.zeros(0)
-    for _ in range(_SEARCHES):
-        found = wrong_pairs(model, dense, n, evidence.counts)
-        if not found[1].size:
-            break
-        pairs, strengths = _strongest((pairs, strengths), found)
+    dense, n = scatter.dense(), scatter.count
+    pairs, strengths = _strongest(wrong_pairs(factors, dense, n, evidence.counts))
+    if strengths.size:
         pairs, strengths = _strongest((pairs, strengths), exact_triples(dense, pairs, strengths, n))
-        model = follow_pairs(factors, dense, pairs, strengths) if strengths.size else factors
-    return model
+    return follow_pairs(factors, dense, pairs, strengths) if strengths.size else factors
 
 
 def _strongest(*found: tuple[Array, Array]) -> tuple[Array, Array]:

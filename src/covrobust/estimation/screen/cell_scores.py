@@ -69,13 +69,8 @@ class Scores:
     scoring: Scoring
 
 
-def score_cells(
-    values: Array, axis: int, trust: Array, known: Scoring | None = None, independent: float = 1.0
-) -> Scores:
-    """`values` (n, d) are in the features' spreads.
-
-    Unless a scoring is `known`, one is fitted, to vectors of which this share is `independent`.
-    """
+def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = None) -> Scores:
+    """`values` (n, d) are in the features' spreads. Unless a scoring is `known`, one is fitted."""
     fixed_features = known if axis == 0 else None
     fixed_samples = known if axis == 1 else None
     gaps, weights = np.isnan(values), ramp(np.abs(values), *_AT_FIRST)
@@ -83,7 +78,7 @@ def score_cells(
     values = np.where(gaps, 0.0, values / level[:, None])
     model, noise, mended = None, None, values * weights
     for _ in range(_ROUNDS):
-        model = known.model if known else _fitted_model(mended, axis, trust, independent, model)
+        model = known.model if known else _fitted_model(mended, axis, trust, model)
         found = model.errors_given(*(np.moveaxis(x, axis, 0) for x in (values, weights)))
         signed, widening = (np.moveaxis(x, 0, axis) for x in found)
         errors = np.where(gaps, np.nan, np.abs(signed) * level[:, None])
@@ -114,9 +109,7 @@ def score_cells(
     return Scores(errors * left, sizes, noise, scoring)
 
 
-def _fitted_model(
-    mended: Array, axis: int, trust: Array, independent: float, last: FactorModel | None
-) -> FactorModel:
+def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
     vectors = np.moveaxis(np.clip(mended, -_MOST_PULL, _MOST_PULL), axis, 0)
     weights = trust if axis == 0 else np.ones(len(vectors))
     vectors, count = vectors * np.sqrt(weights)[:, None], weights.sum()
@@ -126,7 +119,7 @@ def _fitted_model(
         lambda scale, count: top_eigenpairs(rescaled(scatter, 1 / scale), count),
         variances,
         last.noise if last else variances,
-        count * independent,
+        count,
     )
 
 
