@@ -13,6 +13,8 @@ from .._support import Array
 _CELLS_PER_BLOCK = 2**17
 # Blocks this much longer than broad make a blockwise QR cost little more than a whole one.
 _LENGTH_OVER_BREADTH = 10
+# Matrix products with a narrower strip would run well below the processor's speed.
+_NARROWEST_STRIP = 256
 
 
 class Blocks(ABC):
@@ -74,11 +76,18 @@ class Blocks(ABC):
     def in_memory(self) -> "Blocks":
         return MemoryBlocks(self.load(), self.axis)
 
+    def map_strips(
+        self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
+    ) -> list[Any]:
+        """As `map`, for the `strips` of each block. That is quicker if a call costs little else."""
+        on_block = functools.partial(_on_strips, function, self.axis, len(per_row))
+        return list(itertools.chain.from_iterable(self.map(on_block, per_row, per_column)))
+
     def concatenate(
         self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
     ) -> Array:
         """Join results whose first axis runs along the cut."""
-        return np.concatenate(self.map(function, per_row, per_column))
+        return np.concatenate(self.map_strips(function, per_row, per_column))
 
     def gather(
         self, axis: int, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
@@ -95,6 +104,23 @@ class Blocks(ABC):
                 yield cut, (*(values[cut] for values in per_row), *per_column)
             else:
                 yield cut, (*per_row, *(values[cut] for values in per_column))
+
+
+def strips(shape: tuple[int, ...], axis: int) -> list[tuple[slice, slice]]:
+    """The rows and columns of parts of a block, cut along `axis`, that fit in the cache."""
+    step = max(_CELLS_PER_BLOCK // max(shape[1 - axis], 1), _NARROWEST_STRIP)
+    cuts = [slice(start, start + step) for start in range(0, max(shape[axis], 1), step)]
+    return [(cut, slice(None)) if axis == 0 else (slice(None), cut) for cut in cuts]
+
+
+def _on_strips(
+    function: Callable[..., Any], axis: int, n_per_row: int, block: Array, *arguments: Array
+) -> list[Any]:
+    per_row, per_column = arguments[:n_per_row], arguments[n_per_row:]
+    return [
+        function(block[i, j], *(x[i] for x in per_row), *(x[j] for x in per_column))
+        for i, j in strips(block.shape, axis)
+    ]
 
 
 def longer_axis(shape: tuple[int, int]) -> int:

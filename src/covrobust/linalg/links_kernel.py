@@ -7,8 +7,9 @@ import numpy as np
 from .._support import Array
 from .jit import kernel, run_threaded
 
-# This many rows of A⁻¹ are found together, in the lanes of the processor's vector registers.
-_LANES = 256
+# This many rows of A⁻¹ are found together, in the lanes of the processor's vector registers. With
+# more, they no longer fit in the cache.
+_LANES = 64
 
 
 def variances_over_ancestors(lower: Any, noise: Array) -> Array:

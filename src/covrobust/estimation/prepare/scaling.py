@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support import Array
-from ...linalg.blocks import Blocks
+from ...linalg.blocks import Blocks, MemoryBlocks
 from ..settings import Settings
 from ..tail_model import Population, bins, histogram
 from .samples import Samples
@@ -183,8 +183,9 @@ def measure_scales(
     settings: Settings | None = None,
 ) -> Scales:
     """`bounds` holds each column's lowest and highest value. Without `settings`, sizes are 1."""
-    describe, rows = functools.partial(_describe, settings), samples.subsample(seed)
-    parts = data.map(describe, (trust,)) if data.axis else [describe(data.take(rows), trust[rows])]
+    rows = samples.subsample(seed) if data.axis == 0 else np.arange(trust.size)
+    columns = MemoryBlocks(data.take(rows), axis=1) if data.axis == 0 else data
+    parts = columns.map_strips(functools.partial(_describe, settings), (trust[rows],))
     figures, packed = zip(*parts, strict=True)
     found = np.concatenate(figures).T
     # A subsample can miss all of a sparse column's values.

@@ -134,12 +134,14 @@ def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVe
 
 
 def _limits_on_features(prepared: Prepared) -> Array:
-    """Factors that keep a feature in other units, or one with a long tail, from hiding the rest."""
-    spread, tail = prepared.spread, prepared.tail_length
-    usual_spread, usual_tail = np.sort([spread, tail])[:, 3 * (spread.size - 1) // 4]
-    by_unit = np.minimum(_DOMINANT_SPREAD * usual_spread / spread, 1.0)
-    # By the root, a long tail's extremes come near those of the others, but never fall below them.
-    return by_unit * np.sqrt(np.minimum(usual_tail / tail, 1.0))
+    """Factors that keep a feature in other units, or one with a long tail, from hiding the rest.
+
+    What a tail reaches beyond a short one is scaled down to the length of an ordinary row.
+    """
+    spread = prepared.spread
+    held = np.minimum(spread, _DOMINANT_SPREAD * np.sort(spread)[3 * (spread.size - 1) // 4])
+    beyond = held * (prepared.tail_length - 1)
+    return held / spread / np.maximum(beyond / np.linalg.norm(held), 1.0)
 
 
 def _shown_errors(cells: Cells, n: int, d: int) -> Array:

@@ -1,11 +1,13 @@
 """Each single value's trust. A subsample of vectors sets the standard, and one pass applies it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._support import Array
+from ...linalg.blocks import strips
 from ...linalg.cells import positions
 from ...linalg.spectral import squared_norms
 from ..prepare import Prepared
@@ -54,14 +56,21 @@ class _Standard:
         self, block: Array, rows: Array, trust: Array, columns: Array, spread: Array, least: Array
     ) -> _Part | None:
         """The verdict on a block, if any of its vectors may lose trust."""
-        values, axis = block / spread, self.scoring.axis
-        chosen = self._may_lose_trust(values, least)
+        axis = self.scoring.axis
+        chosen = np.concatenate(
+            [
+                self._may_lose_trust(block[i, j] / spread[j], least[j])
+                for i, j in strips(block.shape, axis)
+            ]
+        )
         if not chosen.any():
             return None
-        i, j = (chosen, slice(None)) if axis == 0 else (slice(None), chosen)
-        found = score_cells(values[i, j], axis, trust[i], self.scoring)
+        own = (chosen, slice(None)) if axis == 0 else (slice(None), chosen)
+        rows, trust = rows[own[0]], trust[own[0]]
+        columns, spread, least = (x[own[1]] for x in (columns, spread, least))
+        found = score_cells(block[own] / spread, axis, trust, self.scoring)
         tails = self.tails or self.population.tails(_counts(found, trust))
-        return _judged(found, tails, rows[i], columns[j], least[j])
+        return _judged(found, tails, rows, columns, least)
 
     def _may_lose_trust(self, values: Array, least: Array) -> Array:
         """For each vector, by quick scores that leave no suspect out."""
@@ -80,9 +89,12 @@ class _Standard:
         sizes /= scoring.volatility[:, None]
         largest, counts = sizes.max(axis=0), np.maximum(len(values) - gaps.sum(axis=0), 1)
         np.minimum(sizes, SUSPECT * sizes.sum(axis=0) / counts, out=sizes)
-        limit = min(highest_score(self.population.usual_tail(), 1)[0], _ALWAYS_SCORED)
-        chosen[chosen] = largest > _NEAR * limit * np.sqrt(squared_norms(sizes.T) / counts)
+        chosen[chosen] = largest > self._usual_limit * np.sqrt(squared_norms(sizes.T) / counts)
         return chosen
+
+    @cached_property
+    def _usual_limit(self) -> float:
+        return _NEAR * min(highest_score(self.population.usual_tail(), 1)[0], _ALWAYS_SCORED)
 
 
 def _cutoffs_for_new_data(tails: Tails) -> Array:
