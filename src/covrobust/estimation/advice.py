@@ -65,6 +65,7 @@ def _fill_values(stages: Stages, names: Names) -> list[str]:
 
 
 def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
+    """The warnings of law 4: what keeps under three quarters of its sample variance."""
     verdicts = Verdicts.of(stages)
     distrusts = verdicts.any_doubt
     # A given λ₂ is the user's own choice of how much an extreme may count.

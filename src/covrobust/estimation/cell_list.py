@@ -14,6 +14,7 @@ _USUAL_CUTOFF = 5.0
 
 
 def list_cells(raw: Blocks, stages: Stages) -> Cells:
+    """The doubted cells whose score passes 1, and the fill codes that became gaps."""
     cleaned, screened = stages.cleaned, stages.screened
     rows, columns = np.flatnonzero(cleaned.rows), np.flatnonzero(cleaned.varying)
     found = screened.cells.doubted[screened.cells.doubted.scores > 1]

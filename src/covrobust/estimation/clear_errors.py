@@ -9,20 +9,21 @@ from ..linalg.spectral import squared_norms
 from .screen.verdicts import Cells
 from .stages import Stages
 
-# The score from which a row is clear. It takes the second figure if the row lies along the leading
-# modes, as a crash does. Otherwise it rises from the first with the reach of the trusted rows: by
-# this share of their largest score over their median.
+# The least and the greatest bar on a row's score for it to be clear. A row along the leading modes
+# may be a crash, and must pass the greatest.
 _CLEAR_ROW = (2.0, 16.0)
+# Other rows' bar is this share of the trusted rows' largest score over their median, so that it
+# rises with the real tail.
 _SHARE_OF_REACH = 0.5
-# A short record shows its tail poorly, so this over the count of rows is added.
+# A short record shows its tail poorly, so this over the count of rows is added to the bar.
 _FEW_ROWS = 60.0
 # This many modes count as leading, here and when their variance is checked.
 LEADING_MODES = 3
-# A row lies along them if they hold this share of its squared length.
+# A row lies along those modes if they hold this share of its squared length.
 _ALONG_THEM = 0.6
-# The score from which a cell is clear, if the typical feature's real tail ends within this many σ,
-# and if it does not.
+# Tails are light if the typical feature's cut-off is under this many σ. A Gaussian's is about 5.
 _LIGHT_TAIL = 8.0
+# The score from which a cell is clear, under light tails and under heavy ones.
 _CLEAR_CELL = (1.1, 2.0)
 
 
@@ -46,6 +47,7 @@ class Verdicts:
 
 
 def _clear_rows(stages: Stages) -> Array:
+    """A mask over all rows."""
     scores, cleaned = stages.screened.rows.scores, stages.cleaned
     if scores.max() < _CLEAR_ROW[0]:
         return np.zeros(scores.size, dtype=bool)

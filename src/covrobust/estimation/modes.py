@@ -82,15 +82,13 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
 
 
 def _of_intact_rows(scores: Array, stages: Stages) -> Array:
+    """The kept rows' scores (m, k) among all rows, with NaN wherever a value was replaced."""
     cleaned, kept = stages.cleaned, stages.screened.kept
-    rows, placed = (
-        np.flatnonzero(cleaned.rows),
-        np.full((cleaned.rows.size, scores.shape[1]), np.nan),
-    )
+    rows = np.flatnonzero(cleaned.rows)
+    placed = np.full((cleaned.rows.size, scores.shape[1]), np.nan)
     placed[rows[kept]] = scores
-    placed[rows[cleaned.gaps_per_row > 0]] = placed[rows[stages.screened.cells.doubted.rows]] = (
-        np.nan
-    )
+    placed[rows[cleaned.gaps_per_row > 0]] = np.nan
+    placed[rows[stages.screened.cells.doubted.rows]] = np.nan
     return placed
 
 

@@ -12,9 +12,11 @@ from ..linalg.partial import leading_eigenpairs
 VARIANCE_FLOOR = 1e-6
 # From this many samples for each feature, the sample's own small directions are well determined.
 PLENTY_OF_SAMPLES = 20
-# Each round's power of the share that the factors leave. 2 gets near the scales in one round, and
-# errs towards more noise, which is prudent unless samples are plenty. 1 is then exact.
-_CAUTIOUS, _EXACT = 2.0, 1.0
+# A noise variance is what the factors leave, over (1 − leverage) to this power. That gets near the
+# right scales in one round, and errs towards more noise, which is prudent.
+_CAUTIOUS = 2.0
+# The power that is unbiased, for the last round when samples are plenty.
+_EXACT = 1.0
 # With more features a second round costs much, and changes little.
 _MOST_SIZE_FOR_ROUNDS = 400
 # No more factors than this are sought, which keeps the search quick in a large matrix.

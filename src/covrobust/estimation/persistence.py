@@ -9,15 +9,17 @@ from ..linalg.spectral import squared_norms
 from .gaps.result import Filled
 from .prepare.samples import Samples
 
-# A random walk shows in this many evenly spaced rows,
+# A random walk looks alike at any spacing, so this many evenly spaced rows show it.
 _MOST_ROWS = 500
-# of this many features,
+# This many features are enough to tell what the typical one does.
 _MOST_COLUMNS = 32
-# but not in fewer rows than this.
+# In fewer rows than this, a random walk cannot be told from persistent anomalies.
 _FEWEST_ROWS = 50
-# n · Σ(Δx)² / Σ(x − mean)² is about 10 for a random walk of any length, and 2n for white noise.
-# In a short record, persistent anomalies come near that too.
-_WANDERING, _WANDERING_PER_ROW = 25.0, 0.15
+# The limit on n · Σ(Δx)² / Σ(x − mean)², which is about 10 for a random walk of any length, and 2n
+# for white noise.
+_WANDERING = 25.0
+# In a short record, persistent anomalies come near that limit, so it is at most this times n.
+_WANDERING_PER_ROW = 0.15
 # This many pairs of successive samples give a correlation to about 0.02.
 _MOST_PAIRS = 2500
 # A variance takes two samples, however slowly the series moves.

@@ -127,6 +127,7 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
 def report(
     raw: Blocks, stages: Stages, advice: list[Warning], hints: list[str], settings: Settings
 ) -> Fit:
+    """The stages' results, spread out over the rows and columns of the `raw` matrix."""
     cleaned, screened, filled = stages.cleaned, stages.screened, stages.filled
     solved, factors = stages.solved, stages.factors
     base = report_constant(cleaned, settings)

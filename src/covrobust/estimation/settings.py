@@ -42,6 +42,7 @@ class Settings(Options):
 
 
 def make_settings(**options: Any) -> Settings:
+    """Raises an error that names the first bad option."""
     _check_names(options)
     given = Options(**{name: _unwrapped(value) for name, value in options.items()})
     given.halflife = options.get("halflife")  # unwrapping would take a duration's unit off

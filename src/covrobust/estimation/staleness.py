@@ -14,9 +14,9 @@ from .prepare.refusals import Names
 
 # The latest samples that are looked at: a year of trading days.
 _RECENT_ROWS = 250
-# A feature has stopped if it repeats its value this often, which outlasts any market's holidays,
+# A feature has stopped if it repeats its value this often, which outlasts any market's holidays.
 _FEWEST_REPEATS = 10
-# and this many times as often as in any earlier pause, as between a monthly series' updates.
+# The pause must also be this many times any earlier one, or a monthly series would count.
 _BEYOND_EARLIER_PAUSES = 2
 # A weekly return among daily ones changes at 2 steps in 5, and a daily one at nearly all.
 _STALE_RATE = 0.5
@@ -68,6 +68,7 @@ def _recent_moves(rows: Array, lowest: Array, highest: Array) -> Array:
 
 
 def _stopped(cleaned: Cleaned, resting: Array, names: Names) -> list[str]:
+    """A warning, if one of the `resting` features has paused for longer than ever before."""
     if not resting.size:
         return []
     (n, d), order = cleaned.data.shape, cleaned.samples.order
@@ -95,6 +96,7 @@ def _stopped(cleaned: Cleaned, resting: Array, names: Names) -> list[str]:
 
 
 def _slow(cleaned: Cleaned, rates: Array, names: Names) -> list[str]:
+    """A hint, if a feature takes new values at under half the rate of the liveliest."""
     if not (slow := rates < _STALE_RATE * np.fmax.reduce(rates)).any():
         return []
     worst = int(np.nanargmin(rates))

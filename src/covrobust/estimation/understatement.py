@@ -73,6 +73,7 @@ def clips_little(stages: Stages, settings: Settings) -> bool:
 
 
 def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptShares:
+    """The estimate's variances over those of the sample without its clear errors."""
     solved, unit, sample = stages.solved, stages.screened.prepared.unit, _sample(stages, verdicts)
     mean, variances = sample.variances()
     sample = _Sample(sample.data, sample.shares, sample.factor, sample.centre + mean)

@@ -38,6 +38,7 @@ class Factors:
 def in_data_units(
     solved: Solved, residual: Residual | None, prepared: Prepared, filled: Filled
 ) -> Factors:
+    """The `residual` has the correlations, and gets the variances that the solve found."""
     unit, idle = prepared.unit, idle_features(solved.variance, filled)
     low_rank = solved.low_rank
     if (unit != 1).any():

@@ -19,6 +19,7 @@ from .wide import fill_wide
 
 
 def fill_gaps(prepared: Prepared, seed: int) -> Filled:
+    """The first filling: conditional means under a Gaussian model of the data's shorter axis."""
     data, spread, samples = prepared.data, prepared.spread, prepared.samples
     if not prepared.has_gaps:
         return Filled(data, samples)

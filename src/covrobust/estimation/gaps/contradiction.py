@@ -19,8 +19,10 @@ _BEYOND_CHANCE = 6.0
 # A smaller difference between two correlations is not worth a warning, however sure it is.
 _NOTABLE = 0.1
 # This many features with the most gaps are compared with each other, and with as many that have
-# the fewest, on this many samples. That takes under a second.
-_MOST_FEATURES, _MOST_SAMPLES = 250, 5000
+# the fewest. That keeps the check under a second.
+_MOST_FEATURES = 250
+# This many samples give a correlation to 0.015, which is well within what is notable.
+_MOST_SAMPLES = 5000
 # A series with more memory than this counts as having this much, so that it is worth some samples.
 _MOST_MEMORY = 0.999
 

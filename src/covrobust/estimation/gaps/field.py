@@ -25,21 +25,22 @@ from .trial import borrowed_gaps, judge
 
 # The work is done in memory, on about fifteen arrays of this many values.
 MOST_CELLS = 20_000_000
-# The neighbours come in between these shares of gaps. Fewer are not worth the time.
+# The step fades in between these shares of gaps. Fewer gaps are not worth its time.
 _FEW_GAPS = (0.001, 0.004)
-# They go out between these counts of samples for each feature, which show all that places could.
+# It fades out between these counts of samples for each feature, since the first filling can then
+# learn all that places would tell it.
 _MANY_SAMPLES = (5.0, 10.0)
 # Where places are lacking or mean little, the neighbours are *partners*: the most correlated
-# features. They go out between these counts of samples for each feature,
+# features. Those tell less than places do, so they fade out between these lower counts.
 _MANY_WITHOUT_PLACES = (1.5, 2.0)
-# and have the local model's limit of size.
+# Partners are found in d × d matrices, which take 200 MB each at this many features.
 _MOST_WITHOUT_PLACES = 5000
-# Partners come in as a feature's best one surely explains these shares of its variance, on average,
-# and go out as its nearest place does. Stock returns stay under the first.
+# Partners fade in as the best one explains these shares of the average feature's variance, and fade
+# out as the nearest place does. Stock returns stay under the first share.
 _WELL_EXPLAINED = (0.3, 0.4)
-# Failing that, they come in for the single features of which a partner explains this much more.
+# A single feature gets partners as its best one explains this much more than the typical one's.
 _LONE_PAIR = (0.15, 0.3)
-# Of fitting and filling. A further one lowers the error by under 1%.
+# Rounds of fitting and filling. A further one lowers the error by under 1%.
 _ROUNDS = 3
 # The errors are drawn for at least this many rows in all, and at least twice for each.
 _FEWEST_ROWS = 100

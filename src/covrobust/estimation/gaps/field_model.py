@@ -26,6 +26,7 @@ _SMALLEST_POOL = 32
 # The ridge on the k-th neighbour's standardised coefficient is noise · exp(_DECAY · k) · _RIDGE /
 # count. It is firm on few values, since filled neighbours echo the fit of the round before.
 _RIDGE = 1500.0
+# The nearer neighbours hide the further ones, so the tenth gets six times the ridge of the first.
 _DECAY = 0.2
 # A feature's pool counts as this many values towards its noise.
 _POOLED_VALUES = 5.0

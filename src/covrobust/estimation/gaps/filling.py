@@ -12,7 +12,7 @@ from .result import Unseen
 
 # EM's subsample has at least this many vectors for each entry of the model.
 VECTORS_PER_ENTRY = 3
-# What it sees less often than this gets more vectors that hold it.
+# An entry that the subsample holds less often than this gets up to this many further vectors.
 _RARELY_SEEN = 100
 
 

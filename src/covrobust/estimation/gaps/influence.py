@@ -94,6 +94,7 @@ def _wild_cells(
     per_column: Array,
     column_numbers: Array,
 ) -> tuple[Array, Array, Array]:
+    """The rows, columns and tamed values of a block's cells that lose any credit."""
     credit = _credit(_sizes(block, squares, per_column), reciprocals, per_row)
     i, j = np.nonzero(credit < 1)
     return row_numbers[i], column_numbers[j], block[i, j] * credit[i, j]

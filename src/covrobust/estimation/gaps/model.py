@@ -91,6 +91,7 @@ def fit_samples(rows: Array, weights: Array) -> GapModel:
 
 
 def _fit_rarest_first(rows: Array, weights: Array) -> GapModel:
+    """`fit_samples` for rows (n, d) whose features run from the fewest values to the most."""
     seen, order, count = ~np.isnan(rows), np.arange(rows.shape[1]), weights.sum()
     prior = Prior(rows, weights)
     pulls = prior.pulls(prior.imagined())
@@ -174,7 +175,12 @@ def _iterate(
     sampling_error: float,
     most_inflation: float,
 ) -> GapModel | None:
-    """Varadhan and Roland's SQUAREM: two EM steps, an extrapolation, and a step to settle it."""
+    """Cycles of two EM steps, a leap along their path, and a step to settle it. None if the total
+    variance passes `most_inflation` times that of the start.
+
+    That is SQUAREM, from Varadhan and Roland, *Simple and Globally Convergent Methods for
+    Accelerating the Convergence of Any EM Algorithm*.
+    """
     most_variance = most_inflation * max(np.sum(start.lower**2), start.mean.size)
     moments, ends, left = start, [], 1.0
     for cycle in steps(range(MOST_CYCLES), "imputing", known_length=False):

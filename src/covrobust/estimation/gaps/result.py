@@ -13,9 +13,13 @@ from ...linalg.spectral import squared_norms
 from ..noise_scales import PLENTY_OF_SAMPLES, rescaled
 from ..prepare.samples import Samples
 
-# Where samples are scarce, three folds are as good as five on simulated data, better on drifting
-# real data, and faster. A short, wide record keeps five, so that training reaches more modes.
-_FEW_FOLDS, _FOLDS, _SHORT_RECORD = 3, 5, 300
+# With this many folds, each is predicted from four fifths of the samples.
+_FOLDS = 5
+# Where samples are scarce, this many are as good on simulated data, better on drifting real data,
+# and faster.
+_FEW_FOLDS = 3
+# Wide data with fewer samples than this keeps five folds, so that training reaches more modes.
+_SHORT_RECORD = 300
 
 
 def held_out_folds(data: Blocks, samples: Samples) -> Array:

@@ -14,9 +14,10 @@ from ..noise_scales import VARIANCE_FLOOR, noise_of_matrix, rescaled
 # With this many values of every entry for each entry, shrinkage would change nothing.
 _PLENTY = 50
 # How widely eigenvalues are blended, over the scatter that the gaps add to their logarithms. With
-# a quarter of this, spurious modes of features grow until they fit every observed value. Those of
-# samples need less, and more would blur a smooth field.
-_BLENDING, _BLENDING_OF_SAMPLES = 1.2, 0.8
+# a quarter of this, spurious modes of features grow until they fit every observed value.
+_BLENDING = 1.2
+# The same for a model of the samples. Its modes need less, and more would blur a smooth field.
+_BLENDING_OF_SAMPLES = 0.8
 # Each new start of EM blends this many times more.
 _MORE_BLENDING = 1.5
 
@@ -75,7 +76,10 @@ def _monotone(values: Array) -> Array:
 
 
 def _quadratic_inverse(values: Array, count: float) -> Array:
-    """Ledoit and Wolf's shrinkage of ascending eigenvalues, made monotone."""
+    """Shrunk ascending eigenvalues, made monotone.
+
+    The formula is from Ledoit and Wolf, *Quadratic Shrinkage for Large Covariance Matrices*.
+    """
     concentration = min(values.size / (count - 1), 1.0)
     bandwidth = concentration**0.7 / values.size**0.35
     offsets = 1 - values / values[:, None]

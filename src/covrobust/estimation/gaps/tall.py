@@ -50,6 +50,7 @@ def _fill_samples(model: GapModel, block: Array, _: Array, centre: Array, scale:
 def _covariance_by_fold(
     model: GapModel, count: int, block: Array, shares: Array, folds: Array
 ) -> Array:
+    """The weighted sum of the gaps' conditional covariances in each fold: (count, d, d)."""
     some = np.isnan(block).any(axis=1)
     # A conditional covariance does not depend on the values.
     patterns, shares, folds = block[some] * 0.0, shares[some], folds[some]

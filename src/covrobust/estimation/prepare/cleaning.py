@@ -16,8 +16,9 @@ from .scanning import Scan, scan_matrix
 
 # Up to this share of the samples can be spared, so a fault in them costs them their place.
 FEW_SAMPLES = 0.1
-# By default a feature needs this many values, where the typical one has several times its count.
+# By default a feature needs this many values, which give its standard deviation to about a quarter.
 _FEWEST_VALUES = 10
+# That holds only if the typical feature has this many times its count, so a short record is fitted.
 _SEVERAL_TIMES = 3
 # Under sample weights, a feature's values must also be worth this many of full weight.
 _LEAST_WORTH = 1.0
@@ -56,6 +57,7 @@ class Cleaned:
 def clean(
     data: Blocks, samples: Samples, weights: Array, settings: Settings, names: Names
 ) -> Cleaned:
+    """Refuse what cannot be fitted, and leave out empty rows and masked or constant columns."""
     if 0 in data.shape:
         raise ValueError(
             f"The data is empty: it has {data.shape[0]} samples of {data.shape[1]} features. "

@@ -16,8 +16,10 @@ _COMMON_CODES = np.array([
     99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535,
     1e15, 1e20, 1e30, 1e35, 1e36, 9.97e36, 9.96921e36, 3.4028235e38,
 ])  # fmt: skip
-# A code stands this many times the range of all other values apart from them.
-COMMON_APART, _OTHER_APART = 0.5, 10.0
+# A common code stands at least this many times the range of all other values apart from them.
+COMMON_APART = 0.5
+# Any other value needs this much more, since a real bound can recur too.
+_OTHER_APART = 10.0
 # From this size on, a common code is also looked for among each single feature's extremes.
 _UNMISTAKABLE = 999
 

@@ -5,6 +5,7 @@ import numpy as np
 from ..._support import Array
 from ...linalg.blocks import Blocks
 
+# Interleaved dates affect whole groups of features, so comparing this many finds them.
 _MOST_COMPARED = 200
 # With this many shared samples to be expected, having none is no accident.
 _EXPECTED_OVERLAP = 20

@@ -11,7 +11,9 @@ from .scanning import Scan
 
 # The objective holds fourth powers of the data, which must fit in a float64.
 _LARGEST_VALUE = 1e60
+# The same powers must not underflow.
 _SMALLEST_RANGE = 1e-60
+# With fewer, one sample has over 95% of the weight.
 _FEWEST_EFFECTIVE_SAMPLES = 1.1
 
 

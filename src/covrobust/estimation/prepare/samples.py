@@ -66,7 +66,10 @@ class Samples:
     def weighted_subsample(
         self, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS
     ) -> tuple[Array, "Samples"]:
-        """Rows drawn by priority sampling, which favours heavy ones, and what they stand for."""
+        """Rows drawn so as to favour heavy ones, and the weights that they stand for.
+
+        See Duffield, Lund and Thorup, *Priority Sampling for Estimation of Arbitrary Subset Sums*.
+        """
         if self.weights is None or self.times.size <= size:
             rows = self.subsample(seed, size)
             return rows, self.select(rows)

@@ -24,9 +24,10 @@ _SPARE_VALUES = 1.5
 _LEAST_ERROR = 2.0
 # Trust falls from 1 to 0 between these multiples of the least error.
 ABOUT_THE_LEAST = (0.75, 1.25)
-# In a feature whose own tail runs far out, as rain's does, it must also pass its largest trusted
-# value, times the first figure, less the second. So errors of a few σ cannot raise their own bar.
+# Where a feature's own tail runs far out, as rain's does, the least error is this times its largest
+# trusted value, less _SHORT_TAIL. The next real event may well pass the largest so far.
 _PAST_THE_LARGEST = 1.5
+# In thresholds. So the least error rises only from about 9σ, and lesser errors cannot raise it.
 _SHORT_TAIL = 12.0
 # This many features stand for all when the share of each sort of tail is fitted.
 FEATURES_TO_POOL = 2000

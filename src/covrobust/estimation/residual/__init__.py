@@ -21,8 +21,9 @@ from .tall import TallScatter, fold_scatters
 from .variances import with_variances
 from .wide import Weighing, WideScatter
 
-# Past this, the weakest factors are folded into the diagonal. A few are kept at any size.
+# Past this, the weakest factors are folded into the diagonal.
 MOST_FACTOR_BYTES = 2**28
+# This many are kept at any size, since the leading modes matter most.
 _FEWEST_FACTORS = 10
 # Twenty links for each of this many features take 150 MB.
 MOST_FEATURES_WITH_PLACES = 300_000
@@ -78,6 +79,10 @@ def estimate_residual(
 def _best_model(
     scatter: Scatter, places: Places | None, wanted: str | None, evidence: Evidence
 ) -> Residual:
+    """Unless one is `wanted`, the local model if it has the lower held-out loss.
+
+    Without places it is tried only where the factors plainly miss, since it is then slow.
+    """
     d = scatter.variances.size
     by_place = places is not None and d <= MOST_FEATURES_WITH_PLACES and wanted != "shrunk"
     by_pairs = d <= MOST_FEATURES_FOR_PAIRS

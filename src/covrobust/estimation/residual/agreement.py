@@ -20,8 +20,9 @@ from .scatter import Scatter
 _ALLOWED = 4.9
 # The correction is dense, and takes about a second for this many features.
 MOST_FEATURES = 1500
-# It ends within this many standard errors of the bound, or after this many steps for each feature.
+# The correction ends within this many standard errors of the bound.
 _TOLERANCE = 0.1
+# Each of its steps costs d², so it takes at most this many for each feature.
 _STEPS_PER_FEATURE = 2
 # This many features stand for the typical one.
 _PROBED = 100

@@ -56,6 +56,7 @@ def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tupl
 
     Under a constraint, the other folds would give away a part of the one held out. These are the
     uncorrelated rows that are closest to the given ones, so each keeps its place in time.
+    See Theil, *The Analysis of Disturbances in Regression Analysis*.
     """
     left, kept = constraints[samples.order], np.ones(len(gram), dtype=bool)
     for _ in range(constraints.shape[1]):

@@ -17,9 +17,10 @@ from ..places import Neighbourhoods
 from .evidence import Evidence
 from .scatter import Scatter
 
-# The prior variance of the k-th neighbour's standardised coefficient is exp(−_DECAY · k) / _RIDGE:
-# the nearest few each carry about a third, and the twentieth a fiftieth.
+# The prior variance of the k-th neighbour's standardised coefficient is exp(−_DECAY · k) / _RIDGE,
+# so the nearest few each carry about a third. Fine grids favour half of this, and rain twice.
 _RIDGE = 7.0
+# The nearer neighbours hide the further ones, and leave the twentieth about a fiftieth.
 _DECAY = 0.3
 # The ridge is the noise over the prior variance. A first fit finds the noise, assuming this much.
 _FIRST_NOISE = 0.01
@@ -51,6 +52,7 @@ class Regressions:
 
 
 def regress(scatter: Scatter, near: Neighbourhoods, evidence: Evidence) -> Regressions:
+    """Each feature on its neighbours, in a scatter from which the modes may have been taken."""
     chosen, weights, errors = (
         part[np.argsort(near.visit)] for part in _visit(scatter, near, evidence)
     )
@@ -66,6 +68,9 @@ def errors_by_fold(scatter: Scatter, near: Neighbourhoods, evidence: Evidence) -
 
 
 def _visit(scatter: Scatter, near: Neighbourhoods, evidence: Evidence) -> list[Array]:
+    """For the t features visited: the chosen candidates and their coefficients, each (t, count),
+    and the error variances (t, 1 + folds), as fitted and then as each fold's held-out part.
+    """
     own, candidates, count = near.order[near.visit], near.candidates[near.visit], near.own.shape[1]
     exists = candidates != ABSENT
     groups = np.column_stack([own, np.where(exists, candidates, own[:, None])])

@@ -13,11 +13,11 @@ from ..._support import Array, ramp
 _MERGED_WITHIN = (0.8, 1.3)
 # In units of the noise. It keeps the matrix invertible where the data has a low rank.
 _LEAST_FLOOR = 1e-12
-# A fifth more rows lower the floor to no less than this share.
+# All rows are more than any fold is trained on. They lower the floor to no less than this share.
 _FLOOR_KEPT = 0.8
-# An exact relation takes this many samples beyond the features to show,
+# One exact relation can be shown for each this many samples beyond the count of features.
 _SAMPLES_PER_RELATION = 10
-# and an eigenvalue this many times lower than chance would put it.
+# Its eigenvalue must be this many times lower than chance would put it.
 _BEYOND_CHANCE = 10.0
 
 

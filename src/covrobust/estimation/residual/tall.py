@@ -20,6 +20,7 @@ _ROUNDING_OF_SCATTER = 1e-10
 
 
 def fold_scatters(filled: Filled, weights: Array, location: Array) -> Array:
+    """Each fold's part (folds, d, d) of the weighted scatter, with what its filled cells lack."""
     folds = held_out_folds(filled.data, filled.samples)
     scatters = filled.data.reduce(
         functools.partial(_scatter_by_fold, int(folds.max()) + 1),

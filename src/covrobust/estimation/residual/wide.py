@@ -153,6 +153,7 @@ class WideScatter:
         return quadratic_forms(mixing.T, self.lacking_shape)
 
     def _explain(self, noise: Array) -> tuple[Array, Array]:
+        """The `noise_scales.Explain` of wide data, through its n × n Gram matrix."""
         gram = self._standard_gram if noise is self.variances else self._gram(noise)
         values, vectors = factors_of(gram, self.count, noise.size)
         powers = np.column_stack([np.ones_like(values), 1 / values])
@@ -179,6 +180,7 @@ def _on_grams(
     extras: Array,
     block: Array,
 ) -> Array:
+    """The function of each fold's Gram matrix, for `groups` (t, m) of the block's columns."""
     rows, labels, found = weighing.rows(block), np.unique(folds), []
     shares = np.bincount(folds, weighing.mean_direction**2)[labels]
     errors, lacking = _drawn(draws, lacking)

@@ -24,7 +24,8 @@ from .verdicts import Cells, CellVerdict
 # A row's count of wild cells is no surprise up to this many standard errors over the usual one, and
 # one more where most rows have some. Where few have, leaving them out costs little.
 _BY_CHANCE = 2.0
-# For each standard error beyond that, a row answers for its cells' errors up to this many cut-offs.
+# For each standard error beyond that, a wild cell stays in its row's distance up to this many times
+# its cut-off. So the row loses trust gradually, and one huge cell cannot decide.
 _CUTOFFS_SHOWN = 10.0
 # No feature counts for more in a row's distance than this many times the upper quartile of spreads.
 _DOMINANT_SPREAD = 30.0
@@ -115,6 +116,7 @@ def screen(cleaned: Cleaned, places: Places | None, settings: Settings) -> Scree
 
 
 def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVerdict:
+    """Rows are judged with their wild cells mended, as far as those are no more than chance."""
     (n, d), cells = look.masked.data.shape, look.cells.doubted
     if look.masked.has_gaps and look.masked.samples.weights is not None:
         # A bad row with a heavy weight must not shape the filling by which it is judged.

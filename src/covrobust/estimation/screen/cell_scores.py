@@ -1,7 +1,8 @@
 """Each cell's error, in standard deviations of the errors in its feature and its sample.
 
 Vectors run along the data's longer axis: samples in tall data, and features' histories in wide
-data. So the model that predicts them has the size of the shorter one.
+data. So the model that predicts them has the size of the shorter one. Judging a cell by what the
+others predict is the idea of Rousseeuw and Van den Bossche, *Detecting Deviating Data Cells*.
 """
 
 from dataclasses import dataclass, field
@@ -14,15 +15,20 @@ from ..noise_scales import rescaled
 from ..prepare.scaling import MAD_TO_SIGMA, TAIL_SIGMAS, tail_thresholds
 from .predictions import FactorModel
 
-# From the first score on, a value helps less to predict the others, and from the second not at all.
+# From this score on, a value is a *suspect* and helps less to predict the others. One Gaussian
+# value in a thousand is.
 SUSPECT = 3.3
+# From this score on it does not help at all. A whole σ lies between the two, so that nothing jumps.
 _LEFT_OUT = 4.3
-# The same in reverse for a value itself, before any error is known. The next round clears it.
+# Before any error is known, a value's say falls from 1 to 0 as its own size goes from the second of
+# these many spreads to the first. The next round restores those that were wronged.
 _AT_FIRST = (3.6, 2.8)
 # One round finds the suspects, one clears those that were blamed for a neighbour, one confirms.
 _ROUNDS = 3
-# In the features' spreads: the least scale of errors that makes a suspect, and that makes a score.
+# In spreads: the least noise against which suspects are found. So a small departure from a tight
+# relation makes none.
 _LEAST_FOR_SUSPECTS = 0.4
+# In spreads: the least noise in a score, so that rounding in an exact relation is not scored.
 _LEAST_FOR_SCORES = 1e-3
 # No value shapes the model by more than this many of its feature's spreads.
 _MOST_PULL = 8.0
@@ -32,9 +38,10 @@ _FEW_VALUES = 5.0
 _ORDINARY_LEVEL = 1.5
 # √count times the relative standard error of a MAD.
 _MAD_ERROR = 1.17
-# The standard errors that chance is allowed, and how many more times the share of suspects. Wild
-# cells that are many will often share a sample.
+# A sample counts as volatile once the scale of its errors is this many standard errors over 1.
 _CHANCE = 2.0
+# That bar rises by this times the share of suspects. Many wild cells will often share a sample,
+# and must not pass for its volatility.
 _CROWDED = 20.0
 
 
@@ -110,6 +117,7 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
 
 
 def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
+    """One more step of factor analysis from the `last` model, on values without their errors."""
     vectors = np.moveaxis(np.clip(mended, -_MOST_PULL, _MOST_PULL), axis, 0)
     weights = trust if axis == 0 else np.ones(len(vectors))
     vectors, count = vectors * np.sqrt(weights)[:, None], weights.sum()

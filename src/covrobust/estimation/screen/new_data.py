@@ -9,12 +9,13 @@ from ...linalg.spectral import Eigenpairs
 from .cell_scores import Scoring, score_cells
 from .predictions import FactorModel
 
-# No cut-off is lower than this. That of an older file is, where its fit found many errors.
+# The least cut-off. A file from an older release has lower ones if its fit found many errors.
 _LEAST_CUTOFF = 5.0
 # No sample is this many times as volatile as the rest, even if most of its values say so.
 _MOST_VOLATILE = 25.0
-# Steps of factor analysis, on a covariance that counts as if it came from this many samples.
+# Steps of factor analysis: as many as the fit's own screen takes.
 _ROUNDS = 3
+# The fitted covariance is shrunk already, so it counts as if it came from this many samples.
 _AS_IF_EXACT = 1e12
 # Rows are scored this many values at a time, which bounds the temporaries.
 _CELLS_AT_A_TIME = 2**20
@@ -42,6 +43,8 @@ def wild_in_new_rows(
 
 
 def _factor_model(correlations: FactoredCovariance) -> FactorModel:
+    """The few factors that come nearest to the fitted correlations."""
+
     def leading(scale: Array, count: int) -> Eigenpairs:
         return leading_of_product(
             lambda columns: (correlations.product(columns.T / scale) / scale).T, scale.size, count

@@ -12,8 +12,9 @@ from ...linalg.spectral import Eigenpairs, squared_norms
 
 # Each vector with a suspect costs the cube of the count of factors, so that has a limit.
 _MOST_FACTORS = 30
-# Each factor needs this many entries, and this many vectors, or it would fit their noise.
+# Each factor needs this many entries in a vector, or its score would follow a single one.
 _ENTRIES_PER_FACTOR = 3
+# Each factor also needs this many vectors, or its loadings would fit their noise.
 _VECTORS_PER_FACTOR = 8
 # The least noise, as a share of the variance. Errors under a standard deviation or two never count,
 # so closer predictions would only spread the blame for one.

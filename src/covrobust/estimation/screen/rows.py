@@ -17,32 +17,35 @@ from ..prepare.scaling import mad
 from ..tail_model import Tails, fit_tail, histogram
 from .unmasking import principal_core, searched_cores
 
-# Each degree of freedom of a metric needs this many samples. The full metric fades in from the
-# second number of samples for each feature.
+# Each degree of freedom of a metric needs this many samples, of which a core holds only half.
 _SAMPLES_PER_FREEDOM = 5
+# The *full* metric is the inverse covariance. It fades in from this many samples for each feature.
 _FULL_FROM = 3.5
-# A ridge leaves the other metric this many degrees of freedom, so that a mass of weak directions
-# cannot drown an outlier along a strong one.
+# The *ridge* metric is left this many degrees of freedom, so that a mass of weak directions cannot
+# drown an outlier along a strong one.
 _RIDGE_FREEDOM = 30
 # The full metric adds this share of each variance. Less than that off an exact relation is no harm.
 _LEAST_NOISE = 1e-3
-# It adds this times (features / rows)² more, since a small core can be thin by chance.
+# It adds this times (features / rows)² more, since a small core can be thin by chance. Without it,
+# 20 clean samples of 4 features have ten times the false outliers.
 _THIN = 0.3
-# In very few samples, errors can pass for a heavy tail. Under the full metric so can a cluster that
-# trails into the rest, in a few dozen. Up to these counts the tail is this wary, and less as 1/n².
+# With this few samples or fewer, errors can pass for a heavy tail, so `fit_tail` is fully wary of
+# one. With n more than that, its wariness falls as 1/n².
 _FEW_FOR_RIDGE = 12
+# The same for the full metric, under which a cluster that trails into the rest can pass for a tail.
 _FEW_FOR_FULL = 40
+# Full wariness. With half of it, more bad rows pass for real in records of a few dozen samples.
 _WARINESS = 3.0
 # The median distance rests on count × freedom values. With this few, the unit is doubled.
 _DOUBT_OF_MEDIAN = 15.0
-# A row shapes the metrics less once its distance passes this many medians, plus the square of the
-# count of rows over the second figure. Otherwise, in a few dozen samples, each doubtful row would
-# stretch them towards the next.
+# A row shapes the metrics less once its distance passes this many medians. Otherwise, in a few
+# dozen samples, each doubtful row would stretch them towards the next.
 _FAR_MEDIANS = 2.0
+# That limit rises by (rows / this)², since one row among many stretches nothing.
 _FEW_TO_STRETCH = 16
-# A little weight in the metric is enough to hide a cluster. So weights are this power of trust, and
-# the rounds after that from the cores are few: each steepens a cluster's passage from out to in.
+# A little weight in the metric is enough to hide a cluster, so weights are this power of trust.
 _WEIGHT_POWER = 3
+# The rounds after that from the cores. More would make a cluster's loss of trust too abrupt.
 _ROUNDS = 2
 
 
@@ -131,6 +134,7 @@ class _Sample:
         return verdict, pulls, judges
 
     def _metrics(self, trust: Array) -> list[_Metric]:
+        """The ridge metric, the full one or both, as far as there are samples for them."""
         shares = trust / trust.sum()
         mean = shares @ self.rows
         centred = (self.rows - mean)[trust > 0] * np.sqrt(shares[trust > 0])[:, None]
@@ -146,6 +150,10 @@ class _Sample:
         return metrics
 
     def _judge(self, metric: _Metric, distances: Array, trust: Array, is_core: bool) -> _Judge:
+        """Fits the tail beyond the trusted rows' median distance.
+
+        Its unit is the way from there to their upper quartile, or a Gaussian's if that is longer.
+        """
         order = np.argsort(distances)
         weights = trust[order] + 1e-9
         reached = (np.cumsum(weights) - weights / 2) / weights.sum()
@@ -237,6 +245,7 @@ def _tie_variances(rows: Array, typical: float) -> Array:
 
 
 def _ridge_metric(mean: Array, covariance: Array, freedom: float) -> _Metric:
+    """That of covariance + κI, with the κ that leaves this many degrees of `freedom`."""
     size = mean.size
     if size < LARGE:
         values, vectors = np.linalg.eigh(covariance)

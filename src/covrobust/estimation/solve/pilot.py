@@ -10,8 +10,10 @@ from ..._support import Array, median
 from ...linalg.partial import largest_eigenvalue
 from ...linalg.spectral import squared_norms
 
-# In multiples of the median squared distance from the centre.
+# Where outliers are expected, a row is dropped beyond this many times the median squared distance
+# from the centre. That is five typical lengths.
 _DROP_BEYOND = 25.0
+# The other rows are held to three typical lengths, which few Gaussian rows pass.
 _CAP_AT = 9.0
 # The centre and the capped lengths depend on each other, and are found in turn this many times.
 _RECENTRINGS = 3

@@ -1,7 +1,8 @@
 """One model of a tail, which gives any score a trust from 0 to 1.
 
 Trust is the posterior chance that an excess is real, averaged over a grid of `hypotheses`. It is
-continuous in the histogram, and so in the data.
+continuous in the histogram, and so in the data. A *group* is a set of scores that share a tail,
+such as those of one feature.
 """
 
 from collections.abc import Iterator
@@ -26,9 +27,9 @@ _LIGHT_TAIL = 2e-3
 _NEAR = 0.05
 # Hypotheses with under this share of the likeliest one's weight are left out, to save time.
 _NEGLIGIBLE = 1e-3
-# The count of groups of each sort that is assumed beforehand. Few have errors of their own.
+# The count of groups of each of the `_sorts` that is assumed beforehand. Few have their own errors.
 _BEFOREHAND = (0.25, 0.25, 0.25, 0.05)
-# Steps of EM for the shares of the four sorts.
+# Steps of EM for the shares of the four sorts. Twice as many change nothing.
 _EM_STEPS = 20
 # The likelihoods of this many groups stay in the cache.
 _GROUPS_AT_A_TIME = 64

@@ -20,24 +20,32 @@ _POWERS = (1.0, 0.7, 0.45, 0.3, 0.2, 0.1, 1e-6)
 _LOG_SCALES = np.r_[-1.5, -1.0, np.arange(-4, 5) / 6, 1.0, 1.4, 2.0]
 # The standard deviation of the logarithm of s, whose prior mean is 0.
 _SCALE_DOUBT = 0.75
-# A Pareto tail has about a fourth moment up to the first s, and no mean from the second.
-_TAME, _WILD = 0.62, 1.9
-# Those between, like the tails of returns, bend down far out, or no split would ever stand apart.
-# They do so by at least this power, or by a taper with one of these logarithms.
+# Up to this s, a Pareto tail is *tame*: it has about a fourth moment.
+_TAME = 0.62
+# From this s on it is *wild*, and has no mean.
+_WILD = 1.9
+# Tails between the two, like those of returns, must bend down far out, or no split would ever stand
+# apart. One way is a power p of at least this.
 _LEAST_POWER = 0.2
+# The other way is a taper. These logarithms put it at about 6, 10 and 16σ.
 _LOG_TAPERS = (3.5, 4.5, 5.5)
-# Wild ones may pile up against a bound, as sea ice does. These are its logarithms.
+# Wild tails may pile up against a bound, as sea ice does. These are its logarithms.
 _LOG_BOUNDS = (4.0, 5.0, 6.3, 8.0, 10.0, 12.5, 16.0)
 
-# The share of the excesses that are errors, and its prior weight. Half of the prior is on none.
+# The share that stands for no errors, which has half of the prior. It is above 0, so that some
+# hypothesis explains any value.
 _NO_SHARE = 1e-8
+# The shares of the excesses that may be errors, each with its prior weight. Few are likelier.
 _SHARES = {3e-5: 1.0, 5e-4: 1.0, 5e-3: 1.0, 0.04: 0.2, 0.2: 0.2, 0.5: 0.2}
-# The logarithms of the excesses about which errors cluster, and of those from which they scatter.
+# The logarithms of the excesses about which errors may cluster, as those of one size do.
 _CLUSTERS = (2.3, 2.75, 3.2, 3.8, 4.6, 5.6, 7.0, 9.0, 12.0, 16.0)
+# The logarithms of the excesses beyond which errors of many sizes may scatter.
 _ONSETS = (2.2, 3.0, 4.5, 7.0)
-# A cluster's width and the scatter's, as shares of that logarithm, and the strays from a cluster.
+# A cluster's width as a share of its logarithm, at which it overlaps the next cluster.
 _CLUSTER_WIDTH = 0.07
+# The same for scattered errors, which reach far beyond their onset.
 _SCATTER_WIDTH = 0.6
+# This share of a cluster's errors scatters beyond it, so that one stray does not rule it out.
 _STRAYS = 0.02
 # Where they begin, errors outnumber real values by this much. Else they would only patch a misfit.
 _STANDING_OUT = 15.0
@@ -45,8 +53,9 @@ _STANDING_OUT = 15.0
 _VALLEY = 1.5
 # No model fits a crowded bin to within its Poisson error, so a bin counts as this many at most.
 _MOST_IN_A_BIN = 30.0
-# One feature's own errors are tried at shares above this, and with one real tail in this many.
+# One feature's own errors are tried only at shares above this, since its few values show no less.
 _SEEN_IN_A_FEATURE = 1e-3
+# They are tried with one real tail in this many, since the time for each feature grows with that.
 _ONE_IN = 9
 
 
@@ -144,6 +153,7 @@ def _real_tails() -> tuple[Array, Array, Array]:
 
 @functools.cache
 def hypotheses() -> Hypotheses:
+    """Every pair of a real tail and a kind of errors in which the errors stand apart."""
     real, weights, bounded = _real_tails()
     places = [(x, 1 - _STRAYS) for x in _CLUSTERS] + [(x, 0.0) for x in _ONSETS]
     kinds = [(_NO_SHARE, len(places) * sum(_SHARES.values()), *places[-1])]
