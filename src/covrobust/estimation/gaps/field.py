@@ -141,7 +141,8 @@ class _Refiller:
         values, shares = filled.data.load(), worth * share + paired
         values = values + shares * (self._as_rows(current.values) - values)
         data = MemoryBlocks(values, filled.data.axis)
-        return Filled(data, filled.samples, unseen, filled.converged)
+        supplied = float(np.mean(shares[self.order] * np.isnan(truth).mean(axis=1)))
+        return Filled(data, filled.samples, unseen, filled.converged, supplied)
 
     def _iterated(self, field: Field, current: Completed, rounds: int) -> Completed:
         draws = max(math.ceil(_FEWEST_ROWS / field.weights.size), 2)

@@ -83,12 +83,13 @@ class Unseen:
 
 @dataclass(eq=False)
 class Filled:
-    """The data with a value in every gap. `unseen` is None if it had no gaps."""
+    """`from_neighbours` is the share of all values that their neighbours supplied."""
 
     data: Blocks
     samples: Samples
     unseen: Unseen | None = None
     converged: bool = True
+    from_neighbours: float = 0.0
     _space: FeatureSpace | None = None
 
     def space(self, as_features: bool = False) -> FeatureSpace:

@@ -35,6 +35,10 @@ _FEW_SAMPLES = 2
 # Within this many samples of d, taking anomalies can leave tall data short of full rank, which
 # only the Gram matrix tells from duplicate features.
 _NEARLY_SQUARE = 25
+# Values that neighbours filled in suit the local model whatever the data is like. They lower its
+# loss by up to about this much, which must not count. If it did, station networks that are mostly
+# gaps would get that model, and be filled a tenth worse.
+_OWN_ADVANTAGE = 0.2
 # Below this share of its mean square, a variance is rounding error.
 _ROUNDING_OF_VARIANCE = 1e-12
 
@@ -63,7 +67,8 @@ def estimate_residual(
         return Residual(unrelated, wanted or "shrunk")
     variances = np.where(solved.variance[varies] > 0, solved.variance[varies], scatter.variances)
     evidence = Evidence.of(filled, weights, solved.location, varies, scatter.variances)
-    found = _best_model(scatter, places and places.select(varies), wanted, evidence)
+    handicap = _OWN_ADVANTAGE * filled.from_neighbours
+    found = _best_model(scatter, places and places.select(varies), wanted, evidence, handicap)
     model = follow_sample(found.model, scatter, evidence)
     model = with_variances(model, variances, evidence.least if found.name == "shrunk" else None)
     found = replace(found, model=model.scaled(variances**-0.5))
@@ -77,7 +82,11 @@ def estimate_residual(
 
 
 def _best_model(
-    scatter: Scatter, places: Places | None, wanted: str | None, evidence: Evidence
+    scatter: Scatter,
+    places: Places | None,
+    wanted: str | None,
+    evidence: Evidence,
+    handicap: float,
 ) -> Residual:
     """Unless one is `wanted`, the local model if it has the lower held-out loss.
 
@@ -97,7 +106,8 @@ def _best_model(
         # variances are those of held-out samples, so their distance is 1.
         local, distance = fit_local(scatter, guide, evidence)
         gain = (factors.rough_log_determinant - local.rough_log_determinant) / d
-        return Residual(local, "local") if distance - 1 < gain else None
+        lower = distance - 1 + handicap < gain
+        return Residual(local, "local") if lower else None
 
     if by_place and (found := local_if_better(places)):
         return found

@@ -76,8 +76,13 @@ class Scores:
     scoring: Scoring
 
 
-def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = None) -> Scores:
-    """`values` (n, d) are in the features' spreads. Unless a scoring is `known`, one is fitted."""
+def score_cells(
+    values: Array, axis: int, trust: Array, known: Scoring | None = None, independent: float = 1.0
+) -> Scores:
+    """`values` (n, d) are in the features' spreads.
+
+    Unless a scoring is `known`, one is fitted, to vectors of which this share is `independent`.
+    """
     fixed_features = known if axis == 0 else None
     fixed_samples = known if axis == 1 else None
     gaps, weights = np.isnan(values), ramp(np.abs(values), *_AT_FIRST)
@@ -85,7 +90,7 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     values = np.where(gaps, 0.0, values / level[:, None])
     model, noise, mended = None, None, values * weights
     for _ in range(_ROUNDS):
-        model = known.model if known else _fitted_model(mended, axis, trust, model)
+        model = known.model if known else _fitted_model(mended, axis, trust, independent, model)
         found = model.errors_given(*(np.moveaxis(x, axis, 0) for x in (values, weights)))
         signed, widening = (np.moveaxis(x, 0, axis) for x in found)
         errors = np.where(gaps, np.nan, np.abs(signed) * level[:, None])
@@ -116,7 +121,9 @@ def score_cells(values: Array, axis: int, trust: Array, known: Scoring | None = 
     return Scores(errors * left, sizes, noise, scoring)
 
 
-def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | None) -> FactorModel:
+def _fitted_model(
+    mended: Array, axis: int, trust: Array, independent: float, last: FactorModel | None
+) -> FactorModel:
     """One more step of factor analysis from the `last` model, on values without their errors."""
     vectors = np.moveaxis(np.clip(mended, -_MOST_PULL, _MOST_PULL), axis, 0)
     weights = trust if axis == 0 else np.ones(len(vectors))
@@ -127,7 +134,7 @@ def _fitted_model(mended: Array, axis: int, trust: Array, last: FactorModel | No
         lambda scale, count: top_eigenpairs(rescaled(scatter, 1 / scale), count),
         variances,
         last.noise if last else variances,
-        count,
+        count * independent,
     )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 from ...linalg.blocks import strips
 from ...linalg.cells import positions
 from ...linalg.spectral import squared_norms
@@ -27,6 +27,9 @@ _NEAR = 0.85
 _SMALLEST = _NEAR * ABOUT_THE_LEAST[0]
 # From this score on, a feature may have a cut-off of its own, however high the usual one is.
 _ALWAYS_SCORED = 5.0
+# A correlation of successive samples counts from the first figure, and up to the second. Without
+# that allowance, a few warm summers at the edge of the ice pass for dozens of errors.
+_MEMORY = (0.2, 0.9)
 # The share of the real tail that is taken for wild in new data: one value in 100,000.
 _FALSE_ALARMS = 3e-5
 
@@ -121,8 +124,9 @@ def judge_cells(prepared: Prepared, around: Array | None, seed: int) -> CellVerd
         values = data.select(np.isin(np.arange(d), columns), 1).load()
 
     values = values / spread[columns]
-    found = score_cells(values, axis, trust[rows])
-    counts = _counts(found, trust[rows])
+    independent = _independent_share(values, prepared.samples.times[rows]) if axis == 0 else 1.0
+    found = score_cells(values, axis, trust[rows], independent=independent)
+    counts = _counts(found, trust[rows] * independent)
     population = Population.of(counts, values.size / (n * d))
     tails = population.tails(counts)
     least = prepared.least_error / spread
@@ -140,6 +144,14 @@ def judge_cells(prepared: Prepared, around: Array | None, seed: int) -> CellVerd
     spikes = [find_spikes(prepared, around)] if around is not None and axis == 1 else []
     doubted = Cells.joined([part.doubted for part in parts] + spikes)
     return CellVerdict(doubted, cutoffs, prepared.least_error)
+
+
+def _independent_share(values: Array, times: Array) -> float:
+    """Bartlett's, from the samples' memory. An extreme that lasts is one event, not several."""
+    bounded = np.nan_to_num(np.clip(values[np.argsort(times, kind="stable")], -1.0, 1.0))
+    lagged = np.vdot(bounded[1:], bounded[:-1]) / max(np.vdot(bounded, bounded), 1.0)
+    memory = float(ramp(lagged, *_MEMORY)) * _MEMORY[1]
+    return (1 - memory**2) / (1 + memory**2)
 
 
 def _features_to_fit(prepared: Prepared, count: int) -> Array:
