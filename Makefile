@@ -58,6 +58,7 @@ docs: $(VENV)/.has-docs
 bench: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/real_speed.py $(WITH_DATA)
 	$(BENCH) benchmarks/speed.py
+	$(BENCH) benchmarks/out_of_core.py
 
 bench-accuracy: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/whole_matrix.py $(WITH_DATA)
