@@ -179,7 +179,7 @@ def last_instants(layout: Layout, whole_days: bool = False) -> Array:
     if isinstance(index[0], pd.Period):
         return read_dates((pd.PeriodIndex(index) + 1).to_timestamp()).ticks - 1
     if isinstance(index[0], str) and (months := months_named(index[0])):
-        following = dates.days.astype("M8[D]").astype("M8[M]") + months
+        following = dates.days.astype("M8[D]").astype("M8[M]") + np.timedelta64(months, "M")
         return following.astype("M8[us]").astype(np.int64) - 1
     if whole_days and not (dates.ticks % TICKS_PER_DAY).any():
         return dates.ticks + TICKS_PER_DAY - 1

@@ -43,7 +43,8 @@ def _standard(days: Array) -> tuple[Array, ...]:
     """Each day's year and month, the days of its year before it, and its year's length."""
     dates = days.astype("M8[D]")
     years = dates.astype("M8[Y]")
-    first, following = (year.astype("M8[D]").astype(int) for year in (years, years + 1))
+    bounds = years, years + np.timedelta64(1, "Y")
+    first, following = (year.astype("M8[D]").astype(int) for year in bounds)
     months = (dates.astype("M8[M]") - years).astype(int)
     return years.astype(int), months, days - first, following - first
 
