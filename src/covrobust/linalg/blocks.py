@@ -13,7 +13,7 @@ from .._support import Array
 _CELLS_PER_BLOCK = 2**17
 # Blocks this much longer than broad make a blockwise QR cost little more than a whole one.
 _LENGTH_OVER_BREADTH = 10
-# Matrix products with a narrower strip would run well below the processor's speed.
+# However broad the matrix, a strip holds this many vectors, so that the calls stay few.
 _NARROWEST_STRIP = 256
 
 

@@ -184,9 +184,11 @@ def measure_scales(
     settings: Settings | None = None,
 ) -> Scales:
     """`bounds` holds each column's lowest and highest value. Without `settings`, sizes are 1."""
-    rows = samples.subsample(seed) if data.axis == 0 else np.arange(trust.size)
-    columns = MemoryBlocks(data.take(rows), axis=1) if data.axis == 0 else data
-    parts = columns.map_strips(functools.partial(_describe, settings), (trust[rows],))
+    columns = data
+    if data.axis == 0:
+        rows = samples.subsample(seed)
+        columns, trust = MemoryBlocks(data.take(rows), axis=1), trust[rows]
+    parts = columns.map_strips(functools.partial(_describe, settings), (trust,))
     figures, packed = zip(*parts, strict=True)
     found = np.concatenate(figures).T
     # A subsample can miss all of a sparse column's values.

@@ -36,8 +36,8 @@ _FEW_SAMPLES = 2
 # only the Gram matrix tells from duplicate features.
 _NEARLY_SQUARE = 25
 # Values that neighbours filled in suit the local model whatever the data is like. They lower its
-# loss by up to about this much, which must not count. If it did, station networks that are mostly
-# gaps would get that model, and be filled a tenth worse.
+# loss by up to about this much, which must not count. Noisy networks that are mostly gaps would
+# else get that model wrongly. The price is that some smooth ones are wrongly denied it.
 _OWN_ADVANTAGE = 0.2
 # Below this share of its mean square, a variance is rounding error.
 _ROUNDING_OF_VARIANCE = 1e-12

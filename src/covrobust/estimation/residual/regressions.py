@@ -18,7 +18,7 @@ from .evidence import Evidence
 from .scatter import Scatter
 
 # The prior variance of the k-th neighbour's standardised coefficient is exp(−_DECAY · k) / _RIDGE,
-# so the nearest few each carry about a third. Fine grids favour half of this, and rain twice.
+# so the nearest few each carry about a third. Twice this suits rain, but not fine grids.
 _RIDGE = 7.0
 # The nearer neighbours hide the further ones, and leave the twentieth about a fiftieth.
 _DECAY = 0.3

@@ -138,7 +138,9 @@ def _look_at_rows(look: _Look, gaps_per_row: Array, settings: Settings) -> RowVe
 def _limits_on_features(prepared: Prepared) -> Array:
     """Factors that keep a feature in other units, or one with a long tail, from hiding the rest.
 
-    What a tail reaches beyond a short one is scaled down to the length of an ordinary row.
+    A feature's spread, times its `tail_length` less 1, is held to the length of an ordinary row.
+    The sharper a feature's peak, the more that overstates its largest values. This errs towards
+    scaling it down, since such features are also where wild cells go unseen.
     """
     spread = prepared.spread
     held = np.minimum(spread, _DOMINANT_SPREAD * np.sort(spread)[3 * (spread.size - 1) // 4])

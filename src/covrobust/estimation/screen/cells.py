@@ -28,7 +28,7 @@ _SMALLEST = _NEAR * ABOUT_THE_LEAST[0]
 # From this score on, a feature may have a cut-off of its own, however high the usual one is.
 _ALWAYS_SCORED = 5.0
 # A correlation of successive samples counts from the first figure, and up to the second. Without
-# that allowance, a few warm summers at the edge of the ice pass for dozens of errors.
+# that allowance, the summer thaws at the edge of the ice can pass for dozens of errors.
 _MEMORY = (0.2, 0.9)
 # The share of the real tail that is taken for wild in new data: one value in 100,000.
 _FALSE_ALARMS = 3e-5

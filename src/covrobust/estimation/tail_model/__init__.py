@@ -78,7 +78,8 @@ class Population:
     def tails(self, counts: Array) -> Tails:
         """A group has the usual tail until it has something far out, which spares most the work.
 
-        Where `counts` stops short of the last bins, so do the tails.
+        Where `counts` stops short of the last bins, so do the tails. They then serve only to weigh
+        the excesses that were counted.
         """
         far, usual = _far(counts), self.usual[:, : counts.shape[1]]
         outlook = np.tile(usual, (len(counts), 1, 1))
