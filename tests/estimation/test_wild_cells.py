@@ -44,6 +44,17 @@ def test_they_are_found_beyond_the_subsample_and_among_gaps(rng, shape):
     assert not listed[np.isnan(spoilt)].any()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_summer_thaws_at_the_edge_of_the_ice_are_real(seed):
+    rng, (n, d), frozen = np.random.default_rng(seed), (240, 120), 15
+    season = np.cos(2 * np.pi * np.arange(n) / 12)[:, None]
+    data = season * rng.uniform(1, 4, d) + 0.5 * smooth_field(n, d, rng)[0]
+    data += 0.1 * rng.normal(size=(n, d))
+    warmth = season + 0.2 * rng.normal(size=(n, 1)) + 0.15 * rng.normal(size=(n, frozen))
+    data[:, :frozen] = np.maximum(warmth - 0.8, 0) + 0.02 * rng.normal(size=(n, frozen))
+    assert not listed_cells(estimate_covariance(data), data.shape).any()
+
+
 def test_a_value_can_be_wild_only_beside_its_neighbours(rng):
     data = smooth_field(300, 40, rng)[0]
     row = np.abs(data[:, 20] - 1.5).argmin()
