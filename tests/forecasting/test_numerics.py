@@ -22,12 +22,13 @@ def test_a_doubted_value_is_one_observed_with_noise(seed, size):
     covariance = np.corrcoef(rng.normal(size=(30, 1)) + rng.normal(size=(30, 7)), rowvar=False)
     row = 0.3 * rng.multivariate_normal(np.zeros(7), covariance)
     row[0], row[1:3] = size, np.nan
-    verdict = judging.judge(row, np.linalg.cholesky(np.linalg.inv(covariance)), np.ones(7))
+    root, limits = np.linalg.cholesky(np.linalg.inv(covariance)), judging.Limits()
+    verdict = judging.judge(row, root, np.ones(7), limits)
 
     slopes = np.linalg.solve(covariance[3:, 3:], covariance[3:, 0])
     unexplained = 1 - slopes @ covariance[3:, 0]
     distance = verdict.distances[0]
-    kept = judging.CAP / distance * np.clip((15 - distance) / 6, 0, 1) if distance else 1.0
+    kept = limits.cap / distance * np.clip((15 - distance) / 6, 0, 1) if distance else 1.0
     seen, noisy = np.array([0, 3, 4, 5, 6]), covariance.copy()
     noisy[0, 0] += unexplained * (1 - kept) / max(kept, 1e-12)
     gain = covariance[:, seen] @ np.linalg.inv(noisy[np.ix_(seen, seen)])
@@ -35,7 +36,7 @@ def test_a_doubted_value_is_one_observed_with_noise(seed, size):
     left = (covariance - gain @ covariance[seen])[np.ix_(verdict.doubted, verdict.doubted)]
     np.testing.assert_allclose(verdict.spread @ verdict.spread.T, left, atol=1e-8)
     rough = np.sqrt(size * abs(size - slopes @ row[3:]) / np.sqrt(unexplained))
-    assert distance == pytest.approx(rough if rough > judging.CAP else 0.0)
+    assert distance == pytest.approx(rough if rough > limits.cap else 0.0)
 
 
 def test_averages_are_those_with_explicit_weights(rng):

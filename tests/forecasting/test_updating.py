@@ -13,7 +13,8 @@ from skfolio.prior import EmpiricalPrior
 from sklearn.base import clone
 
 from covrobust import Forecast, estimate_covariance, forecast_covariance, load
-from covrobust.forecasting import run
+from covrobust.forecasting import options, run
+from covrobust.forecasting.judging import Limits
 from covrobust.forecasting.state import State
 from covrobust.skfolio import ForecastCovariance
 
@@ -161,6 +162,19 @@ def test_a_saved_forecast_goes_on_as_if_never_saved(name, tmp_path):
         xr.testing.assert_allclose(*(f.backtest({"a3": 1}).to_dataset() for f in (copy, forecast)))
     forecast.estimate.save(path)
     xr.testing.assert_allclose(load(path).covariance, forecast.estimate.covariance)
+
+
+def test_a_saved_forecast_keeps_the_limits_that_it_was_made_with(tmp_path, monkeypatch):
+    returns, path = ragged(), tmp_path / "forecast.nc"
+    with monkeypatch.context() as another_release:
+        another_release.setattr(options, "_LONGEST_HOLIDAY", 1)
+        another_release.setattr(options, "_LONGEST_HALT", 20)
+        another_release.setattr(options, "Limits", lambda: Limits(2.0, 8.0, 6.0, 1.0, 2.0))
+        forecast_covariance(returns[:40], step=1).save(path)
+        expected = forecast_covariance(returns, step=1)._dataset()
+    xr.testing.assert_allclose(load(path).update(returns[40:])._dataset(), expected, atol=1e-14)
+    assert expected.wild_cutoff.max() == 8 and np.isnan(expected.location[45 - 19, 2])
+    assert forecast_covariance(returns).estimate.to_dataset().wild_cutoff.max() == 12
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,9 @@ def test_a_result_is_unchanged_and_loses_nothing_when_saved_again(tmp_path, name
     if name in FORECASTS:
         then, now = (json.loads(part.attrs["covrobust_forecast"]) for part in (then, now))
         assert now["options"].items() >= then["options"].items()
+        limits = {"cap": 4.2, "wild": 12, "fade": 3, "least_wild": 1.5, "roughest": 4}
+        assert now["options"]["limits"].items() >= limits.items()
+        assert (now["options"]["longest_holiday"], now["options"]["longest_halt"]) == (10, 63)
         assert (now["n_rows"], now["n_stale"]) == (then["n_rows"], then["n_stale"])
 
 

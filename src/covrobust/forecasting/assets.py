@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from .._support import Array
-from .judging import CAP, trust_in
 from .options import Options, latest_share
 
 # So many moves give a first variance that two errors cannot spoil, or prove a new regime: two bad
@@ -65,15 +64,16 @@ class Assets:
         self.n_moves += moved
         self.n_absent = np.where(seen, 0.0, self.n_absent + 1)
 
-    def start(self, which: Array, with_mean: bool) -> None:
+    def start(self, which: Array, options: Options) -> None:
         """The first variances, from the moves that agree with their median."""
         moves = self.run[:, which]
-        self.mean[which] = np.median(moves, axis=0) if with_mean else 0.0
+        self.mean[which] = np.median(moves, axis=0) if options.mean else 0.0
         sizes = np.abs(moves - self.mean[which])
         # About the mean, most moves can be 0, as when two values take turns.
         typical = np.nanmedian(np.where(sizes > 0, sizes, np.nan), axis=0) / _MEDIAN_OF_NORMAL
-        trust = trust_in(np.minimum(sizes, 1e3 * typical) / typical)
-        squares = np.average(np.minimum(sizes, CAP * typical) ** 2, axis=0, weights=trust)
+        trust = options.limits.trust_in(np.minimum(sizes, 1e3 * typical) / typical)
+        capped = np.minimum(sizes, options.limits.cap * typical)
+        squares = np.average(capped**2, axis=0, weights=trust)
         self.moving[:, which] = RUN / self.memory[which]
         self.variances[:, which] = squares * self.moving[:, which]
 

@@ -11,20 +11,35 @@ import numpy as np
 from .._support import Array, median
 from ..linalg.spectral import squared_norms
 
-# No value counts for more σ than this, as in Johansson, Ogut, Pelger, Schmelzer and Boyd, "A Simple
-# Method for Predicting Covariance Matrices of Financial Returns".
-CAP = 4.2
-# Trust is ½ at this many σ: beyond most jumps on earnings, and short of most splits.
-WILD = 12.0
-# Trust falls from 1 to 0 over this many σ on either side.
-_FADE = 3.0
-# However surprising given the others, a value under this many σ of its own is not wild. Otherwise
-# a relation between assets that breaks would never be unlearnt.
-LEAST_WILD = 1.5
-# A rough day widens every limit by up to this factor, so a whole row of fill codes is still wild.
-_ROUGHEST = 4.0
 # Far beyond any limit, and small enough to square.
 FARTHEST = 1e4
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Where news ends and errors begin. A saved forecast keeps those that it was made with."""
+
+    # No value counts for more σ than this, as in Johansson, Ogut, Pelger, Schmelzer and Boyd, "A
+    # Simple Method for Predicting Covariance Matrices of Financial Returns".
+    cap: float = 4.2
+    # Trust is ½ at this many σ: beyond most jumps on earnings, and short of most splits.
+    wild: float = 12.0
+    # Trust falls from 1 to 0 over this many σ on either side.
+    fade: float = 3.0
+    # However surprising given the others, a value under this many σ of its own is not wild.
+    # Otherwise a relation between assets that breaks would never be unlearnt.
+    least_wild: float = 1.5
+    # A rough day widens every limit by up to this factor, so a row of fill codes is still wild.
+    roughest: float = 4.0
+
+    def trust_in(self, distances: Array) -> Array:
+        return np.interp(distances, (self.wild - self.fade, self.wild + self.fade), (1.0, 0.0))
+
+    def distance(self, own: Array, surprises: Array) -> Array:
+        return np.minimum(np.sqrt(own * surprises), own * (self.wild / self.least_wild))
+
+    def roughness(self, sizes: Array) -> float:
+        return min(max(median(sizes), 1.0), self.roughest) if sizes.size else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +56,7 @@ class Verdict:
     distances: Array
 
 
-def trust_in(distances: Array) -> Array:
-    return np.interp(distances, (WILD - _FADE, WILD + _FADE), (1.0, 0.0))
-
-
-def judge(row: Array, root: Array, doubt: Array) -> Verdict:
+def judge(row: Array, root: Array, doubt: Array, limits: Limits) -> Verdict:
     """`row` is in units of σ, with gaps, and has the precision `root` `root`ᵀ.
 
     Each value's distance is divided by its `doubt`.
@@ -61,20 +72,20 @@ def judge(row: Array, root: Array, doubt: Array) -> Verdict:
     own = np.abs(row) / doubt
     while (trusted := np.flatnonzero(np.isinf(information))).size:
         surprises = _surprises(left, row, trusted) / doubt[trusted]
-        rough = _distance(own[trusted], surprises)
-        if rough[worst := int(rough.argmax())] <= CAP:
+        rough = limits.distance(own[trusted], surprises)
+        if rough[worst := int(rough.argmax())] <= limits.cap:
             break
         cell, others = trusted[worst], np.delete(trusted, worst)
         precision = left[cell] @ left[cell]
         along = np.outer(left @ left[cell], left[cell] / precision)
-        distance = _distance(
-            own[cell] / _roughness(own[others]),
-            surprises[worst] / _roughness(_surprises(left - along, row, others)),
+        distance = limits.distance(
+            own[cell] / limits.roughness(own[others]),
+            surprises[worst] / limits.roughness(_surprises(left - along, row, others)),
         )
-        if distance <= CAP:
+        if distance <= limits.cap:
             break
         # The value keeps this share of its departure from what the others imply.
-        kept = CAP / distance * trust_in(distance)
+        kept = limits.cap / distance * limits.trust_in(distance)
         information[cell], distances[cell] = precision * kept / (1 - kept), distance
         left = left - (1 - np.sqrt(kept)) * along
         row[cell] *= kept > 0
@@ -90,11 +101,3 @@ def judge(row: Array, root: Array, doubt: Array) -> Verdict:
 def _surprises(root: Array, row: Array, cells: Array) -> Array:
     """|(Px)ᵢ| / √Pᵢᵢ: each value's distance from what the others imply, in σ of that prediction."""
     return np.abs(root @ (row @ root))[cells] / np.sqrt(squared_norms(root)[cells])
-
-
-def _distance(own: Array, surprises: Array) -> Array:
-    return np.minimum(np.sqrt(own * surprises), own * (WILD / LEAST_WILD))
-
-
-def _roughness(sizes: Array) -> float:
-    return min(max(median(sizes), 1.0), _ROUGHEST) if sizes.size else 1.0

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._support import Array, is_number
 from ..labelled.time.durations import duration_seconds, plain_span
+from .judging import Limits
 
 # In trading days. Both were chosen on the Dow, the ETFs and the Treasury curve: docs/forecasts.md.
 _VOLATILITY_HALFLIFE = 32.0
@@ -33,7 +34,8 @@ _TRADING_DAYS_PER_DAY = 252 / 365.25
 @dataclass(frozen=True)
 class Options:
     """`period` is the trading days in one row. `first_row` is where an asset first has
-    `min_periods` returns. `step` is None, a count or text.
+    `min_periods` returns. `step` is None, a count or text. An asset that is absent for over
+    `longest_holiday` rows has no forecast, and after `longest_halt` it is forgotten.
     """
 
     volatility_halflife: float
@@ -43,6 +45,9 @@ class Options:
     min_periods: int
     first_row: int
     step: int | str | None
+    longest_holiday: int
+    longest_halt: int
+    limits: Limits
 
     @cached_property
     def volatility_decays(self) -> Array:
@@ -55,16 +60,6 @@ class Options:
     @property
     def mode_decay(self) -> float:
         return float(0.5 ** (1 / (self.volatility_halflife * _MODE_MULTIPLE)))
-
-    @property
-    def longest_holiday(self) -> int:
-        """An asset that is absent for more rows has no forecast."""
-        return math.ceil(_LONGEST_HOLIDAY / self.period)
-
-    @property
-    def longest_halt(self) -> int:
-        """An asset that is absent for more rows is forgotten."""
-        return math.ceil(_LONGEST_HALT / self.period)
 
 
 def make_options(
@@ -104,6 +99,9 @@ def make_options(
         int(min_periods),
         first_row,
         step,
+        math.ceil(_LONGEST_HOLIDAY / period),
+        math.ceil(_LONGEST_HALT / period),
+        Limits(),
     )
 
 

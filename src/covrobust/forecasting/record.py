@@ -16,21 +16,22 @@ from ..linalg.spectral import left_singular, squared_norms
 from ..results.schema import Record
 from ..running.blank import blank_fit
 from .history import Rows
-from .judging import LEAST_WILD, WILD, trust_in
+from .judging import Limits
 from .notes import hints_for, warnings_for
 from .run import Run
 from .state import Prediction
 
 
 def as_record(run: Run) -> Record:
-    layout, rows = run.result_layout, run.history.since(0)
+    layout, rows, limits = run.result_layout, run.history.since(0), run.options.limits
     count, marks = layout.count(layout.feature), fingerprints(MemoryBlocks(rows.returns))
     blank = blank_fit((0, count), np.ones(count), make_settings(), "").estimate
     blank = replace(blank, model="forecast", warnings="")
     members = []
     for prediction, window in zip(run.predictions, run.windows, strict=True):
         own = Rows(*(values[window] for values in rows))
-        member = vars(replace(blank, **_of_matrix(prediction), **_of_rows(own, marks[window])))
+        fields = _of_matrix(prediction, limits) | _of_rows(own, marks[window], limits)
+        member = vars(replace(blank, **fields))
         if run.options.step is not None:
             member = padded(member, layout.count(layout.sample)) | {"window_end": window.stop - 1}
         members.append(member)
@@ -38,7 +39,7 @@ def as_record(run: Run) -> Record:
     return Record.stack(layout, members, run.skipped_variables)
 
 
-def _of_matrix(prediction: Prediction) -> dict[str, Any]:
+def _of_matrix(prediction: Prediction, limits: Limits) -> dict[str, Any]:
     model = prediction.covariance
     leading, variance = _leading_part(model), model.variance
     vectors, singular = left_singular(leading)
@@ -50,8 +51,8 @@ def _of_matrix(prediction: Prediction) -> dict[str, Any]:
         "factors": np.where(model.masked, np.nan, model.factor.T),
         "noise_variance": np.where(model.masked, np.nan, model.noise),
         "location": prediction.location,
-        "wild_cutoff": np.where(variance > 0, WILD, np.nan),
-        "least_wild_error": LEAST_WILD * np.sqrt(variance),
+        "wild_cutoff": np.where(variance > 0, limits.wild, np.nan),
+        "least_wild_error": limits.least_wild * np.sqrt(variance),
         "n_features": int((~model.masked).sum()),
         "n_masked_features": int(model.masked.sum()),
         "n_constant_features": int((variance == 0).sum()),
@@ -68,7 +69,7 @@ def _leading_part(model: FactoredCovariance) -> Array:
     return model.factor[:, above] * np.sqrt(1 - average / gains[above])
 
 
-def _of_rows(rows: Rows, marks: Array) -> dict[str, Any]:
+def _of_rows(rows: Rows, marks: Array, limits: Limits) -> dict[str, Any]:
     """No row is set aside: a forecast takes a day on which all assets move for news."""
     used, wild = ~np.isnan(rows.returns).all(axis=1), np.nonzero(~np.isnan(rows.scores))
     return {
@@ -81,7 +82,7 @@ def _of_rows(rows: Rows, marks: Array) -> dict[str, Any]:
         "wild_value": rows.returns[wild],
         "wild_expected": rows.expected[wild],
         "wild_score": rows.scores[wild],
-        "wild_trust": trust_in(WILD * rows.scores[wild]),
+        "wild_trust": limits.trust_in(limits.wild * rows.scores[wild]),
         "n_outlier_cells": wild[0].size,
         "n_samples": int(used.sum()),
         "n_dropped_samples": int((~used).sum()),

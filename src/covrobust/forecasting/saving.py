@@ -1,6 +1,7 @@
 """A run as one Dataset: its estimate, and beside it the arrays from which it goes on."""
 
 import json
+import math
 from collections.abc import Hashable
 from dataclasses import asdict, fields, replace
 from typing import Any
@@ -13,6 +14,7 @@ from ..results.schema import Record
 from ..storage.plain import FORECAST_ATTRIBUTE
 from .assets import Assets
 from .history import History, Rows
+from .judging import Limits
 from .modes import Modes
 from .options import Options
 from .run import Run
@@ -61,7 +63,7 @@ def from_dataset(dataset: xr.Dataset) -> Run:
         json.loads(dataset.attrs[FORECAST_ATTRIBUTE]),
         Record.from_dataset(dataset),
     )
-    prefix, options = description["prefix"], Options(**description["options"])
+    prefix, options = description["prefix"], _options(description["options"])
     arrays = {
         name: np.ascontiguousarray(dataset[prefix + name].transpose(*(prefix + a for a in axes)))
         for name, axes in _AXES.items()
@@ -83,6 +85,16 @@ def from_dataset(dataset: xr.Dataset) -> Run:
     locations, counts = record.fields["location"], record.fields["n_effective"]
     predictions = tuple(map(Prediction, map(record.factored, range(ends.size)), locations, counts))
     return Run(layout, options, state, history, ends, predictions, record.skipped_variables)
+
+
+def _options(stored: dict[str, Any]) -> Options:
+    """Version 3 does not store the limits, so it gets those of 0.3.0, which wrote it."""
+    stored = {
+        "longest_holiday": math.ceil(10 / stored["period"]),
+        "longest_halt": math.ceil(63 / stored["period"]),
+        "limits": {"cap": 4.2, "wild": 12.0, "fade": 3.0, "least_wild": 1.5, "roughest": 4.0},
+    } | stored
+    return Options(limits=Limits(**stored.pop("limits")), **stored)
 
 
 def _unrolled(layout: Layout) -> Layout:

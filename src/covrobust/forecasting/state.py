@@ -8,7 +8,7 @@ from .._support import Array
 from ..linalg.factored import FactoredCovariance
 from ..linalg.spectral import left_singular, squared_norms
 from .assets import LEAST_SHARE, RUN, Assets
-from .judging import CAP, FARTHEST, WILD, judge, trust_in
+from .judging import FARTHEST, judge
 from .listings import AGES, backfill
 from .modes import Modes
 from .options import Options, latest_share
@@ -112,15 +112,15 @@ class State:
             self._renew()
 
     def _learn(self, live: Array, row: Array, options: Options) -> tuple[Array, Array, Array]:
-        assets, modes, vectors = self.assets, self.modes, self.modes.vectors
+        assets, modes, vectors, limits = self.assets, self.modes, self.modes.vectors, options.limits
         mean, stretch, predicted = assets.mean[live], assets.stretch(live), modes.variances()
         unit = modes.std(np.sqrt(assets.variance[live])) * stretch
         given = np.clip(row - mean, -FARTHEST * unit, FARTHEST * unit) / unit
         # That an asset which seldom moves has not moved says nothing of the others.
         resting = (row == 0) & (stretch > 1)
         root = vectors / np.sqrt(predicted)
-        verdict = judge(np.where(resting, np.nan, given), root, assets.doubt(live))
-        doubted, trust = verdict.doubted, trust_in(verdict.distances)
+        verdict = judge(np.where(resting, np.nan, given), root, assets.doubt(live), limits)
+        doubted, trust = verdict.doubted, limits.trust_in(verdict.distances)
 
         squares = (verdict.values @ vectors) ** 2
         squares += squared_norms(vectors[doubted].T @ verdict.spread)
@@ -131,10 +131,10 @@ class State:
         values[np.isnan(row)] /= stretch[np.isnan(row)]
         squares = values**2
         squares[doubted] += squared_norms(spread)
-        self.scatters.add(_capped_product(values, unit, doubted, spread))
+        self.scatters.add(_capped_product(values, unit, doubted, spread, limits.cap))
         moved = np.where(np.isnan(row) | (trust == 0), np.nan, row != 0)
-        capped = np.clip(values, -CAP, CAP) * unit
-        assets.learn(live, capped, np.minimum(squares, CAP**2) * unit**2, moved, options)
+        capped = np.clip(values, -limits.cap, limits.cap) * unit
+        assets.learn(live, capped, np.minimum(squares, limits.cap**2) * unit**2, moved, options)
         self.recent[self.scatters.n_rows % len(self.recent), live] = values * unit
         self.ages[live] += 1
         self.n_stale += 1
@@ -142,8 +142,8 @@ class State:
         # A real jump counts in full towards the tails of a portfolio's losses.
         believed = values + trust * np.nan_to_num(given - values)
         shocks = vectors @ (np.where(resting, verdict.values, believed) @ root)
-        wild = np.where(verdict.distances > WILD, 1.0, np.nan)
-        expected, scores = (values * unit + mean) * wild, verdict.distances / WILD * wild
+        wild = np.where(verdict.distances > limits.wild, 1.0, np.nan)
+        expected, scores = (values * unit + mean) * wild, verdict.distances / limits.wild * wild
         return np.where(np.isnan(moved), np.nan, shocks), expected, scores
 
     def _backfill(self, live: Array) -> None:
@@ -158,7 +158,7 @@ class State:
         if (was == now).all():
             return False
         if (new := now & ~was).any():
-            self.assets.start(new, options.mean)
+            self.assets.start(new, options)
         if not (was & now).any():
             was[:], self.scatters, self.modes = False, Scatters.none(options), Modes.none()
         self.scatters.rearrange(was, now, self.assets.variance)
@@ -173,9 +173,9 @@ class State:
         self.n_stale = 0
 
 
-def _capped_product(values: Array, unit: Array, doubted: Array, spread: Array) -> Array:
+def _capped_product(values: Array, unit: Array, doubted: Array, spread: Array, cap: float) -> Array:
     """The row's expected outer product. Capping the row as a whole keeps its exact relations."""
-    unit = unit * (CAP / max(np.abs(values).max(), CAP))
+    unit = unit * (cap / max(np.abs(values).max(), cap))
     product = np.outer(values * unit, values * unit)
     if doubted.size:
         spread = spread * unit[doubted, None]

@@ -15,7 +15,7 @@ from ..linalg.factored import FactoredCovariance
 from ..linalg.links import Links
 from ..linalg.spectral import Eigenpairs, squared_norms
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION_ATTRIBUTE = "covrobust_format_version"
 _LAYOUT_ATTRIBUTE = "covrobust_layout"
 
