@@ -21,6 +21,16 @@ from ..running.chunked import is_chunked
 # From a numeric array to one like it, which holds the replacements and is NaN elsewhere.
 FindPatch = Callable[[xr.DataArray], xr.DataArray]
 
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
+# The keys of an encoding that say how NetCDF or Zarr turns a value into bytes.
+_VALUE_CODING = (
+    *_PACKING, *_ROUNDING, "dtype", "_FillValue", "missing_value", "fill_value", "filters",
+    "serializer",
+)  # fmt: skip
+# CF gives these in packed numbers, and readers mask the values beyond them.
+_PACKED_LIMITS = ("valid_range", "valid_min", "valid_max")
+
 
 def patched(x: Any, layout: Layout, find: FindPatch) -> Any:
     """A copy of `x`, of any type that a fit takes, with the replacements that `find` gives."""
@@ -29,8 +39,8 @@ def patched(x: Any, layout: Layout, find: FindPatch) -> Any:
     if isinstance(x, xr.DataArray):
         if x.ndim == 1 and x.dims[0] not in layout.sizes and unstacked_array(x) is not x:
             series = numeric(dequantified(x, layout.units)).to_series()
-            return x.copy(data=_merged(x.data, _table_patch(series, layout, find), layout.units))
-        return x.copy(data=_merged(x.data, _array_patch(x, layout, find), layout.units))
+            return _holding(x, _merged(x.data, _table_patch(series, layout, find), layout.units))
+        return _holding(x, _merged(x.data, _array_patch(x, layout, find), layout.units))
     if isinstance(x, pd.DataFrame | pd.Series):
         return _pandas(x, _table_patch(x, layout, find))
     if isinstance(x, Mapping):
@@ -45,6 +55,17 @@ def patched(x: Any, layout: Layout, find: FindPatch) -> Any:
     else:
         labelled = with_labels(x, layout, dequantified)
     return _merged(array, _array_patch(labelled, layout, find).reshape(array.shape), layout.units)
+
+
+def _holding(original: xr.DataArray | xr.Variable, values: Any) -> Any:
+    """A copy with these values, which a file's packing for the old ones would round or wrap."""
+    copy, stored = original.copy(data=values), original.encoding
+    is_float = np.dtype(stored.get("dtype", float)).kind == "f"
+    if not is_float or stored.get("filters") or stored.keys() & {*_PACKING, *_ROUNDING}:
+        copy.encoding = {key: value for key, value in stored.items() if key not in _VALUE_CODING}
+    if stored.keys() & _PACKING:
+        copy.attrs = {key: value for key, value in copy.attrs.items() if key not in _PACKED_LIMITS}
+    return copy
 
 
 def _array_patch(array: xr.DataArray, layout: Layout, find: FindPatch) -> Any:
@@ -85,7 +106,7 @@ def _dataset(x: xr.Dataset, layout: Layout, find: FindPatch) -> xr.Dataset:
             own = _on_its_grid(patch, x[name])
         own_units = units.get(str(name), layout.units)
         values = _merged(variable.data, own.transpose(*variable.dims).data, own_units)
-        result[name] = variable.copy(data=values)
+        result[name] = _holding(variable, values)
     return result
 
 
