@@ -3,6 +3,8 @@
 import importlib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
@@ -20,6 +22,14 @@ class CovrobustWarning(UserWarning):
 
 class ConvergenceWarning(CovrobustWarning):
     """An iteration stopped before it met its tolerance."""
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the line that called covrobust, from any depth."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("covrobust."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CovrobustWarning, stacklevel=level)
 
 
 def median(values: Array) -> float:

@@ -1,11 +1,14 @@
-"""Arrays that carry their units, as pint's do. pint itself is never imported."""
+"""The units of arrays: an attribute, or a pint quantity's own. pint itself is never imported."""
 
 import json
 from typing import Any
 
 import xarray as xr
 
-# On the coordinate "variable": the units of each of a Dataset's quantified variables, as JSON.
+from ..._support import warn_caller
+from .unit_names import same_units
+
+# On the coordinate "variable": the units of each of a Dataset's variables, as JSON.
 VARIABLE_UNITS = "variable_units"
 # Beside "units", if a difference has other units than a value, as a difference of two °C has.
 DIFFERENCE_UNITS = "difference_units"
@@ -16,14 +19,17 @@ def is_quantity(array: Any) -> bool:
 
 
 def dequantified(array: xr.DataArray, units: str | None = None) -> xr.DataArray:
-    """The magnitudes, in `units` if those are given, with the units as an attribute."""
+    """The magnitudes, with the units as an attribute.
+
+    Given a fit's `units`, a quantity is converted, and an attribute that differs gets a warning.
+    """
     for name, coordinate in array.coords.items():
         if name not in array.xindexes and _holds_quantity(coordinate):
             plain = dequantified(xr.DataArray(coordinate.variable))
             plain.attrs.pop(DIFFERENCE_UNITS, None)
             array = array.assign_coords({name: plain.variable})
     if not _holds_quantity(array):
-        return array
+        return _taken_as(array, units) if units else array
     quantity = array.data
     if units is not None:
         try:
@@ -40,6 +46,17 @@ def dequantified(array: xr.DataArray, units: str | None = None) -> xr.DataArray:
     return array.copy(deep=False, data=quantity.magnitude).assign_attrs(attrs)
 
 
+def _taken_as(array: xr.DataArray, units: str) -> xr.DataArray:
+    if same_units(given := units_of(array).get("units", units), units):
+        return array
+    subject = "The new data" if array.name is None else f"The new data's {array.name!r}"
+    warn_caller(
+        f"{subject} has the units {given!r}, but its numbers are read as the fit's {units!r}. "
+        f"Convert them, or if they need no conversion, use assign_attrs(units={units!r})."
+    )
+    return array.assign_attrs(units=units)  # so that a second reading does not warn again
+
+
 def units_of(array: xr.DataArray) -> dict[str, str]:
     """Those attributes of a dequantified array that give its units."""
     keys = ("units", DIFFERENCE_UNITS)
@@ -53,12 +70,10 @@ def _holds_quantity(array: xr.DataArray) -> bool:
 
 def describe_units(dataset: xr.Dataset) -> dict[str, str]:
     """The attributes from which `variable_units` reads a Dataset's units back."""
-    units = {
-        str(name): f"{array.data.units:D}"
-        for name, array in dataset.data_vars.items()
-        if _holds_quantity(array)
-    }
-    return {VARIABLE_UNITS: json.dumps(units)} if units else {}
+    units = {str(name): units_of(dequantified(x)).get("units") for name, x in dataset.items()}
+    if len(set(units.values())) == 1 and not any(map(_holds_quantity, dataset.values())):
+        return {}  # the layout has the units that all share
+    return {VARIABLE_UNITS: json.dumps({name: text for name, text in units.items() if text})}
 
 
 def variable_units(labels: xr.Dataset) -> dict[str, str]:
