@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from generated import sectors, stock_returns
@@ -43,3 +45,57 @@ def test_clear_errors_need_no_warning(rng, shape, fault):
     result = estimate_covariance(data)
     assert (result.variance / data.var(axis=0)).min() < 0.1
     assert result.diagnostics.warnings == ()
+
+
+@pytest.mark.parametrize("shape", [(300, 6), (60, 200)])
+@pytest.mark.parametrize("share", [0.03, 0.1, 0.2])
+@pytest.mark.parametrize("codes", [[-999], [-888], [-999, -888]])
+def test_a_recurring_code_that_was_found_is_named(rng, shape, share, codes):
+    data = sectors(*shape, rng)[0]
+    data[0] = np.nan
+    count = max(int(share * shape[0]) // len(codes), 2)
+    rows = 1 + rng.permutation(shape[0] - 1)[: count * len(codes)].reshape(-1, count)
+    data[rows, 2] = np.array(codes)[:, None]
+    with pytest.warns(CovrobustWarning) as caught:
+        estimate_covariance(data)
+    assert len(caught) == len(codes)
+    for code, own in zip(codes, rows, strict=True):
+        expected = (
+            rf"value {code} .* in {count} of {shape[0]} samples, the first at \w+={own.min()}\."
+        )
+        assert any(re.search(expected, str(warning.message)) for warning in caught)
+
+
+def test_so_is_a_code_in_whole_samples_that_were_set_aside(rng):
+    data = sectors(100, 6, rng)[0]
+    data[[7, 40]] = -888
+    with pytest.warns(CovrobustWarning, match="-888 .* in 2 of 100 samples"):
+        assert estimate_covariance(data).diagnostics.n_set_aside == 2
+
+
+def test_equal_wild_values_near_the_others_are_no_code(rng):
+    data = rng.normal(size=(300, 6)).round()
+    data[[5, 90, 200], 1] = 15
+    found = estimate_covariance(data).diagnostics
+    assert (found.n_outlier_cells, found.warnings) == (3, ())
+
+
+@pytest.mark.parametrize("complete", [0, 1, 2])
+def test_dropping_is_advised_only_where_it_leaves_enough(rng, complete):
+    data = rng.normal(size=(30, 3))
+    data[np.arange(complete, 30), np.arange(complete, 30) % 3] = np.nan
+    with pytest.raises(ValueError, match='missing="impute"') as caught:
+        estimate_covariance(data, missing="raise")
+    assert ('missing="drop"' in str(caught.value)) == (complete == 2)
+
+
+def test_a_contradiction_without_complete_samples_does_not_advise_dropping(rng):
+    data = rng.normal(size=(900, 3))
+    data[:300, 1], data[300:600, 2] = data[:300, 0], data[300:600, 1]
+    data[600:, 0] = -data[600:, 2]
+    data += 0.2 * rng.normal(size=data.shape)
+    data[:300, 2] = data[300:600, 0] = data[600:, 1] = np.nan
+    with pytest.warns(CovrobustWarning) as caught:
+        estimate_covariance(data)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "in the samples that they share" in said and "drop" not in said

@@ -51,9 +51,10 @@ def test_a_feature_seen_once_is_masked_and_named(spoil):
 
 @pytest.mark.parametrize("value", [1e20, -999.0])
 @pytest.mark.parametrize("cells", [(slice(1, None),), (1, 2)])
-def test_fill_values_are_caught_in_few_rows_and_named_in_many(field, value, cells):
+def test_fill_values_are_named_in_few_rows_or_many(field, value, cells):
     field[([3, 20], *cells)] = value
-    assert np.flatnonzero(estimate_covariance(field).is_outlier).tolist() == [3, 7, 20]
+    with pytest.warns(CovrobustWarning, match="in 2 of 48 samples.*fill value"):
+        assert np.flatnonzero(estimate_covariance(field).is_outlier).tolist() == [3, 7, 20]
     for many in (slice(10), slice(40), slice(None)):
         field[(many, *cells)] = value
         with pytest.warns(CovrobustWarning) as raised:

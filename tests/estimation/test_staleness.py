@@ -54,7 +54,17 @@ def test_a_series_of_a_lower_frequency_gets_a_hint(returns, every, between, tmp_
     assert not result.diagnostics.warnings
     result.save(tmp_path / "result.nc")
     for summary in (repr(result), repr(load(tmp_path / "result.nc"))):
-        assert "feature=AMD are followed by a new one. Stale prices" in summary
+        assert "feature=AMD are followed by a new one. Values that are carried" in summary
+
+
+def test_stations_are_not_said_to_be_prices(rng):
+    values = rng.normal(size=(200, 1)) + rng.normal(size=(200, 5))
+    values[-30:, 0], values[:, 1] = 0.5, values[::5, 1].repeat(5)
+    with pytest.warns(CovrobustWarning, match="station=0 has stopped") as caught:
+        result = estimate_covariance(xr.DataArray(values, dims=("time", "station")))
+    said = repr(result) + str(caught[0].message)
+    assert "station=1 are followed" in said
+    assert not any(word in said for word in ("price", "asset", "listing"))
 
 
 def test_a_late_listing_gets_none_and_labels_stay_text(returns):

@@ -131,6 +131,7 @@ def test_few_touched_samples_go_whole_and_the_culprit_is_listed(rng, shape):
     np.testing.assert_allclose(result.covariance, rest.covariance, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The value 1e.20 stands far")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", ["noise", "code"])
 def test_bad_rows_and_bad_cells_together(rng, shape, kind):

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._support import EPS, Array, ConvergenceWarning, CovrobustWarning
 from .clear_errors import Verdicts
-from .prepare.cleaning import FEW_SAMPLES
+from .prepare.fill_values import FillValue, codes_among
 from .prepare.refusals import Names
 from .settings import Settings
 from .stages import Stages
@@ -38,30 +38,30 @@ def _unconverged(stages: Stages) -> list[str]:
             "solver=PGD(max_iter=100_000), or use a larger lambda2."
         )
     if not stages.filled.converged:
-        messages.append(
-            "The imputation did not converge. Leave out the features with the most gaps, as with "
-            'min_periods, or use missing="drop".'
-        )
+        remedy = "Its only gaps are wild values, which cells=False leaves as they are."
+        if stages.cleaned.gaps_per_column.any():
+            remedy = "Leave out the samples or, with min_periods, the features with the most gaps."
+        messages.append(f"The imputation did not converge. {remedy}")
     return messages
-
-
-def _code_message(value: float, rows: Array, n: int, names: Names, handled: bool) -> str:
-    fate = " It was treated as missing." if handled else ""
-    return (
-        f"The value {value:g} stands far from all others and is in {rows.size:,} of {n:,} samples, "
-        f"the first at {names.sample(int(rows[0]))}.{fate} If it is a fill value, mask it first: "
-        f"data.where(data != {value!r})."
-    )
 
 
 def _fill_values(stages: Stages, names: Names) -> list[str]:
-    messages = []
-    for fill in stages.cleaned.fill_values:
-        holders = fill.rows[stages.cleaned.rows]
-        if (holders & stages.screened.kept).any() or holders.mean() > FEW_SAMPLES:
-            rows, handled = np.flatnonzero(fill.rows), fill.cells is not None
-            messages.append(_code_message(fill.value, rows, fill.rows.size, names, handled))
-    return messages
+    cleaned, doubted = stages.cleaned, stages.screened.cells.doubted
+    found = {fill.value: fill for fill in cleaned.fill_values}
+    for value, rows in codes_among(cleaned.data, doubted.rows, doubted.columns):
+        holders = np.zeros_like(cleaned.rows)
+        holders[np.flatnonzero(cleaned.rows)[rows]] = True
+        found.setdefault(value, FillValue(value, holders))
+    return [_code_message(fill, names) for fill in found.values()]
+
+
+def _code_message(fill: FillValue, names: Names) -> str:
+    fate = "" if fill.cells is None else " It was treated as missing."
+    return (
+        f"The value {fill.value:g} stands far from all others and is in {fill.rows.sum():,} of "
+        f"{fill.rows.size:,} samples, the first at {names.sample(int(fill.rows.argmax()))}.{fate} "
+        f"If it is a fill value, mask it first: data.where(data != {fill.value!r})."
+    )
 
 
 def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:

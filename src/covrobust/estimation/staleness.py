@@ -89,9 +89,8 @@ def _stopped(cleaned: Cleaned, resting: Array, names: Names) -> list[str]:
     others = f" {len(stops) - 1:,} more features have stopped too." if len(stops) > 1 else ""
     return [
         f"{feature} has stopped moving while other features go on: it is {value:g} in all "
-        f"{count:,} samples from {since} on.{others} A price that is carried forward after a "
-        "delisting does that, and then passes for a safe asset. Drop the feature, or make those "
-        "values NaN."
+        f"{count:,} samples from {since} on.{others} A value that is stuck or carried forward "
+        "makes a feature look steadier than it is. Drop the feature, or make those values NaN."
     ]
 
 
@@ -104,6 +103,6 @@ def _slow(cleaned: Cleaned, rates: Array, names: Names) -> list[str]:
     others = f", and {slow.sum() - 1:,} more features are slow too" if slow.sum() > 1 else ""
     return [
         f"of late, only {rates[worst]:.0%} of the values of {feature} are followed by a new one"
-        f"{others}. Stale prices and series of a lower frequency distort correlations. Resample "
-        "all features to the lowest frequency, or leave those out."
+        f"{others}. Values that are carried forward, coarsely rounded or of a lower frequency "
+        "distort correlations. Resample all features to the lowest frequency, or leave those out."
     ]

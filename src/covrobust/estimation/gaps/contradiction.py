@@ -65,7 +65,7 @@ def contradictions(
         f"{one} and {other} have a correlation of {shared[worst]:.2f} in the samples that they "
         f"share, but of {modelled[worst]:.2f} in the estimate, which fills their gaps from related "
         f"features.{more} The relations have probably changed over time. Fit only the period that "
-        'they share, as with missing="drop", or favour recent samples with halflife.'
+        "they share, or favour recent samples with halflife."
     ]
 
 

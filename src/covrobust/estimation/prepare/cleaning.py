@@ -123,9 +123,10 @@ def _usable_rows(
         return rows, scan, []
     lacking = data.gather(0, lambda block, own: (np.isnan(block) & own).sum(axis=1), (), (wanted,))
     gaps = refusals.describe_gaps(data, lacking * rows, wanted, names)
-    if settings.missing == "raise":
-        raise ValueError(f'{gaps} Use missing="impute" or missing="drop", or fill them first.')
     complete = lacking == 0
+    if settings.missing == "raise":
+        drop = ' or missing="drop"' if complete.sum() > 1 else ""
+        raise ValueError(f'{gaps} Use missing="impute"{drop}, or fill them first.')
     refusals.check_samples(complete, f'that are complete. {gaps} Use missing="impute"')
     note = f"{gaps} Those {(rows & ~complete).sum():,} samples were dropped."
     return complete, scan_matrix(data.select(complete, 0)), [note]

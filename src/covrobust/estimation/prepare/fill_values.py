@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
-from ...linalg.cells import positions, with_cells
-from .scanning import Scan
+from ...linalg.cells import positions, read_cells, with_cells
+from .scanning import Scan, scan_matrix
 
 # Of either sign: runs of nines, the limits of 16-bit integers, and the defaults of file formats.
 _COMMON_CODES = np.array([
@@ -22,6 +22,8 @@ COMMON_APART = 0.5
 _OTHER_APART = 10.0
 # From this size on, a common code is also looked for among each single feature's extremes.
 _UNMISTAKABLE = 999
+# A record has a few codes at most, while large errors in rounded data repeat many values by chance.
+_MOST_CODES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +50,28 @@ def find_fill_values(data: Blocks, scan: Scan, few_samples: float | None) -> lis
         holders, lows, highs = zip(*parts, strict=True)
         rows = np.concatenate(holders) if data.axis == 0 else np.any(holders, axis=0)
         low, high = min(lows), max(highs)
-        apart = COMMON_APART if is_common_code(value) else _OTHER_APART
-        if rows.sum() > 1 and high > low and max(low - value, value - high) > (high - low) * apart:
+        if rows.sum() > 1 and _stands_apart(value, low, high):
             cells, varies = None, features & (scan.highest > scan.lowest)
             if few_samples is not None and rows.mean() > few_samples:
                 cells = _scattered_cells(data, value, varies, scan, few_samples)
             found.append(FillValue(value, rows, cells))
     return found
+
+
+def codes_among(data: Blocks, rows: Array, columns: Array) -> list[tuple[float, Array]]:
+    """Values that recur in these doubted cells, far from their features' others, and their rows."""
+    if rows.size < 2 or np.unique(values := read_cells(data, rows, columns)).size == rows.size:
+        return []
+    rest = scan_matrix(with_cells(data, rows, columns, np.nan))
+    far = values[_stands_apart(values, rest.lowest[columns], rest.highest[columns])]
+    codes, counts = np.unique(far, return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")[:_MOST_CODES]
+    return [(float(codes[k]), rows[values == codes[k]]) for k in commonest if counts[k] > 1]
+
+
+def _stands_apart(values: Array | float, low: Array | float, high: Array | float) -> Array:
+    apart = np.where(is_common_code(values), COMMON_APART, _OTHER_APART)
+    return (high > low) & (np.maximum(low - values, values - high) > (high - low) * apart)
 
 
 def _candidates(scan: Scan) -> Iterator[tuple[float, Array]]:
