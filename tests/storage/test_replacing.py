@@ -92,3 +92,19 @@ def test_permissions_are_kept(field, path, files, folders):
     estimate_covariance(field).save(path)
     for entry in (path, *path.rglob("*")):
         assert stat.S_IMODE(entry.stat().st_mode) == (folders if entry.is_dir() else files), entry
+
+
+@pytest.mark.parametrize("name", ["run::1", "run\\1", "run#mode=zarr", "r*", "run\udcff"])
+def test_a_path_is_taken_as_it_is_written(field, path, name):
+    (other := path.parent / "run").mkdir()
+    (other / "notes.txt").write_text("mine")
+    try:
+        (folder := path.parent / name).mkdir()
+    except OSError:
+        pytest.skip("the file system refuses this name")
+    result = estimate_covariance(field)
+    for target in (folder / path.name, folder / f"{name}{path.suffix}") * 2:
+        result.save(target)
+        xr.testing.assert_identical(load(target).covariance, result.covariance)
+    assert contents(other) == {other / "notes.txt": b"mine"}
+    assert {*path.parent.iterdir()} == {other, folder}

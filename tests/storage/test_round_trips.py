@@ -3,6 +3,7 @@ import enum
 import pickle
 from pathlib import Path
 
+import cftime
 import dateutil.tz
 import netCDF4
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from release_members import unpack
 
 from covrobust import estimate_covariance, load, rolling_covariance
+from covrobust.storage import label_codec
 
 INDEXES = {
     "text": pd.Index(["a", "é", "", "a/b ", "$x$", "nan"]),
@@ -198,3 +200,36 @@ def test_version_1_stores_that_zarr_itself_cannot_read_open_whole(tmp_path):
     xr.testing.assert_identical(result.to_dataset(), load(store.with_suffix(".nc")).to_dataset())
     assert result.outlier_score["a\\b"].values.tolist() == list(range(10, 19))
     result.save(store)
+
+
+def early_dates(years, calendar, zero):
+    return [cftime.datetime(year, 3, 15, calendar=calendar, has_year_zero=zero) for year in years]
+
+
+def as_written(dates):
+    return [(date.isoformat(), date.calendar, date.has_year_zero) for date in dates]
+
+
+@pytest.mark.filterwarnings("ignore::cftime.CFWarning")
+@pytest.mark.parametrize("zero", [True, False])
+@pytest.mark.parametrize("calendar", ["julian", "standard", "proleptic_gregorian"])
+def test_years_before_the_first_survive(rng, path, calendar, zero):
+    dates = early_dates([year for year in range(-10, 10) if year or zero], calendar, zero)
+    data = xr.DataArray(rng.normal(size=(len(dates), 2)), {"time": dates}, ("time", "x"))
+    estimate_covariance(data).save(path)
+    assert as_written(load(path).trust.time.values) == as_written(dates)
+    with xr.open_dataset(path, decode_times=xr.coders.CFDatetimeCoder(use_cftime=True)) as file:
+        file.time.encoding = {"units": "days since 0001-01-01", "calendar": calendar}
+        file.to_netcdf(path.parent / "again.nc")
+    assert as_written(load(path.parent / "again.nc").trust.time.values) == as_written(dates)
+
+
+@pytest.mark.filterwarnings("ignore::cftime.CFWarning")
+@pytest.mark.parametrize(("calendar", "zero"), [("julian", True), ("proleptic_gregorian", False)])
+def test_such_years_are_recovered_from_older_files(calendar, zero):
+    dates = early_dates([-10, -4, -1, 1, 5], calendar, zero)
+    ticks = cftime.date2num(dates, "microseconds since 1970-01-01", calendar)  # as 0.3.0 did
+    description = {"kind": "cftime", "dtype": "object", "attrs": {}}
+    description |= {"calendar": calendar, "has_year_zero": zero}
+    loaded, _ = label_codec.decode(xr.Variable("time", ticks), description)
+    assert as_written(loaded) == as_written(dates)

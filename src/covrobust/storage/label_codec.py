@@ -132,9 +132,11 @@ def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, 
     elif values.size and all(hasattr(value, "calendar") for value in values.flat):
         cftime, first = require("cftime", "netcdf", "Saving these dates"), values.flat[0]
         kind = "cftime"
-        description |= {"calendar": first.calendar, "has_year_zero": first.has_year_zero}
+        zero = first.has_year_zero
+        description |= {"calendar": first.calendar, "has_year_zero": zero, "counts_year_zero": zero}
         attrs |= {"units": _CFTIME_UNITS, "calendar": first.calendar}
-        values = np.asarray(cftime.date2num(values, attrs["units"], first.calendar), np.int64)
+        ticks = cftime.date2num(values, _CFTIME_UNITS, first.calendar, has_year_zero=zero)
+        values = np.asarray(ticks, np.int64)
     elif all(isinstance(value, str) and _is_storable(value) for value in values.flat):
         # str() of a subclass, such as an Enum, need not be the text that it equals.
         text = np.array([str.__str__(value) for value in values.flat], dtype=str)
@@ -155,9 +157,7 @@ def in_own_units(stored: xr.Variable, description: dict[str, Any]) -> xr.Variabl
             require("cftime", "netcdf", "Loading these dates"),
             description["calendar"],
         )
-        dates = cftime.num2date(
-            stored.values, units, calendar, has_year_zero=description["has_year_zero"]
-        )
+        dates = cftime.num2date(stored.values, units, calendar)
         values = np.asarray(cftime.date2num(dates, _CFTIME_UNITS, calendar), np.int64)
         return xr.Variable(stored.dims, values)
     if kind == "time" and units != _time_units(dtype := np.dtype(description["dtype"])):
@@ -178,14 +178,7 @@ def decode(stored: xr.Variable, description: dict[str, Any]) -> tuple[Any, dict[
     if kind == "bytes":
         values = np.char.encode(values.astype(str), "latin-1")
     elif kind == "cftime":
-        values = np.asarray(
-            require("cftime", "netcdf", "Loading these dates").num2date(
-                values,
-                _CFTIME_UNITS,
-                description["calendar"],
-                has_year_zero=description["has_year_zero"],
-            )
-        )
+        values = _cftime_dates(values, description)
     elif kind == "json":
         labels = (from_json(json.loads(str(text))) for text in values.flat)
         values = np.fromiter(labels, dtype=object, count=values.size).reshape(values.shape)
@@ -194,6 +187,15 @@ def decode(stored: xr.Variable, description: dict[str, Any]) -> tuple[Any, dict[
         return np.array(index[0], dtype=object), attrs  # one member was picked from the file
     index = _as_index(values, description)
     return values.astype(dtype) if index is None else index, attrs
+
+
+def _cftime_dates(ticks: np.ndarray, description: dict[str, Any]) -> np.ndarray:
+    """Up to version 3, years were counted as is usual in the calendar, whatever the dates said."""
+    cftime = require("cftime", "netcdf", "Loading these dates")
+    zero, counted = description["has_year_zero"], description.get("counts_year_zero")
+    dates = cftime.num2date(ticks, _CFTIME_UNITS, description["calendar"], has_year_zero=counted)
+    own = [d if d.has_year_zero == zero else d.replace(has_year_zero=zero) for d in np.ravel(dates)]
+    return np.array(own, dtype=object).reshape(ticks.shape)
 
 
 def _as_index(values: np.ndarray, description: dict[str, Any]) -> pd.Index | None:

@@ -7,7 +7,10 @@ keeps it apart from the arrays that the user's threads and dask are reading.
 
 import contextlib
 import mmap
+import re
+import shutil
 import sys
+import tempfile
 import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -30,6 +33,15 @@ def require_library() -> Any:
 
 
 def write(plain: xr.Dataset, path: Path) -> None:
+    # The C library takes a backslash for a separator, and netCDF4 wants names in valid UTF-8.
+    if not re.search("[\\\\\ud800-\udfff]", path.as_posix()):
+        return _write(plain, path)
+    with tempfile.TemporaryDirectory() as folder:
+        _write(plain, Path(folder, "new"))
+        shutil.copyfile(Path(folder, "new"), path)
+
+
+def _write(plain: xr.Dataset, path: Path) -> None:
     library = require_library()
     with NETCDF4_PYTHON_LOCK, library.Dataset(path, "w", format="NETCDF4") as file:
         plain.dump_to_store(NetCDF4DataStore(file, mode="w", lock=False))

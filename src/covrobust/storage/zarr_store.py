@@ -25,13 +25,18 @@ def require_library() -> Any:
     return require("zarr", "zarr", "A Zarr store")
 
 
+def _store(path: Path, read_only: bool = True) -> Any:
+    """Given a bare path with "::" in it, Zarr would open a chain of URLs, and so another folder."""
+    return require_library().storage.LocalStore(path, read_only=read_only)
+
+
 def write(plain: xr.Dataset, path: Path) -> None:
     # Format 3 has no settled form for strings or consolidated metadata.
-    plain.to_zarr(path, mode="w", zarr_format=2, consolidated=True)
+    plain.to_zarr(_store(path, read_only=False), mode="w-", zarr_format=2, consolidated=True)
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
-    return dict(require_library().open_group(path, mode="r", use_consolidated=False).attrs)
+    return dict(require_library().open_group(_store(path), mode="r", use_consolidated=False).attrs)
 
 
 def read(path: Path) -> xr.Dataset:
@@ -76,7 +81,8 @@ def _folder(store: Path, name: str) -> Path:
 
 
 def _read(path: Path, consolidated: bool) -> xr.Dataset:
-    with xr.open_dataset(path, engine="zarr", consolidated=consolidated, **AS_STORED) as plain:
+    store = _store(path)
+    with xr.open_dataset(store, engine="zarr", consolidated=consolidated, **AS_STORED) as plain:
         return plain.load()
 
 
