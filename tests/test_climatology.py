@@ -102,7 +102,8 @@ def test_constant_masked_and_noiseless_features(rng):
     expected = data[:, :4].copy()
     data[7, 2:4] = 1e5
     data[:, 4] = data[:, 4].where(data.time == data.time[9])
-    found = robust_climatology(data)
+    with pytest.warns(CovrobustWarning, match="site=4 has values only in Oct"):
+        found = robust_climatology(data)
     assert (found[:, 1] == 0.1).all()
     assert_allclose(found[:, :4], expected)
     assert_allclose(found[:, 4], data[9, 4])
@@ -116,7 +117,8 @@ def test_stations_with_a_handful_of_values_get_a_mean_near_them(rng, freq, trend
     data = record(rng, 4, 60, freq)
     data = data.where(rng.random(data.shape).argsort(axis=0) <= np.arange(60) // 4)
     data[:, 0], data[[0, 12 if freq == "MS" else 73], 0] = np.nan, [1.0, 2.0]
-    found = robust_climatology(data, trend=trend)
+    with pytest.warns(CovrobustWarning, match="extrapolated"):
+        found = robust_climatology(data, trend=trend)
     assert np.isfinite(found).all() and rms(found - data) < 1
     assert_allclose((data - found)[:, 0].mean(), 0, atol=1e-6)
 

@@ -1,5 +1,6 @@
 """`robust_climatology`: each feature's seasonal mean, labelled like the data."""
 
+import calendar
 import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
@@ -7,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from ._support import Array, CovrobustWarning, check_flag
-from .estimation.seasonal_cycle import Cycle
+from ._support import Array, CovrobustWarning, check_flag, warn_caller
+from .estimation.seasonal_cycle import MONTHS, Cycle
 from .estimation.seasonal_trust import pooled_tails
 from .estimation.tail_model import Population, bins
 from .labelled.layout import Layout
@@ -22,6 +23,8 @@ _TOO_SHORT = (
     "Most calendar months occur in only one year of the data, so the climatology is much the same "
     "as the data, and wild values may pass into it. Use a longer record, or cycle=None."
 )
+# The cycle passes well enough through a season without values, up to this many months from one.
+_FURTHEST_BRIDGED = 2
 
 
 def robust_climatology(
@@ -44,8 +47,9 @@ def robust_climatology(
         The sample dims, by default as for `estimate_covariance`. With ``("member", "time")``, the
         members share one climatology.
     cycle : "annual" or None
-        "annual" fits a mean for each calendar month to samples that are a month or more apart,
-        and four harmonics of the year to others. None fits one level, and needs no dates.
+        "annual" fits a mean for each calendar month to samples that keep to one point of the
+        month, such as its start, and four harmonics of the year to others. None fits one level, and
+        needs no dates.
     trend : bool
         Add a straight line in time, with one slope for all seasons. Beyond a feature's first and
         last value it runs on for the time between those two, and is then level.
@@ -59,7 +63,8 @@ def robust_climatology(
     Warns
     -----
     CovrobustWarning
-        If the dates cover too few years to tell a cycle from the data, or variables are left out.
+        If the dates cover too few years to tell a cycle from the data, a feature's cycle is
+        extrapolated far beyond the seasons in which it has values, or variables are left out.
 
     Examples
     --------
@@ -84,7 +89,9 @@ def robust_climatology(
         def find(given: xr.DataArray) -> xr.DataArray:
             # A table may come back with another name or order for its rows.
             dims = tuple(str(name) for name in given.dims if name not in layout.feature)
-            return _means(given, dims, _model(Layout.of(given, dims, ()), cycle, trend, notes))
+            own = Layout.of(given, dims, ())
+            means = _means(given, dims, model := _model(own, cycle, trend, notes))
+            return means if cycle is None else _with_reach_checked(means, given, own, model.seasons)
 
         return patched(part, layout, find)
 
@@ -133,6 +140,42 @@ def _model(layout: Layout, cycle: str | None, trend: bool, notes: list[str]) -> 
     if seasons.is_monthly:
         return Cycle.monthly(seasons.months, times)
     return Cycle.harmonic(seasons.months, seasons.phases, times)
+
+
+def _with_reach_checked(
+    means: xr.DataArray, data: xr.DataArray, layout: Layout, months: Array
+) -> xr.DataArray:
+    """Warn of features with dates far from every month in which they have a value.
+
+    Chunked data warns when the `means` are computed.
+    """
+
+    def warn(*seen_by_month: Array) -> None:
+        seen = np.reshape(seen_by_month, (MONTHS, -1))
+        steps = range(-_FURTHEST_BRIDGED, _FURTHEST_BRIDGED + 1)
+        near = np.any([np.roll(seen, step, axis=0) for step in steps], axis=0)
+        if (far := seen.any(axis=0) & ~near[np.unique(months)].all(axis=0)).any():
+            first = int(far.argmax())
+            names = ", ".join(calendar.month_abbr[k + 1] for k in range(MONTHS) if seen[k, first])
+            subject = "The data" if data.name is None else repr(data.name)
+            place = f" at {layout.describe(layout.feature, first)}" * (far.size > 1)
+            others = f" The same goes for {far.sum() - 1:,} more." * bool(far.sum() > 1)
+            warn_caller(
+                f"{subject}{place} has values only in {names}, so its climatology is extrapolated "
+                f"to the other seasons, where it may be far off.{others} Keep only the dates of "
+                "the seasons that have values, or drop such features."
+            )
+
+    finite = data.variable.copy(deep=False, data=np.isfinite(data.data))
+    month = xr.Variable(layout.sample, months.reshape(layout.shape(layout.sample)))
+    seen = [(finite & (month == k)).any(layout.sample).data for k in range(MONTHS)]
+    if means.chunks is None:
+        warn(*seen)
+        return means
+    import dask
+
+    warned = dask.delayed(warn)(*seen)
+    return means.copy(data=means.data.map_blocks(lambda x, _: x, warned, meta=means.data._meta))
 
 
 def _means(array: xr.DataArray, dims: tuple[str, ...], model: Cycle) -> xr.DataArray:

@@ -69,12 +69,19 @@ def days_before(window: Any, dates: Dates) -> Array | None:
     )
 
 
+def epoch_of(calendar: str) -> Any:
+    """The start of 1970 as a cftime date, from which `Dates` count."""
+    # xarray does not know atomic time, whose days are the Gregorian ones.
+    known = "proleptic_gregorian" if calendar == "tai" else calendar
+    return xr.date_range("1970-01-01", periods=1, calendar=known, use_cftime=True)[0]
+
+
 def _days_of(frequency: Any, dates: Dates, reach_back: int) -> Array:
     span = (int(dates.days.min()) - reach_back, int(dates.days.max()) + _LONGEST_PERIOD)
     if dates.calendar is None:
         first, last = (np.datetime64(day, "D") for day in span)
         return read_dates(pd.date_range(first, last, freq=frequency, unit="s")).days
-    epoch = xr.date_range("1970-01-01", periods=1, calendar=dates.calendar, use_cftime=True)[0]
+    epoch = epoch_of(dates.calendar)
     first, last = (epoch + datetime.timedelta(days=day) for day in span)
-    found = xr.date_range(first, last, freq=frequency, calendar=dates.calendar, use_cftime=True)
+    found = xr.date_range(first, last, freq=frequency, calendar=epoch.calendar, use_cftime=True)
     return read_dates(found).days
