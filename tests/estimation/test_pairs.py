@@ -47,7 +47,9 @@ def test_a_pair_moves_from_the_model_to_the_sample_as_its_evidence_grows(problem
     assert_allclose(shares[[0, -1]], [0, 1], atol=1e-6)
 
 
-def test_the_misfit_is_that_of_the_errors_that_all_other_features_leave(problem, monkeypatch):
+@pytest.mark.parametrize("strip", [4, 64])
+def test_the_misfit_is_that_of_the_errors_that_all_others_leave(problem, monkeypatch, strip):
+    monkeypatch.setattr("covrobust.linalg.gram._STRIP", strip)
     model, scatter = problem
     for name, value in (("_CHANCE", 0.0), ("_LEAST_CHANCE", 0.0), ("_BLUR", 0.01)):
         monkeypatch.setattr(partners, name, value)

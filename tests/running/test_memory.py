@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -65,6 +66,33 @@ def test_masked_features_do_not_count_against_a_fit(monkeypatch, rng):
         estimate_covariance(samples)
     samples[:, 10:] = np.nan
     assert estimate_covariance(samples).diagnostics.n_features == 10
+
+
+def peak_bytes(samples, **options):
+    estimate_covariance(samples[:, :200], **options)  # so that imports do not count
+    tracemalloc.start()
+    try:
+        estimate_covariance(samples, **options)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("residual", [None, "local"])
+def test_the_search_among_pairs_holds_no_matrix_of_all_pairs(rng, residual):
+    samples = rng.normal(size=(40, 1)) + rng.normal(size=(40, 3000))
+    samples[:, 1] = samples[:, 0] + 0.01 * samples[:, 1]
+    assert peak_bytes(samples, residual=residual) < 8 * 3000**2 / 2
+
+
+def test_the_check_knows_the_peak_of_few_samples_of_many_features(monkeypatch, rng):
+    samples = rng.normal(size=(40, 1)) + rng.normal(size=(40, 1200))
+    peak = peak_bytes(samples)
+    monkeypatch.setattr(memory, "free_memory", lambda: 1.1 * peak)
+    estimate_covariance(samples)
+    monkeypatch.setattr(memory, "free_memory", lambda: 0.8 * peak)
+    with pytest.raises(MemoryError, match="40 samples of 1,200 features"):
+        estimate_covariance(samples)
 
 
 def test_results_are_refused_only_if_their_rank_makes_them_too_large(monkeypatch, rng):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support import Array
+from ..linalg.gram import Gram, strips
 from ..linalg.places import ABSENT, coarse_to_fine, curve_keys, nearest, nearest_earlier, on_lattice
 
 
@@ -78,13 +79,16 @@ class Places:
         return Neighbourhoods(order, own, others, visit, order.size)
 
 
-def most_correlated(nearness: Array, order: Array, count: int, visit: Array) -> Neighbourhoods:
-    """For the ranks to `visit`. `nearness` is the absolute correlation matrix."""
-    own = np.full((order.size, count), ABSENT)
-    for rank in visit[visit > 0]:
-        apart, found = -nearness[order[rank], order[:rank]], min(rank, count)
-        best = np.argpartition(apart, found - 1)[:found]
-        own[rank, :found] = order[best[np.argsort(apart[best])]]
+def most_correlated(
+    matrix: Array | Gram, order: Array, count: int, visit: Array, scale: Array | float = 1.0
+) -> Neighbourhoods:
+    """For the ranks to `visit`. `scale` turns the `matrix` into one of correlations."""
+    own, ranks = np.full((order.size, count), ABSENT), visit[visit > 0]
+    for part in strips(ranks.size):
+        for rank, row in zip(ranks[part], np.abs(matrix[order[ranks[part]]]) * scale, strict=True):
+            apart, found = -row[order[:rank]], min(rank, count)
+            best = np.argpartition(apart, found - 1)[:found]
+            own[rank, :found] = order[best[np.argsort(apart[best])]]
     return Neighbourhoods(order, own, own[:, :0], visit, order.size)
 
 

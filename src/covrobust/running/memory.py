@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..estimation.residual import MOST_FACTOR_BYTES
+from ..estimation.residual.agreement import agreement_bytes
 from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
@@ -98,7 +99,7 @@ def check_dense_size(name: str, n_matrices: int, n_features: int) -> None:
 
 def _working_bytes(n: int, d: int, streamed: bool) -> int:
     rows = n if not streamed else 0 if d > n else min(n, MOST_SAMPLES_FOR_ALL_PAIRS)
-    return _FLOAT * (_SQUARE_MATRICES * min(n, d) ** 2 + rows * d)
+    return max(_FLOAT * _SQUARE_MATRICES * min(n, d) ** 2, agreement_bytes(d)) + _FLOAT * rows * d
 
 
 def _factor_bytes(n: int, d: int) -> int:
@@ -122,9 +123,10 @@ def check_fit_size(n: int, d: int, streamed: bool, matrix: Callable[[], Any]) ->
     remedy = "Use fewer samples or features: coarsen, drop masked cells, or split with batch_dims."
     if not streamed and _fits(_working_bytes(n, d, True)):
         remedy = "Pass a chunked array, as from data.chunk(), which is not copied whole."
+    side = d if agreement_bytes(d) else min(n, d)
     raise MemoryError(
         f"A fit to {n:,} samples of {d:,} features needs {_shortfall(need(n, d))}. It holds "
-        f"several {min(n, d):,} × {min(n, d):,} matrices. {remedy}"
+        f"several {side:,} × {side:,} matrices. {remedy}"
     )
 
 

@@ -27,7 +27,7 @@ MOST_FACTOR_BYTES = 2**28
 _FEWEST_FACTORS = 10
 # Twenty links for each of this many features take 150 MB.
 MOST_FEATURES_WITH_PLACES = 300_000
-# Without places, neighbours and partners are found in d × d matrices, here of 200 MB each.
+# Without places, neighbours and partners are sought among all pairs, which takes seconds.
 MOST_FEATURES_FOR_PAIRS = 5000
 # Without places, neighbours are tried only below this many samples a feature. With more, factors
 # can hold any matrix.

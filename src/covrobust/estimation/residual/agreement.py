@@ -20,6 +20,8 @@ from .scatter import Scatter
 _ALLOWED = 4.9
 # The correction is dense, and takes about a second for this many features.
 MOST_FEATURES = 1500
+# The check holds this many d × d matrices at once.
+_MATRICES_HELD = 5
 # The correction ends within this many standard errors of the bound.
 _TOLERANCE = 0.1
 # Each of its steps costs d², so it takes at most this many for each feature.
@@ -28,13 +30,18 @@ _STEPS_PER_FEATURE = 2
 _PROBED = 100
 
 
+def agreement_bytes(d: int) -> int:
+    """The memory that `follow_sample` takes for d features, however few the samples."""
+    return 8 * _MATRICES_HELD * d**2 if d <= MOST_FEATURES else 0
+
+
 def follow_sample(
     model: FactoredCovariance, scatter: Scatter, evidence: Evidence
 ) -> FactoredCovariance:
     """The model, changed by the least divergence that brings its correlations within the bound."""
     if scatter.variances.size > MOST_FEATURES:
         return model
-    sample, matrix = rescaled(scatter.dense(), scatter.variances**-0.5), model.correlation()
+    sample, matrix = rescaled(scatter.matrix()[:], scatter.variances**-0.5), model.correlation()
     # tanh(a − b) = (tanh a − tanh b) / (1 − tanh a · tanh b), and no error is under 1/√n.
     suspects = np.abs(sample - matrix) > math.tanh(_ALLOWED / math.sqrt(scatter.count)) * (
         1 - sample * matrix
@@ -63,7 +70,7 @@ def misses_neighbours(model: FactoredCovariance, scatter: Scatter, evidence: Evi
     """Whether the typical feature has a correlation that the model misses by more than chance."""
     d, std = model.noise.size, np.sqrt(scatter.variances)
     probed = np.argsort(evidence.events)[:: -(-d // _PROBED)]
-    sample = scatter.dense()[probed] / std[probed, None] / std
+    sample = scatter.matrix()[probed] / std[probed, None] / std
     own = np.sqrt(model.variance)
     modelled = model.product(np.arange(d) == probed[:, None]) / own[probed, None] / own
     errors = evidence.fisher_errors(scatter.count, probed)

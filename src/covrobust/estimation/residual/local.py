@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.factored import FactoredCovariance
+from ...linalg.gram import Gram
 from ...linalg.spectral import quadratic_forms, squared_norms
-from ..noise_scales import rescaled
 from ..places import Neighbourhoods, Places, most_correlated
 from .evidence import Evidence
 from .regressions import errors_by_fold, regress
@@ -92,7 +92,7 @@ def _shares_for_factors(
     alone = alone.scaled(np.sqrt(part.variances / alone.variance))
     filters = (modes[coarse] / part.variances[:, None]).T
     modelled = np.einsum("kj,kj->k", alone.product(filters), filters) + _TINY
-    seen = np.abs(quadratic_forms(filters, part.dense())) + _TINY
+    seen = np.abs(quadratic_forms(filters, part.matrix()[:])) + _TINY
     values = squared_norms(modes.T / np.sqrt(scatter.variances)) + _TINY
     misfit = np.average(np.log(modelled / seen) ** 2, weights=values)
     return (1 - values[-1] / values).clip(0) * min(misfit / _PLAIN_MISFIT**2, 1)
@@ -103,17 +103,16 @@ def _most_correlated(scatter: Scatter, evidence: Evidence) -> tuple[Neighbourhoo
     help. That is measured on the middle fold, against neighbours that were chosen without it.
     """
     d = scatter.variances.size
-    count, nearness = min(_NEIGHBOURS, d - 1), _nearness(scatter.dense(), evidence)
     # In an order by a continuous statistic, only two features ever change places at once.
     order = np.argsort(-evidence.events, kind="stable")
-    near = most_correlated(nearness, order, count, np.arange(d))
+
+    def chosen(matrix: Array | Gram, visit: Array) -> Neighbourhoods:
+        scale = (matrix.diagonal() + evidence.least) ** -0.5
+        return most_correlated(matrix, order, min(_NEIGHBOURS, d - 1), visit, scale)
+
+    near = chosen(scatter.matrix(), np.arange(d))
     probed = near.visit[:: -(-d // _PROBED)]
     helped = errors_by_fold(scatter, replace(near, visit=probed), evidence)
     fold = helped.shape[1] // 2
-    nearness = _nearness(scatter.dense(without_fold=fold), evidence)
-    fair = errors_by_fold(scatter, most_correlated(nearness, near.order, count, probed), evidence)
+    fair = errors_by_fold(scatter, chosen(scatter.matrix(without_fold=fold), probed), evidence)
     return near, max(float(np.exp(np.log(fair / helped)[:, fold].mean())), 1.0)
-
-
-def _nearness(scatter: Array, evidence: Evidence) -> Array:
-    return np.abs(rescaled(scatter, (np.diag(scatter) + evidence.least) ** -0.5))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.factored import FactoredCovariance
+from ...linalg.gram import Gram, strips
 from ...linalg.links import Links
 from ...linalg.spectral import Eigenpairs, triangular_inverse
 from ..noise_scales import rescaled
@@ -27,7 +28,7 @@ _NEAR_THE_LEAST = 0.01
 
 
 def follow_pairs(
-    model: FactoredCovariance, scatter: Array, pairs: Array, evidence: Array
+    model: FactoredCovariance, scatter: Array | Gram, pairs: Array, evidence: Array
 ) -> FactoredCovariance:
     """`model` has no links, and the diagonal of `scatter`. `pairs` is (2, p).
 
@@ -80,12 +81,17 @@ def _least_change(start: Array, sample: Array, entries: Array, stiffness: Array)
         linear = times * values @ (sample[i, j] + values / (2 * stiffness))
         return float(linear - 2 * np.log(np.diag(lower)).sum()), half.T @ half
 
+    def hessian(fitted: Array) -> Array:
+        whole = np.diag(times / stiffness)
+        for part in strips(i.size):
+            first, second = fitted[i[part]] * times[part, None] / 2, fitted[j[part]]
+            whole[part] += (first[:, i] * second[:, j] + first[:, j] * second[:, i]) * times
+        return whole
+
     objective, fitted = evaluate(values)
     for _ in range(_MOST_STEPS):
         gradient = times * (sample[i, j] - fitted[i, j] + values / stiffness)
-        first, second = fitted[i], fitted[j]
-        hessian = rescaled(first[:, i] * second[:, j] + first[:, j] * second[:, i], times) / 2
-        step = -np.linalg.solve(hessian + np.diag(times / stiffness), gradient)
+        step = -np.linalg.solve(hessian(fitted), gradient)
         if (gain := -gradient @ step) < _TOLERANCE:
             break
         # The objective is self-concordant, so a step that is 1 + √gain times shorter is safe.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ..._support import Array
+from ...linalg.gram import Gram
 
 # Gram matrices are handed over for this many features at a time, so that they stay in the cache.
 GRAMS_AT_A_TIME = 128
@@ -24,7 +25,7 @@ class Scatter(Protocol):
     def shrink(self, most_factors: int) -> tuple[Array, Array, int]:
         """Factors (k, d) and noise variances from held-out eigenvalues, and the count folded."""
 
-    def dense(self, without_fold: int | None = None) -> Array:
+    def matrix(self, without_fold: int | None = None) -> Array | Gram:
         """S itself, or the other folds' part of it."""
 
     def select(self, features: Array) -> "Scatter":

@@ -23,11 +23,13 @@ def add_links(
     factors: FactoredCovariance, scatter: Scatter, evidence: Evidence
 ) -> FactoredCovariance:
     """The factor model, with links that give the pairs that it misses the sample's correlation."""
-    dense, n = scatter.dense(), scatter.count
-    pairs, strengths = _strongest(wrong_pairs(factors, dense, n, evidence.counts))
+    matrix, n = scatter.matrix(), scatter.count
+    pairs, strengths = _strongest(wrong_pairs(factors, matrix, n, evidence.counts))
     if strengths.size:
-        pairs, strengths = _strongest((pairs, strengths), exact_triples(dense, pairs, strengths, n))
-    return follow_pairs(factors, dense, pairs, strengths) if strengths.size else factors
+        pairs, strengths = _strongest(
+            (pairs, strengths), exact_triples(matrix, pairs, strengths, n)
+        )
+    return follow_pairs(factors, matrix, pairs, strengths) if strengths.size else factors
 
 
 def _strongest(*found: tuple[Array, Array]) -> tuple[Array, Array]:

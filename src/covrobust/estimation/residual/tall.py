@@ -58,7 +58,7 @@ class TallScatter:
     def _total(self) -> Array:
         return self.by_fold.sum(axis=0)
 
-    def dense(self, without_fold: int | None = None) -> Array:
+    def matrix(self, without_fold: int | None = None) -> Array:
         return self._total if without_fold is None else self._total - self.by_fold[without_fold]
 
     def shrink(self, most_factors: int) -> tuple[Array, Array, int]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks, MemoryBlocks
+from ...linalg.gram import Gram
 from ...linalg.partial import top_eigenpairs
 from ...linalg.spectral import quadratic_forms, squared_norms
 from ..gaps.model import without_direction
@@ -72,23 +73,21 @@ class WideScatter:
     def __post_init__(self) -> None:
         self.count = self.samples.effective_count
 
-    def dense(self, without_fold: int | None = None) -> Array:
-        return self._total if without_fold is None else self._dense(without_fold)
+    def matrix(self, without_fold: int | None = None) -> Gram:
+        return self._total if without_fold is None else self._matrix(without_fold)
 
     @cached_property
-    def _total(self) -> Array:
-        return self._dense(None)
+    def _total(self) -> Gram:
+        return self._matrix(None)
 
-    def _dense(self, without_fold: int | None) -> Array:
+    def _matrix(self, without_fold: int | None) -> Gram:
         # Centred anew, since the mean of all rows would give that of the absent fold away.
         kept = self.folds != without_fold
         rows = Weighing.of(self.weighing.roots[kept] ** 2).rows(self.data.load()[kept])
         errors, independent = _drawn(self.draws, self.lacking)
         if self.draws is not None:
             rows = np.vstack([rows, errors[kept[self.draws.rows]]])
-        matrix = rows.T @ rows
-        matrix[np.diag_indices_from(matrix)] += independent
-        return matrix
+        return Gram(rows, independent)
 
     def shrink(self, most_factors: int) -> tuple[Array, Array, int]:
         n, d = self.count, self.variances.size
