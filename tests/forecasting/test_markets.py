@@ -150,6 +150,13 @@ def test_a_smooth_curve_keeps_its_small_directions_despite_early_errors(rng):
     assert 300 in estimate.outlier_cells.sample
 
 
+def test_coarse_rounding_of_a_smooth_curve_is_no_turmoil(rng):
+    shapes = np.linspace(0, 1, 30) ** np.arange(3)[:, None]
+    yields = pd.DataFrame(0.05 * rng.normal(size=(400, 3)).cumsum(axis=0) @ shapes).round(4)
+    rounded = pd.concat([yields[:-10], yields[-10:].round(2)])
+    assert (stds(rounded.diff()) / stds(yields.diff())).stack().between(0.85, 1.2).all()
+
+
 def test_each_halflife_governs_its_own_part():
     returns = panel(460, 4)
     returns.iloc[400:, 0] *= -3  # louder, and against the others

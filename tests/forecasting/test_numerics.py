@@ -60,15 +60,16 @@ def test_the_ridge_agrees_with_refitting_without_each_row(rng, shape, monkeypatc
     monkeypatch.setattr(listings, "_PENALTIES", np.array([0.1, 3.0]))
     x = rng.normal(size=shape)
     y = x[:, :1] + rng.normal(size=(len(x), 1))
+    unseen = np.linalg.pinv(x.T @ x, rcond=1e-10)
 
     def fit(rows, penalty):
-        gram = x[rows].T @ x[rows] + penalty * shape[1] * np.eye(shape[1])
+        gram = x[rows].T @ x[rows] + penalty * shape[1] * np.eye(shape[1]) + unseen
         return np.linalg.solve(gram, x[rows].T @ y[rows])
 
     rows = np.arange(len(x))
     errors = np.array([[y[k] - x[k] @ fit(rows != k, p) for k in rows] for p in (0.1, 3.0)])
     weights = np.mean(errors**2, axis=(1, 2)) ** (-len(x) / 2)
-    slopes, found = listings._ridge(x, y)
+    slopes, found = listings._ridge(x, y, np.eye(shape[1]))
     np.testing.assert_allclose(slopes, np.average([fit(rows, 0.1), fit(rows, 3.0)], 0, weights))
     np.testing.assert_allclose(found, np.average(errors, 0, weights))
 
@@ -124,6 +125,18 @@ def test_units_signs_and_order_change_nothing(seed, mean):
     changed = forecast_covariance((returns * units).iloc[:, order], step=10, mean=mean)
     back = changed.estimate.covariance.values / np.outer(units[order], units[order])
     np.testing.assert_allclose(back, plain[:, order][:, :, order], rtol=1e-5, atol=1e-14)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_duplicated_column_with_gaps_is_the_same_in_any_units(share, seed):
+    returns = panel(300, 4, seed)
+    gaps = np.random.default_rng(seed).random(returns.shape) < share
+    gaps[:8] = [False, True, True, True]  # the others are listed by regression on the twins
+    returns = returns.mask(gaps).assign(twin=lambda holed: holed.a0)
+    plain, scaled = (forecast_covariance(returns * unit).estimate.correlation for unit in (1, 100))
+    np.testing.assert_allclose(scaled, plain, atol=1e-6)
+    assert plain[0, -1] > 0.97
 
 
 @settings(max_examples=4)

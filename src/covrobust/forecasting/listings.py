@@ -7,7 +7,7 @@ Investments Whose Histories Differ in Length".
 
 import numpy as np
 
-from .._support import Array
+from .._support import EPS, Array
 from ..linalg.spectral import left_singular
 
 # The ages, in rows, at which the regression is made again. Later, the asset's own rows prevail.
@@ -22,7 +22,9 @@ def backfill(scatters: Array, rows: Array, new: Array, old: Array, shares: Array
     new, old = new & (sizes > 0), old & (sizes > 0)
     if not (new.any() and old.any()):
         return
-    slopes, errors = _ridge(rows[:, old] / sizes[old], rows[:, new] / sizes[new])
+    past = scatters.sum(axis=0)[old][:, old]
+    past /= np.sqrt(np.diag(past)) * np.sqrt(np.diag(past))[:, None]
+    slopes, errors = _ridge(rows[:, old] / sizes[old], rows[:, new] / sizes[new], past)
     slopes, errors = slopes / sizes[old, None] * sizes[new], errors * sizes[new]
     residual, others = errors.T @ errors / len(rows), new.sum() - 1
     # Many assets that list together have too few rows to show all their own correlations.
@@ -34,10 +36,17 @@ def backfill(scatters: Array, rows: Array, new: Array, old: Array, shares: Array
         scatter[:, new] = scatter[new].T
 
 
-def _ridge(x: Array, y: Array) -> tuple[Array, Array]:
-    """Slopes and leave-one-out errors, averaged over the penalties by those errors' likelihood."""
+def _ridge(x: Array, y: Array, past: Array) -> tuple[Array, Array]:
+    """Slopes and leave-one-out errors, averaged over the penalties by those errors' likelihood.
+
+    The slopes are for rows with the correlations `past`. So a direction is left out as far as all
+    of `x` varies less in it than one such row, as the difference of two equal columns does.
+    """
     vectors, singular = left_singular(x)
-    penalties, along = _PENALTIES[:, None] * x.shape[1], vectors.T @ y
+    singular = np.maximum(singular, EPS)
+    directions, along = x.T @ vectors / singular, vectors.T @ y
+    unseen = ((directions * (past @ directions)).sum(axis=0) / singular) ** 2
+    penalties = _PENALTIES[:, None] * x.shape[1] + unseen
     fitted = singular**2 / (singular**2 + penalties)  # (penalties, modes)
     errors = (y - vectors @ (fitted[:, :, None] * along)) / (1 - fitted @ vectors.T**2)[:, :, None]
     losses = np.mean(errors**2, axis=1)  # (penalties, new assets)

@@ -19,10 +19,14 @@ _SLOW_BANDWIDTH = 0.2
 _FAST_BANDWIDTH = 0.35
 # This share of a mode's recent level is that of all modes, since turmoil spreads.
 _SHARED = 0.3
+# But not from modes under this share of its size, whose level mere rounding can raise manyfold.
+_LEAST_TO_SPREAD = 0.05
 # This share of a mode's variance follows its recent level.
 _FOLLOWING = 0.6
 # In one row, a mode counts for at most this many times its predicted variance: 5σ.
 _MOST_RATIO = 25.0
+# One row seldom raises an eigenvalue by more than this factor.
+_USUAL_GROWTH = 2.0
 # The first rows' ratios describe a much noisier scatter. A weight of 3/n forgets them as n⁻³.
 _EARLY_FORGETTING = 3.0
 # The ratios start at 1, which counts for this many rows.
@@ -64,6 +68,10 @@ class Modes:
         # A first guess at what n rows miss, which matters until the ratios have been measured.
         values += values[-min(max(int(n // 2), 1), d)] * min(n / d, d / n)
         slow, fast = _by_rank(self.slow, d), _by_rank(self.fast, d)
+        if self.values.size:
+            # An eigenvalue that leaps has taken in the surprise that raised its ratios.
+            leaps = np.maximum(values / _by_rank(self.values, d) / _USUAL_GROWTH, 1.0)
+            slow, fast = (np.maximum(x / leaps, np.minimum(x, 1.0)) for x in (slow, fast))
         renewed = Modes(scale, values, vectors, slow, fast, np.ones(d))
         unexplained = 1 / (vectors**2 @ (1 / renewed._held_out))
         renewed.independence = np.minimum(unexplained / _INDEPENDENT, 1.0)
@@ -77,7 +85,7 @@ class Modes:
 
     def variances(self) -> Array:
         """What is predicted for the next row along each mode, in units of `std`."""
-        recent = (1 - _SHARED) * (self._pools[1] @ self.fast) + _SHARED * self.fast.mean()
+        recent = (1 - _SHARED) * (self._pools[1] @ self.fast) + _SHARED * (self._spread @ self.fast)
         return self._held_out * (1 - _FOLLOWING + _FOLLOWING * recent)
 
     def learn(self, squares: Array, predicted: Array, n_rows: float, options: Options) -> None:
@@ -95,6 +103,13 @@ class Modes:
     @property
     def _held_out(self) -> Array:
         return self.values * (self._pools[0] @ self.slow)
+
+    @cached_property
+    def _spread(self) -> Array:
+        """For each mode, the weights of all modes' levels. Those above the average are alike."""
+        least = _LEAST_TO_SPREAD * np.minimum(self.values, 1.0)
+        weights = np.minimum(self.values / least[:, None], 1.0) ** 2
+        return weights / weights.sum(axis=1, keepdims=True)
 
     @cached_property
     def _pools(self) -> tuple[Array, Array]:
