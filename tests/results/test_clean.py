@@ -299,3 +299,15 @@ def test_bounds_hold_the_replacements_and_are_hinted_at(rng):
     for wrong in (0, (1, 0), (0,), ("0", None), (np.nan, 1), (np.inf, None)):
         with pytest.raises(ValueError, match="bounds must be"):
             result.clean(gappy, bounds=wrong)
+
+
+@pytest.mark.parametrize("dims", [("time", "lat_v", "lon"), ("lon", "lat_v", "time")])
+def test_a_staggered_grids_gap_is_filled_in_its_own_cell(rng, dims):
+    v = xr.DataArray(rng.normal(size=(40, 2, 4)), dims=("time", "lat_v", "lon"))
+    v += 100 * np.arange(8).reshape(2, 4)
+    t = ("time", "lat", "lon"), rng.normal(size=(40, 3, 4))
+    labels = {"lat": [1.0, 2, 3], "lat_v": [1.5, 2.5], "lon": [1.0, 2, 3, 4]}
+    data = xr.Dataset({"t": t, "v": v.transpose(*dims)}, labels)
+    gappy = data.copy(deep=True)
+    gappy.v[{"time": 0, "lat_v": 0, "lon": 1}] = np.nan
+    xr.testing.assert_allclose(estimate_covariance(data).clean(gappy), data, atol=4)

@@ -111,10 +111,13 @@ def _dataset(x: xr.Dataset, layout: Layout, find: FindPatch) -> xr.Dataset:
 
 
 def _on_its_grid(patch: xr.DataArray, array: xr.DataArray) -> xr.Variable:
-    """One variable's part of a patch in which the grids are flattened, each in C order."""
+    """One variable's part of a patch in which the grids are flattened.
+
+    Each is in the order of the index's levels, which need not be that of the variable's dims.
+    """
     (flat,) = patch[VARIABLE].dims
     shared = [dim for dim in patch.dims if dim != flat]
-    dims = [*shared, *(dim for dim in array.dims if dim not in shared)]
+    dims = [*shared, *(dim for dim in patch.indexes[flat].names if dim in array.dims)]
     own = patch.variable.isel({flat: np.flatnonzero(patch[VARIABLE].values == array.name)})
     return xr.Variable(
         dims, own.transpose(*shared, flat).data.reshape([array.sizes[d] for d in dims])
