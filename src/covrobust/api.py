@@ -1,6 +1,7 @@
 """`estimate_covariance` and `rolling_covariance`: labels off, fit, labels on."""
 
 import datetime
+import functools
 import itertools
 import numbers
 import warnings
@@ -15,6 +16,8 @@ from .estimation.report import Fit
 from .estimation.settings import OPTION_NAMES, Settings, make_settings
 from .labelled.layout import Layout
 from .labelled.reading.inputs import Dims, as_names, read_input
+from .labelled.reading.places import doubts_about_places
+from .labelled.reading.quantities import doubts_about_bearings
 from .labelled.reading.weights import feature_weights
 from .labelled.time.order import doubts_about_order
 from .labelled.time.windows import find_windows, padded, rolled_layout
@@ -131,8 +134,8 @@ def estimate_covariance(
     CovrobustWarning
         If extremes that may be real cost a feature, a leading mode or the sum of all features over
         a quarter of its variance, λ₁ leaves rank 0, the features' scales differ widely, a fill
-        value seems undecoded, a feature has stopped moving, or samples, features or variables are
-        left out.
+        value seems undecoded, a feature has stopped moving, the data is a compass direction, the
+        coordinates are in doubt, or samples, features or variables are left out.
 
     Examples
     --------
@@ -163,6 +166,7 @@ def fit_data(
     array, sample, skipped = read_input(data, dim, batch)
     layout = Layout.of(array, sample, batch)
     weights, notes = feature_weights(weights, layout)
+    notes += doubts_about_bearings(data, skipped)
     if settings.halflife is not None:
         notes += doubts_about_order(layout)
     with show_progress(progress):
@@ -247,6 +251,7 @@ def rolling_covariance(
     windows = find_windows(layout, window, step, anchor, settings.min_periods)
     rolled = rolled_layout(layout, windows)
     weights, notes = feature_weights(weights, layout)
+    notes += doubts_about_bearings(data, skipped)
     with show_progress(progress):
         fits = fit_members(array, layout, weights, settings, windows, sample_weight, n_jobs)
     return _finish(rolled, fits, skipped, notes, stacklevel=3, windows=windows)
@@ -265,6 +270,8 @@ def _finish(
         ends = itertools.cycle(window.stop - 1 for window in windows)
         members = [member | {"window_end": next(ends)} for member in members]
     check_stacked_size(members)
+    used = functools.reduce(np.logical_or, (~np.isnan(fit.estimate.location) for fit in fits))
+    notes = notes + doubts_about_places(layout, used)
     if notes:
         members = [m | {"warnings": "\n".join([*notes, m["warnings"]]).strip()} for m in members]
     for warning in [*map(CovrobustWarning, notes), *_to_raise(layout, fits, skipped)]:

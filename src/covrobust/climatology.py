@@ -14,6 +14,7 @@ from .estimation.seasonal_trust import pooled_tails
 from .estimation.tail_model import Population, bins
 from .labelled.layout import Layout
 from .labelled.reading.inputs import data_variables, find_sample_dims, read_input
+from .labelled.reading.quantities import doubts_about_bearings
 from .labelled.time.dates import sample_dates, time_coordinate
 from .labelled.time.order import sample_order
 from .labelled.time.seasons import Seasons
@@ -85,6 +86,7 @@ def robust_climatology(
     def mean_of(part: Any, dim: str | Iterable[str] | None) -> Any:
         array, sample, _ = read_input(part, dim, ())
         layout = Layout.of(array, sample, ())
+        notes.extend(doubts_about_bearings(part))
 
         def find(given: xr.DataArray) -> xr.DataArray:
             # A table may come back with another name or order for its rows.

@@ -116,6 +116,7 @@ def test_a_shifted_grid_is_another_grid(field):
 def test_a_dataset_of_stations_and_a_grid_is_matched(stations, field, rng):
     grid = field.rename(lat="y", lon="x") + rng.normal(size=field.shape)
     dataset = xr.Dataset({"gauge": stations, "sst": grid})
+    dataset.x.attrs["units"] = "degrees_east"
     result = estimate_covariance(dataset)
     moved = dataset.sortby("lat").transpose("x", "y", ...)
     assert_allclose(result.mahalanobis(moved), result.mahalanobis(dataset))

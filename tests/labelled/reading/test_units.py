@@ -1,13 +1,22 @@
 """New data whose attribute `units` is not the fit's."""
 
 import itertools
+from functools import partial
 
 import pint
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from covrobust import CovrobustWarning, estimate_covariance, forecast_covariance, load, robust_eofs
+from covrobust import (
+    CovrobustWarning,
+    estimate_covariance,
+    forecast_covariance,
+    load,
+    robust_climatology,
+    robust_eofs,
+    rolling_covariance,
+)
 from covrobust.labelled.reading.unit_names import same_units
 
 ALIKE = [
@@ -55,12 +64,26 @@ def test_an_update_in_per_cent_warns(rng):
 
 @pytest.mark.parametrize("other_grid", [False, True])
 def test_each_variable_of_a_dataset_has_its_own_units(field, tmp_path, other_grid):
-    wind = field.roll(time=1).assign_attrs(units="m/s")
+    wind = (field.roll(time=1) - 270).assign_attrs(units="m/s")
     data = xr.Dataset({"sst": field, "wind": wind.isel(lon=1, drop=True) if other_grid else wind})
     estimate_covariance(data).save(tmp_path / "fit.nc")
     fit = load(tmp_path / "fit.nc")
     expected = fit.mahalanobis(data)
     with pytest.warns(CovrobustWarning, match="'wind' has the units 'knots'.*'m/s'"):
-        fit.clean(data.assign(wind=data.wind.assign_attrs(units="knots")))
+        fit.conditional(data.assign(wind=data.wind.assign_attrs(units="knots")))
     quantity = data.wind.copy(data=pint.Quantity(3.6 * data.wind.values, "km/h"))
     assert_allclose(fit.mahalanobis(data.assign(wind=quantity)), expected)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [estimate_covariance, robust_eofs, robust_climatology, partial(rolling_covariance, window=48)],
+)
+def test_compass_directions_are_not_taken_as_linear_in_silence(field, fit):
+    wind = field.assign_attrs(standard_name="wind_from_direction")
+    current = field.assign_attrs(standard_name="direction_of_sea_water_velocity")
+    for data in (wind, xr.Dataset({"tas": field.roll(time=1) + 1, "sst": current})):
+        with pytest.warns(CovrobustWarning, match="'sst' is a .*direction.*components"):
+            fit(data)
+    for name in ("wind_from_direction standard_error", "sea_surface_wave_directional_spread"):
+        fit(field.assign_attrs(standard_name=name))

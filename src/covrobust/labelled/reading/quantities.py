@@ -1,6 +1,7 @@
 """The units of arrays: an attribute, or a pint quantity's own. pint itself is never imported."""
 
 import json
+import re
 from typing import Any
 
 import xarray as xr
@@ -12,6 +13,11 @@ from .unit_names import same_units
 VARIABLE_UNITS = "variable_units"
 # Beside "units", if a difference has other units than a value, as a difference of two °C has.
 DIFFERENCE_UNITS = "difference_units"
+# CF's standard names for bearings. A modifier after a space, such as standard_error, makes none.
+_BEARING = re.compile(
+    r"\w+_(from|to)_direction(_at_\w+)?|direction_of_\w+|\w+_azimuth_angle"
+    r"|platform_(course|orientation)"
+)
 
 
 def is_quantity(array: Any) -> bool:
@@ -55,6 +61,19 @@ def _taken_as(array: xr.DataArray, units: str) -> xr.DataArray:
         f"Convert them, or if they need no conversion, use assign_attrs(units={units!r})."
     )
     return array.assign_attrs(units=units)  # so that a second reading does not warn again
+
+
+def doubts_about_bearings(data: Any, skipped: tuple[str, ...] = ()) -> list[str]:
+    arrays = [data] if isinstance(data, xr.DataArray) else []
+    if isinstance(data, xr.Dataset):
+        arrays = [array for name, array in data.items() if str(name) not in skipped]
+    return [
+        f"{'The data' if array.name is None else repr(array.name)} is a {name}, but is taken as "
+        "linear, so 359° and 1° count as far apart. Fit the eastward and northward components, or "
+        "the sine and cosine, without that standard_name."
+        for array in arrays
+        if _BEARING.fullmatch(name := str(array.attrs.get("standard_name")))
+    ]
 
 
 def units_of(array: xr.DataArray) -> dict[str, str]:

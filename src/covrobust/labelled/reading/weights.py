@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..._support import Array
-from ..geography import in_radians, likeliest_latitudes
+from ..geography import in_degrees, is_beyond_poles, is_longitude, likeliest_latitudes
 from ..layout import Layout
 from ..matching.alignment import label_plain, with_labels
 from ..matching.labels import align_labels, onto_stacked_dims
@@ -94,13 +94,11 @@ def _coslat_of_grid(
     if len(found) != 1:
         raise ValueError(
             f'weights="coslat" needs exactly one latitude coordinate, and found {found} among '
-            f"{list(labels.coords)}. Name it 'lat', or pass the weights as a DataArray."
+            f"{list(labels.coords)}. Name one in degrees 'lat', or pass the weights as a DataArray."
         )
     latitude = labels[found[0]]
-    degrees = latitude.values.astype(float)
-    if in_radians(latitude.attrs):
-        degrees = np.rad2deg(degrees)
-    if (np.abs(degrees) > 90.001).any():
+    degrees = in_degrees(latitude.values.astype(float), latitude.attrs)
+    if is_beyond_poles(degrees):
         raise ValueError(
             f"The latitude {found[0]!r} reaches {np.nanmax(np.abs(degrees)):g}, beyond 90 degrees. "
             "Correct it, or pass the weights as a DataArray."
@@ -111,7 +109,23 @@ def _coslat_of_grid(
         'weights="coslat" may be far off. Pass weights=np.sqrt(area), with an area such as '
         "CMIP's areacello."
     )
-    return xr.DataArray(np.sqrt(cosine), dims=latitude.dims), [note] * _is_curvilinear(latitude)
+    doubt = (
+        f'The latitude {found[0]!r} has no units, and weights="coslat" reads it as degrees, though '
+        "it may be in radians. Give it the attribute units, 'degrees_north' or 'radians'."
+    )
+    notes = [note] * _is_curvilinear(latitude) + [doubt] * _may_be_radians(latitude, labels)
+    return xr.DataArray(np.sqrt(cosine), dims=latitude.dims), notes
+
+
+def _may_be_radians(latitude: xr.DataArray, labels: xr.Dataset) -> bool:
+    if latitude.attrs.get("units") or (abs(latitude) > np.pi / 2 + 1e-6).any():
+        return False
+    longitudes = [
+        c for n, c in labels.coords.items() if is_longitude(n, c.attrs) and c.dtype.kind in "iuf"
+    ]
+    return bool((latitude % 1 > 0).any()) and not any(
+        (abs(c) > 2 * np.pi).any() for c in longitudes
+    )
 
 
 def _is_curvilinear(latitude: xr.DataArray) -> bool:
