@@ -1,11 +1,13 @@
 """Compiling kernels and running them on threads."""
 
+import contextlib
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 from ..running.progress import tell
 
@@ -33,6 +35,22 @@ class _CompileNotice(event.Listener):
 event.register("numba:compile", _CompileNotice())
 
 
+class _OptionalCache(caching.FunctionCache):
+    """A cache that is full, gone or damaged costs only the time to compile."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with contextlib.suppress(Exception):  # a damaged pickle can raise anything
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except Exception:
+            # numba writes the index first, so it may now point to the code of an older release.
+            with contextlib.suppress(OSError):
+                os.unlink(self._cache_file._index_path)
+
+
 def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that releases the GIL, cached on disk where that is possible.
 
@@ -46,10 +64,10 @@ def kernel(*, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Call
     }
 
     def compile_lazily(function: Callable[..., Any]) -> Callable[..., Any]:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # numba found no cache folder that it can write to
-            return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+        with contextlib.suppress(RuntimeError):  # numba found no cache folder that it can write to
+            compiled._cache = _OptionalCache(function)  # cache=True, with another class
+        return compiled
 
     return compile_lazily
 
