@@ -8,6 +8,7 @@ import dateutil.tz
 import netCDF4
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
 from release_members import unpack
@@ -233,3 +234,19 @@ def test_such_years_are_recovered_from_older_files(calendar, zero):
     description |= {"calendar": calendar, "has_year_zero": zero}
     loaded, _ = label_codec.decode(xr.Variable("time", ticks), description)
     assert as_written(loaded) == as_written(dates)
+
+
+@pytest.mark.parametrize("role", ["index", "level"])
+@pytest.mark.parametrize("kind", ["zoned", "offset", "dates", "days", "text"])
+def test_arrows_labels_are_written_as_those_of_pandas(rng, tmp_path, kind, role):
+    own = INDEXES[kind].rename("label")
+    arrow = pd.Index(pd.arrays.ArrowExtensionArray(pa.array(own)), name="label")
+    values, files = rng.normal(size=(6, 2)), []
+    for index in (own, arrow):
+        if role == "level":
+            index = pd.MultiIndex.from_arrays([index, range(6)], names=["label", "k"])
+        result = estimate_covariance(pd.DataFrame(values, index))
+        result.to_dataset().to_netcdf(tmp_path / "plain.nc")
+        files.append(xr.load_dataset(tmp_path / "plain.nc"))
+    xr.testing.assert_identical(files[1].label, files[0].label)
+    assert_survives(result, tmp_path / "result.nc")

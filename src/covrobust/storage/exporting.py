@@ -48,6 +48,8 @@ def _plain(dataset: xr.Dataset, name: Any) -> xr.Variable | None:
         labels = variable.to_index() if variable.ndim == 1 else pd.Index(variable.values.ravel())
     if isinstance(labels, pd.CategoricalIndex):
         labels, needs_copy = pd.Index(np.asarray(labels)), True
+    if isinstance(labels.dtype, pd.ArrowDtype):
+        labels, needs_copy = pd.Index(labels.array.__arrow_array__().to_pandas()), True
 
     if isinstance(labels, pd.PeriodIndex):
         values, attrs["period"] = labels.to_timestamp().to_numpy(), labels.freqstr
