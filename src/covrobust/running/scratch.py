@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._support import Array
+from .folders import temporary_folder
 
 # A copy may take this share of a disk's free space, so that it never fills the disk.
 _SHARE_OF_DISK = 0.5
@@ -26,18 +27,12 @@ class BlockLost(Exception):
 @contextlib.contextmanager
 def scratch_folder(parent: str | None) -> Iterator[Path | None]:
     """A private folder that is removed afterwards, or None if none can be made."""
-    try:
-        folder = Path(tempfile.mkdtemp(prefix="covrobust-", dir=parent)).absolute()
-    except OSError:
+    with contextlib.ExitStack() as stack:
         folder = None
-    try:
+        with contextlib.suppress(OSError):
+            place = Path(parent or tempfile.gettempdir())
+            folder = stack.enter_context(temporary_folder(place, "covrobust-"))
         yield folder
-    finally:
-        if folder is not None:
-            # After an error or Ctrl-C, tasks may still run. They cannot add to a renamed folder.
-            with contextlib.suppress(OSError):
-                folder = folder.rename(f"{folder}-done")
-            shutil.rmtree(folder, ignore_errors=True)
 
 
 def _lies_in_memory(folder: Path) -> bool:

@@ -1,11 +1,11 @@
 """Saving a result atomically and without loss, and loading it whole or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
-import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
@@ -13,6 +13,7 @@ from typing import TypeVar
 import xarray as xr
 
 from ..results.schema import VERSION_ATTRIBUTE, Record, check_version
+from ..running.folders import temporary_folder
 from . import netcdf, zarr_store
 from .checksums import check_checksums, with_checksums
 from .consistency import check_consistency
@@ -43,22 +44,47 @@ def save_dataset(
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {target.name}: there is no folder {target.parent}.")
     plain = with_checksums(to_plain(dataset))
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, contextlib.ExitStack() as stack:
+        with _explaining_failure(target, plain.nbytes):
+            scratch = stack.enter_context(temporary_folder(target.parent, ".covrobust-", _put_back))
         _check_replaceable(target, backend)
-        scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
         new, old = scratch / "new", scratch / "old"
-        try:
+        with _explaining_failure(target, plain.nbytes):
+            old.mkdir()
             backend.write(plain, new)
-            _check_written(new, target, backend, build)
-            if target.exists():
-                _copy_access(target, new)
-                if new.is_dir():
-                    target.rename(old)
-            new.replace(target)
-        finally:
-            if old.exists() and not target.exists():
+        _check_written(new, target, backend, build)
+        if target.exists():
+            _copy_access(target, new)
+            if new.is_dir():
+                target.rename(old / target.name)
+        new.replace(target)
+
+
+def _put_back(scratch: Path) -> None:
+    """Restore the old copy, if a save had moved it aside and the new one never took its place."""
+    if (scratch / "new").exists():
+        for old in scratch.glob("old/*"):
+            if not (target := scratch.parents[1] / old.name).exists():
                 old.rename(target)
-            shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _explaining_failure(target: Path, size: int) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # NetCDF says "HDF error", whatever the cause
+        number = getattr(error, "errno", None) or errno.EIO
+        if number in (errno.EACCES, errno.EPERM, errno.EROFS):
+            advice = "Its folder cannot be written. Make it writable"
+        else:
+            advice = (
+                "The disk may be full, or a quota or a limit on file size reached. The values take "
+                f"{size / 1e6:,.2f} MB, beside any old copy. Make room"
+            )
+        cause = getattr(error, "strerror", None) or error
+        raise OSError(
+            number, f"{target} was not saved ({cause}). {advice}, or choose another path."
+        ) from error
 
 
 def load_dataset(path: str | os.PathLike[str], build: Callable[[xr.Dataset], _T]) -> _T:

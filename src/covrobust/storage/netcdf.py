@@ -7,6 +7,7 @@ keeps it apart from the arrays that the user's threads and dask are reading.
 
 import contextlib
 import mmap
+import os
 import re
 import shutil
 import sys
@@ -43,8 +44,15 @@ def write(plain: xr.Dataset, path: Path) -> None:
 
 def _write(plain: xr.Dataset, path: Path) -> None:
     library = require_library()
-    with NETCDF4_PYTHON_LOCK, library.Dataset(path, "w", format="NETCDF4") as file:
-        plain.dump_to_store(NetCDF4DataStore(file, mode="w", lock=False))
+    try:
+        with NETCDF4_PYTHON_LOCK, library.Dataset(path, "w", format="NETCDF4") as file:
+            plain.dump_to_store(NetCDF4DataStore(file, mode="w", lock=False))
+    except PermissionError as error:  # as NetCDF calls any failure to start a file
+        raise RuntimeError("NetCDF could not start the file") from error
+    except RuntimeError:
+        with contextlib.suppress(OSError):  # HDF5 keeps it open, so removing it would free no room
+            os.truncate(path, 0)
+        raise
 
 
 def read(path: Path) -> xr.Dataset:
