@@ -8,6 +8,7 @@ import sys
 import textwrap
 import time
 
+import dask
 import loky
 import numpy as np
 import psutil
@@ -156,6 +157,13 @@ def test_n_jobs_counts_as_in_joblib(monkeypatch, n_jobs, windows, processes):
     monkeypatch.setattr(multiprocessing, "parent_process", lambda: None)
     result = rolling_covariance(np.ones((windows + 4, 2)), window=5, n_jobs=n_jobs)
     assert result.rank.size == windows and asked == ([processes] if processes else [])
+
+
+@pytest.mark.parametrize(("n_jobs", "processes"), [(None, 1), (3, 3)])
+def test_a_worker_that_is_a_thread_starts_processes_only_if_asked(monkeypatch, n_jobs, processes):
+    monkeypatch.setattr(loky, "cpu_count", lambda: 12)
+    monkeypatch.setattr(multiprocessing, "parent_process", lambda: None)
+    assert dask.delayed(cores.count_processes)(n_jobs).compute(scheduler="threads") == processes
 
 
 @pytest.mark.parametrize("n_jobs", [0, 1.5, True, "all"])

@@ -13,6 +13,14 @@ from covrobust.running import chunked, keeping, scratch
 from covrobust.running.chunked import dask_blocks
 
 VALUES = np.random.default_rng(0).normal(size=(30, 200))
+CLUSTER = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "protocol": "tcp",
+    "memory_limit": "4GB",
+    "threads_per_worker": 1,
+    "processes": False,
+}
 
 
 class Counted:
@@ -46,14 +54,8 @@ def folder(tmp_path):
 
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "protocol": "tcp",
-        "memory_limit": "4GB",
-    }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        LocalCluster(n_workers=2, **CLUSTER) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -114,6 +116,46 @@ def test_kept_blocks_stay_on_a_cluster_whose_client_is_not_the_default(client):
         kept = keeping.Keeper(None).blocks(lambda: pieces, VALUES[:3].nbytes)
     assert [len(futures_of(block)) for block in kept] == [1, 1, 1]
     np.testing.assert_array_equal(client.compute(kept, sync=True), -VALUES[:3])
+
+
+def test_a_cluster_that_starts_its_workers_on_demand_reads_once(source, monkeypatch):
+    def sees_nothing(client, folder):
+        return all_see(client, folder / "elsewhere")
+
+    all_see = keeping._all_see
+    monkeypatch.setattr(keeping, "_all_see", sees_nothing)
+    monkeypatch.setattr(keeping, "write_block", lambda *_: False)
+    with LocalCluster(n_workers=0, **CLUSTER) as cluster, Client(cluster):
+        cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=10**6)
+        with dask_blocks(source.array) as blocks:
+            three_passes(blocks)
+    assert source.reads == 1
+
+
+def test_a_cluster_keeps_the_blocks_that_could_not_be_written(client, source, monkeypatch):
+    monkeypatch.setattr(keeping, "write_block", lambda *_: False)
+    with dask.config.set(scheduler=client), dask_blocks(source.array) as blocks:
+        three_passes(blocks)
+    assert source.reads == 2
+
+
+@pytest.mark.parametrize(("place", "reads"), [("here", 3), ("cluster", 1), ("small cluster", 3)])
+def test_the_copy_on_disk_can_be_switched_off(client, source, folder, monkeypatch, place, reads):
+    if place == "small cluster":
+        monkeypatch.setattr(keeping, "_SHARE_OF_WORKER", 0.0)
+    settings = {"covrobust.disk-copy": False, "scheduler": "sync" if place == "here" else client}
+    with dask.config.set(settings), dask_blocks(source.array) as blocks:
+        three_passes(blocks)
+        assert not os.listdir(folder)
+    assert source.reads == reads
+
+
+def test_a_switch_that_is_no_flag_is_refused(source):
+    with (
+        dask.config.set({"covrobust.disk-copy": "no"}),
+        pytest.raises(ValueError, match="disk-copy must be True or False"),
+    ):
+        estimate_covariance(source.array)
 
 
 def test_a_cluster_without_room_reads_again(client, source, monkeypatch):

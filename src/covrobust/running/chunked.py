@@ -15,7 +15,7 @@ from ..linalg.blocks import Blocks, longer_axis
 from ..linalg.routes import working_on
 from .keeping import Keeper
 from .scratch import read_block, room_in, scratch_folder, write_block
-from .tasks import task, temporary_directory
+from .tasks import may_use_disk, task, temporary_directory
 
 # A task holds several copies of its block, and a worker may run several tasks.
 _BYTES_PER_BLOCK = 2**25
@@ -31,8 +31,9 @@ def is_chunked(array: Any) -> bool:
 @contextlib.contextmanager
 def dask_blocks(matrix: Any) -> Iterator[Blocks]:
     """The blocks of a 2-D dask array. What is kept of them is let go on leaving."""
-    with scratch_folder(temporary_directory()) as folder:
-        keeper = Keeper(folder)
+    on_disk = may_use_disk()
+    with scratch_folder(temporary_directory()) if on_disk else contextlib.nullcontext() as folder:
+        keeper = Keeper(folder, may_spill=on_disk)
         try:
             yield _DaskBlocks.of(lambda: matrix, keeper)
         finally:

@@ -35,6 +35,9 @@ def count_processes(n_jobs: int | None) -> int:
     # Whoever started this process as a worker is already sharing out the cores.
     if multiprocessing.parent_process() is not None:
         return 1
+    # So is a pool of threads, most likely: dask's, joblib's or a server's.
+    if n_jobs is None and threading.current_thread() is not threading.main_thread():
+        return 1
     if n_jobs is not None and n_jobs > 0:
         return int(n_jobs)
     import loky

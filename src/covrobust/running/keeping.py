@@ -22,8 +22,8 @@ _SHARE_OF_WORKER = 0.25
 class Keeper:
     """What one fit has kept. `folder` is for its temporary files, if there is one."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path | None, may_spill: bool = True) -> None:
+        self._folder, self._may_spill = folder, may_spill
         self._kept: dict[Callable[[], list[Any]], list[Any]] = {}
 
     def new_files(self, count: int) -> Sequence[Path | None]:
@@ -50,16 +50,23 @@ class Keeper:
 
     def _keep(self, pieces: list[Any], size: int) -> list[Any]:
         client = active_client()
+        if client is not None and not client.nthreads():
+            # Wait for a worker to ask. Only a task makes an adaptive cluster start one.
+            compute([task(int)])
+        kept = {}
         if self._folder and size <= room_in(self._folder) and _all_see(client, self._folder):
             files = self.new_files(len(pieces))
             written = compute([task(write_block, *job) for job in zip(files, pieces, strict=True)])
-            return [
-                task(functools.partial(read_block, file)) if file and done else piece
-                for file, done, piece in zip(files, written, pieces, strict=True)
-            ]
-        if client is not None and size <= _room_on_cluster(client):
-            return persist(client, pieces)
-        return pieces
+            kept = {
+                k: task(functools.partial(read_block, file))
+                for k, file in enumerate(files)
+                if file and written[k]
+            }
+        # A worker that has joined since may not see the folder, or the disk may have filled up.
+        rest = [k for k in range(len(pieces)) if k not in kept]
+        if rest and client is not None and size <= _room_on_cluster(client, self._may_spill):
+            kept |= zip(rest, persist(client, [pieces[k] for k in rest]), strict=True)
+        return [kept.get(k, piece) for k, piece in enumerate(pieces)]
 
 
 def _all_see(client: Any, folder: Path) -> bool:
@@ -78,9 +85,9 @@ def _room_on_worker(dask_worker: Any) -> tuple[str, float, float]:
     return dask_worker.ip, _SHARE_OF_WORKER * (memory.memory_limit or 0), on_disk
 
 
-def _room_on_cluster(client: Any) -> float:
+def _room_on_cluster(client: Any, may_spill: bool) -> float:
     """Blocks are spread evenly, so the worker with the least room sets the limit."""
     rooms = list(client.run(_room_on_worker, on_error="ignore").values())
     sharing = Counter(host for host, _, _ in rooms)
-    least = min((max(memory, disk / sharing[host]) for host, memory, disk in rooms), default=0.0)
-    return len(rooms) * least
+    each = [max(memory, may_spill * disk / sharing[host]) for host, memory, disk in rooms]
+    return len(rooms) * min(each, default=0.0)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from .._support import require
+from .._support import check_flag, require
 
 # Each block's task carries its features' centres, which is large for a wide field by design.
 _IGNORE_LARGE_GRAPH = ("ignore", re.compile("Sending large graph"), UserWarning, None, 0)
@@ -50,6 +50,13 @@ def active_client() -> Any:
     """The `distributed.Client` that `compute` uses, or None under any other scheduler."""
     owner = getattr(_dask().base.get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+def may_use_disk() -> bool:
+    """Whether the user's dask settings allow a copy of the data on disk."""
+    allowed = _dask().config.get("covrobust.disk-copy", True)
+    check_flag("dask's setting covrobust.disk-copy", allowed)
+    return bool(allowed)
 
 
 def temporary_directory() -> str | None:
