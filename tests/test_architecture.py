@@ -9,9 +9,9 @@ SOURCE = Path(covrobust.__file__).parent
 # that is named here stands apart from its folder.
 LAYERS = [
     "_support", "running.progress", "linalg", "solvers", "theory", "simulate", "estimation",
-    "labelled", "running", "results", "storage", "plotting", "plot", "results.estimate", "result",
-    "diagnostics", "api", "climatology", "eofs", "forecasting", "loading", "compare", "sklearn",
-    "skfolio", "__init__",
+    "running.memory", "labelled", "running", "results", "storage", "plotting", "plot",
+    "results.estimate", "result", "diagnostics", "api", "climatology", "eofs", "forecasting",
+    "loading", "compare", "sklearn", "skfolio", "__init__",
 ]  # fmt: skip
 
 

@@ -99,8 +99,8 @@ def estimate_covariance(
         Fit on robustly scaled features, for data in mixed units. The λs then refer to the scaled
         data; matrices come back in the data's units.
     weights : DataArray, Dataset or "coslat", optional
-        Multiplies the features, and results describe the weighted field. "coslat" is
-        √cos(latitude), which weights variance by area.
+        Multiplies the features, and the matrices describe the weighted field: see
+        `CovarianceEstimate`. "coslat" is √cos(latitude), which weights variance by area.
     missing : {"impute", "drop", "raise"}
         What to do with scattered NaN: impute them by EM, drop their samples, or refuse.
     min_periods : int, optional

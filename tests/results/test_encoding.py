@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from covrobust import estimate_covariance, robust_climatology, robust_eofs
+from covrobust import estimate_covariance, forecast_covariance, robust_climatology, robust_eofs
 
 ENCODINGS = {
     "packed": {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -32767},
@@ -63,3 +63,10 @@ def test_what_does_no_harm_stays(field, tmp_path):
     assert cleaned.sst.encoding["zlib"] and cleaned.other.encoding["scale_factor"] == 0.01
     plain = written(field, tmp_path / "b.nc", dtype="f4", _FillValue=1e20).sst
     assert robust_climatology(plain).encoding == plain.encoding
+
+
+def test_an_updates_coordinates_may_outgrow_the_earlier_packing(rng, tmp_path):
+    volume = ("time", np.arange(60.0) * 4, {}, {"dtype": "i1", "_FillValue": -1})
+    returns = xr.DataArray(rng.normal(0, 0.01, (60, 2)), {"volume": volume}, ("time", "asset"))
+    trust = forecast_covariance(returns[:30]).update(returns[30:]).estimate.trust
+    assert_allclose(written(trust, tmp_path / "out.nc").volume, returns.volume)

@@ -4,8 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import xarray as xr
 
-from covrobust import estimate_covariance, rolling_covariance
+from covrobust import estimate_covariance, robust_climatology, robust_eofs, rolling_covariance
+from covrobust.labelled.matching import alignment
 from covrobust.running import memory
 
 CAPPED = """
@@ -102,3 +104,38 @@ def test_results_are_refused_only_if_their_rank_makes_them_too_large(monkeypatch
     assert rolling_covariance(samples, window=40, refit=False).rank.size == 31
     with pytest.raises(MemoryError, match="31 fits"):
         rolling_covariance(rng.normal(size=samples.shape), window=40, lambda1=0)
+
+
+def test_new_data_is_refused_before_it_is_copied_unless_it_is_chunked(monkeypatch, field):
+    eofs = robust_eofs(field, n_modes=2)
+    fit, grid = eofs.estimate, {"lat": field.lat, "lon": field.lon}
+    both = estimate_covariance(xr.Dataset({"a": field, "b": field.roll(time=1) + 1}))
+    large = xr.DataArray(np.broadcast_to(280.0, (10**6, 4, 5)), grid, field.dims, "sst")
+    monkeypatch.setattr(memory, "free_memory", lambda: 100e6)
+    methods = [fit.clean, fit.conditional, eofs.project, fit.mahalanobis, fit.variance_of]
+    calls = [(method, large) for method in (*methods, lambda x: robust_climatology(x, cycle=None))]
+    for method, x in [
+        *calls,
+        (fit.clean, large.to_dataset()),
+        (fit.conditional, large[:, :1, :1]),
+        (fit.transform, large[:, ::-1]),
+        (both.mahalanobis, xr.Dataset({"a": large, "b": large})),
+    ]:
+        tracemalloc.start()
+        with pytest.raises(MemoryError, match=r"0.1 GB is free.*data.chunk\(\)"):
+            method(x)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 100e6
+        assert method(x.chunk()).chunks
+
+
+def test_blocks_of_samples_give_what_all_at_once_do(monkeypatch, field, rng):
+    members = xr.concat([field, 2 * field], "member")
+    fit = estimate_covariance(members, batch_dims="member")
+    gappy = members.where(rng.random(members.shape) > 0.1)
+    expected = fit.clean(gappy), fit.conditional(gappy)
+    monkeypatch.setattr(alignment, "_VALUES_AT_A_TIME", 1)
+    monkeypatch.setattr(alignment, "_FEWEST_AT_A_TIME", 7)
+    xr.testing.assert_allclose(fit.clean(gappy), expected[0])
+    xr.testing.assert_allclose(fit.conditional(gappy), expected[1])

@@ -31,6 +31,10 @@ from .scores import project_with_warning
 _MOST_LISTED = 5
 # Rows of the estimate's summary that speak of Ŝ or of forecasts, and would mislead here.
 _ONLY_FOR_COVARIANCES = ("model", "rank", "matrix", "limit", "hint")
+_WEIGHTED = (
+    "patterns, pcs and variances are of the weighted field; regression_maps and reconstruct are "
+    "of the unweighted data"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +61,7 @@ class EOFs:
 
     @property
     def pcs(self) -> xr.DataArray:
-        """Every sample's scores on the patterns, as from `project`.
+        """Every sample's scores on the patterns, as from `project`: of the weighted field.
 
         The coordinate ``set_aside`` marks the outlying samples, which had no say in the modes.
         """
@@ -65,7 +69,7 @@ class EOFs:
 
     @property
     def variance(self) -> xr.DataArray:
-        """The variance of each PC, which is what its mode explains. Nothing is shrunk."""
+        """What each mode explains of the weighted field: its PC's variance. Nothing is shrunk."""
         return self._fields["variance"].copy()
 
     @property
@@ -127,7 +131,7 @@ class EOFs:
         )
 
     def reconstruct(self, n_modes: int | None = None, *, modes: Any = None, pcs: Any = None) -> Any:
-        """The data as some modes give it: in its own units, with its mean and without gaps.
+        """The unweighted data as some modes give it: in its units, with its mean and no gaps.
 
         Parameters
         ----------
@@ -293,7 +297,7 @@ class EOFs:
             listed = ", ".join(f"{share:.1%}" for share in fractions[:_MOST_LISTED])
             more = ", …" if count > _MOST_LISTED else ""
             modes += f", with {fractions.sum():.1%} of the variance: {listed}{more}"
-        rows = summary.rows(self._estimate._record)
+        rows = summary.rows(self._estimate._record, _WEIGHTED)
         shown = (r for r in rows if r[0] not in _ONLY_FOR_COVARIANCES or SEASONS_HINT in r[1])
         return [("modes", modes), *shown]
 

@@ -76,6 +76,7 @@ class Estimate:
     n_links: int = 0
     fallback: str = ""
     random_walk: bool = False
+    standardized: bool = False
     hints: str = ""
     cv_lambda1: Array = field(default_factory=_empty)
     cv_loss: Array = field(default_factory=_empty)
@@ -111,6 +112,7 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
         least_wild_error=np.full(present.size, np.nan),
         fingerprint=np.full(rows.size, np.nan),
         model=settings.model,
+        standardized=settings.standardize,
         residual_model=settings.residual or "shrunk",
         n_effective=cleaned.samples.effective_count,
         warnings="\n".join(cleaned.notes),

@@ -105,7 +105,7 @@ def _with_new_assets(layout: Layout, array: xr.DataArray) -> Layout:
         labels = labels.assign_coords(index_coordinates(index, dim))
         for name in set(layout.names_along((dim,))) - set(labels.variables):
             if name in array.coords:
-                parts = [layout.labels[name].variable, array[name].variable[added]]
+                parts = [layout.labels[name].variable.drop_encoding(), array[name].variable[added]]
                 labels = labels.assign_coords({name: xr.Variable.concat(parts, dim)})
         layout = replace(layout, sizes=layout.sizes | {dim: len(index)}, labels=labels)
     return layout
@@ -122,7 +122,7 @@ def _with_new_dates(layout: Layout, array: xr.DataArray) -> xr.Dataset:
     for name in layout.names_along((dim,)):
         if name in old.variables and name not in labels.variables:
             if name in array.coords:
-                parts = [old[name].variable, array[name].variable]
+                parts = [old[name].variable.drop_encoding(), array[name].variable]
                 labels = labels.assign_coords({name: xr.Variable.concat(parts, dim)})
             elif name == time_coordinate(layout):
                 raise _unlabelled(name, old[name].values[-1])

@@ -36,6 +36,10 @@ class CovarianceEstimate:
     A matrix has the feature dims, then the same with the suffix ``_2``, and is built each time it
     is asked for. Masked features are NaN throughout. With batch dims, every member has those
     first, and numbers such as `rank` are DataArrays over them.
+
+    If the fit had ``weights``, the matrices and all that is read from them are of the *weighted
+    field*, the data times the weights. `clean`, `conditional`, `sample`, `log_likelihood` and
+    `outlier_cells` are of the data before any weights, and every method takes its `x` in that form.
     """
 
     _record: Record
@@ -44,15 +48,15 @@ class CovarianceEstimate:
     def covariance(self) -> xr.DataArray:
         """The estimate to use: exactly symmetric, and positive definite but for constant features.
 
-        With ``residual="diagonal"`` it is the positive part of `low_rank` plus
-        diag(`residual_variance`). With "shrunk" and "local" it has the same diagonal, and
-        correlations that also cover what `low_rank` leaves out.
+        It is of the weighted field. With ``residual="diagonal"`` it is the positive part of
+        `low_rank` plus diag(`residual_variance`). With "shrunk" and "local" it has the same
+        diagonal, and correlations that also cover what `low_rank` leaves out.
         """
         return self._matrix("covariance", lambda k: self._members[k].matrix(), 2)
 
     @property
     def low_rank(self) -> xr.DataArray:
-        """Ŝ, the minimiser of the paper's objective on the samples kept."""
+        """Ŝ, the minimiser of the paper's objective on the samples kept, of the weighted field."""
         return self._matrix(
             "low_rank",
             lambda k: low_rank_matrix(self._record.low_rank(k), self._members[k].masked),
@@ -66,37 +70,40 @@ class CovarianceEstimate:
 
     @property
     def precision(self) -> xr.DataArray:
-        """The inverse of `covariance` over the features that are not constant; 0 for the rest."""
+        """The inverse of the weighted field's `covariance`, with 0 for constant features."""
         return self._matrix("precision", lambda k: self._members[k].precision(), -2)
 
     @property
     def variance(self) -> xr.DataArray:
-        """The diagonal of `covariance`, without forming it."""
+        """The diagonal of the weighted field's `covariance`, without forming it."""
         return self._map("variance", [member.variance for member in self._members], 2)
 
     @property
     def std(self) -> xr.DataArray:
-        """Each feature's standard deviation: the square root of `variance`."""
+        """Each feature's standard deviation in the weighted field: the root of `variance`."""
         return self._map("std", [np.sqrt(member.variance) for member in self._members], 1)
 
     @property
     def eigenvalues(self) -> xr.DataArray:
-        """The non-zero eigenvalues of Ŝ, descending. A batch pads lower ranks with NaN."""
+        """The non-zero eigenvalues of the weighted field's Ŝ, descending. A batch pads with NaN."""
         return self._record.labelled("eigenvalues")
 
     @property
     def components(self) -> xr.DataArray:
-        """The eigenvectors of Ŝ, each with its largest entry positive. See also `robust_eofs`."""
+        """The eigenvectors of the weighted field's Ŝ, each with its largest entry positive.
+
+        See also `robust_eofs`.
+        """
         return self._record.labelled("components")
 
     @property
     def residual_variance(self) -> xr.DataArray:
-        """Each feature's variance that Ŝ leaves out."""
+        """Each feature's variance in the weighted field that Ŝ leaves out."""
         return self._record.labelled("residual_variance")
 
     @property
     def location(self) -> xr.DataArray:
-        """A robust mean of each feature."""
+        """A robust mean of each feature in the weighted field."""
         return self._record.labelled("location")
 
     @property
@@ -208,12 +215,12 @@ class CovarianceEstimate:
         Returns
         -------
         Dataset
-            Over all the fitted features and the other dims of `x`, in the data's own units.
+            Over all the fitted features and the other dims of `x`, in the unweighted data's units.
         """
         return conditional(x, self._record, self._members)
 
     def transform(self, x: Any) -> xr.DataArray:
-        """The scores of `x` on the components, after subtracting `location`.
+        """The scores of the weighted `x` on the components, after subtracting `location`.
 
         Parameters
         ----------
@@ -231,12 +238,13 @@ class CovarianceEstimate:
         return apply_to_rows(as_samples(x, layout), layout, scores, {"mode": modes}, "scores", 1)
 
     def mahalanobis(self, x: Any) -> xr.DataArray:
-        """The squared Mahalanobis distance of each sample in `x` from `location`.
+        """The squared Mahalanobis distance of each sample in the weighted `x` from `location`.
 
         Parameters
         ----------
         x : DataArray, Dataset, DataFrame or array
-            As for `transform`. A sample with gaps is measured over the features that it has.
+            As for `transform`, before any weights. A sample with gaps is measured over the features
+            that it has.
         """
 
         def distances(member: int, rows: Array) -> Array:
@@ -276,7 +284,7 @@ class CovarianceEstimate:
         return gaussian.sample(n, seed, self._record, self._members)
 
     def solve(self, v: Any) -> xr.DataArray:
-        """Σ⁻¹v, without forming Σ. It is 0 for constant features.
+        """Σ⁻¹v for the weighted field's Σ, without forming it. It is 0 for constant features.
 
         Parameters
         ----------
@@ -298,6 +306,8 @@ class CovarianceEstimate:
     def variance_of(self, w: Any) -> xr.DataArray:
         """wᵀΣw, the variance of a portfolio or of an area mean, without forming Σ.
 
+        Σ is of the weighted field, so `w` multiplies any weights that the fit had.
+
         Parameters
         ----------
         w : DataArray, Dataset, Series, DataFrame, dict or array
@@ -311,6 +321,8 @@ class CovarianceEstimate:
     def risk_contributions(self, w: Any) -> xr.DataArray:
         """wᵢ(Σw)ᵢ / √(wᵀΣw) for each feature. These sum to the portfolio's volatility.
 
+        Σ is of the weighted field, as for `variance_of`.
+
         Parameters
         ----------
         w : DataArray, Dataset, Series, DataFrame, dict or array
@@ -322,6 +334,8 @@ class CovarianceEstimate:
         self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
     ) -> xr.DataArray:
         """Every feature's covariance with one feature, without forming Σ: a one-point map.
+
+        It is of the weighted field.
 
         Parameters
         ----------

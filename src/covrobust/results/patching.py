@@ -17,10 +17,13 @@ from ..labelled.reading.inputs import numeric, unstacked_array
 from ..labelled.reading.lists import as_array
 from ..labelled.reading.quantities import dequantified, is_quantity, variable_units
 from ..running.chunked import is_chunked
+from ..running.memory import check_new_values
 
 # From a numeric array to one like it, which holds the replacements and is NaN elsewhere.
 FindPatch = Callable[[xr.DataArray], xr.DataArray]
 
+# The patch, the result, and the masks and temporaries beside them.
+_COPIES = 3
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
 # The keys of an encoding that say how NetCDF or Zarr turns a value into bytes.
@@ -69,6 +72,7 @@ def _holding(original: xr.DataArray | xr.Variable, values: Any) -> Any:
 
 
 def _array_patch(array: xr.DataArray, layout: Layout, find: FindPatch) -> Any:
+    check_new_values(_COPIES * array.size * (array.chunks is None))
     return find(numeric(dequantified(array, layout.units))).data
 
 
@@ -94,7 +98,9 @@ def _merged(values: Any, patch: Any, units: str | None) -> Any:
 
 
 def _dataset(x: xr.Dataset, layout: Layout, find: FindPatch) -> xr.Dataset:
-    patch, names = find(with_labels(x, layout, dequantified)), fitted_names(x, layout)
+    stacked, names = with_labels(x, layout, dequantified), fitted_names(x, layout)
+    check_new_values(_COPIES * stacked.size * (stacked.chunks is None))
+    patch = find(stacked)
     result, units = x.copy(), variable_units(layout.labels)
     for name in names:
         variable = x.variables[name]
@@ -126,6 +132,7 @@ def _on_its_grid(patch: xr.DataArray, array: xr.DataArray) -> xr.Variable:
 
 def _table_patch(table: Any, layout: Layout, find: FindPatch) -> Array:
     """The patch in the table's shape. A table of positions shows where each value went."""
+    check_new_values((_COPIES + 2) * math.prod(table.shape))
     positions = np.arange(math.prod(table.shape), dtype=float).reshape(table.shape)
     twin = (
         pd.Series(positions, table.index, name=table.name)

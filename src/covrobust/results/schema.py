@@ -24,7 +24,7 @@ _SCALARS = (
     "subsampled", "warnings", "pilot_norm", "pilot_effective_rank", "n_samples", "n_set_aside",
     "n_dropped_samples", "n_features", "n_masked_features", "n_constant_features", "n_imputed",
     "residual_model", "n_effective", "n_outlier_cells", "n_folded_modes", "random_walk",
-    "hints", "n_links", "fallback",
+    "hints", "n_links", "fallback", "standardized",
 )  # fmt: skip
 _WILD = ("wild_sample", "wild_feature", "wild_value", "wild_expected", "wild_score")
 _LINKS = ("link_feature", "link_neighbour", "link_weight")
@@ -80,7 +80,10 @@ _ADDED_IN_VERSION_3: dict[str, Callable[[dict[str, Array]], Array]] = {
     ),
     "wild_trust": lambda old: 0 * old["wild_sample"],
 }
-_ADDED_IN = {2: _ADDED_IN_VERSION_2, 3: _ADDED_IN_VERSION_3}
+_ADDED_IN_VERSION_4: dict[str, Callable[[dict[str, Array]], Array]] = {
+    "standardized": lambda old: np.zeros_like(old["converged"]),
+}
+_ADDED_IN = {2: _ADDED_IN_VERSION_2, 3: _ADDED_IN_VERSION_3, 4: _ADDED_IN_VERSION_4}
 
 
 @dataclass(frozen=True, eq=False)

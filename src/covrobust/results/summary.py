@@ -4,6 +4,7 @@ import html
 
 import numpy as np
 
+from ..linalg.spectral import squared_norms
 from .cell_table import describe_sample, wild_places
 from .schema import Record
 
@@ -12,9 +13,14 @@ _RANDOM_WALK = (
     "the features wander like random walks, as prices do, so their covariance says little about "
     "other periods. Use returns or differences, such as data.pct_change() or data.diff(...)."
 )
+_WEIGHTED = (
+    "the matrices, std, location, modes and risk are of the weighted field; clean, conditional, "
+    "sample, log_likelihood and outlier_cells are of the unweighted data"
+)
 
 
-def rows(record: Record) -> list[tuple[str, str]]:
+def rows(record: Record, weighted: str = _WEIGHTED) -> list[tuple[str, str]]:
+    """`weighted` says what any weights apply to."""
     layout, fields = record.layout, record.fields
     blank = fields["n_features"] == 0
     fitted = ~blank
@@ -60,6 +66,7 @@ def rows(record: Record) -> list[tuple[str, str]]:
     found += [
         ("samples", samples),
         ("features", features),
+        *[("weights", weighted)] * bool((fields["weights"] != 1).any()),
         ("model", f"{names('model')}, {penalties}"),
         ("rank", span("rank") + ("" if layout.batch else _leading_shares(record))),
         ("matrix", names("residual_model") + counts(n_links="links")),
@@ -97,11 +104,19 @@ def _hints(record: Record) -> list[str]:
 
 
 def _leading_shares(record: Record) -> str:
-    values = record.fields["eigenvalues"][0]
-    values = values[values > 0]
-    total = values.sum() + np.nansum(record.fields["residual_variance"])
+    values, left = record.fields["eigenvalues"][0], record.fields["residual_variance"][0]
+    values, kind = values[values > 0], "variance"
+    if record.fields["standardized"][0]:
+        factor = record.low_rank(0).positive_factor()
+        variance = squared_norms(factor) + left
+        scale = np.nan_to_num(
+            record.fields["weights"][0] / np.where(variance > 0, variance, np.nan) ** 0.5
+        )
+        factor, left, kind = factor * scale[:, None], left * scale**2, "standardised variance"
+        values = np.linalg.eigvalsh(factor.T @ factor)[::-1].clip(0)
+    total = values.sum() + np.nansum(left)
     shares = ", ".join(f"{value / total:.0%}" for value in values[:_MOST_LISTED])
-    return f"; the leading modes hold {shares} of the variance" if shares else ""
+    return f"; the leading modes hold {shares} of the {kind}" if shares else ""
 
 
 def _worst_samples(record: Record) -> str:

@@ -97,6 +97,15 @@ def check_dense_size(name: str, n_matrices: int, n_features: int) -> None:
         )
 
 
+def check_new_values(count: int) -> None:
+    """Refuse work on data in memory that would hold this many more numbers at once."""
+    if not _fits(needed := _FLOAT * count):
+        raise MemoryError(
+            f"Working on this data needs {_shortfall(needed)}. Pass a part of it at a time, or a "
+            "chunked DataArray, as from data.chunk(), which gives a lazy result."
+        )
+
+
 def _working_bytes(n: int, d: int, streamed: bool) -> int:
     rows = n if not streamed else 0 if d > n else min(n, MOST_SAMPLES_FOR_ALL_PAIRS)
     return max(_FLOAT * _SQUARE_MATRICES * min(n, d) ** 2, agreement_bytes(d)) + _FLOAT * rows * d

@@ -1,5 +1,6 @@
 """Taking new data in the shape of a fit's features, and mapping a function over its vectors."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..._support import Array
+from ...running.memory import check_new_values
 from ..layout import Layout
 from ..reading.frames import as_pandas, from_frame, from_series, unstacked
 from ..reading.inputs import numeric
@@ -19,6 +21,11 @@ from .variables import check_unfitted, fitted_names, stacked_like_fit, variable_
 
 # From an array and the units in which its variable was fitted, to plain numbers.
 Convert = Callable[[xr.DataArray, str | None], xr.DataArray]
+
+# Vectors are mapped in blocks of this many values, or of enough vectors to repay a block's set-up.
+_VALUES_AT_A_TIME, _FEWEST_AT_A_TIME = 2**22, 64
+# The methods were measured to hold 3 to 10 copies of a block, and a vector's place takes 4 numbers.
+_COPIES_OF_BLOCK, _INDEXES_PER_VECTOR = 8, 4
 
 
 def as_samples(x: Any, layout: Layout) -> xr.DataArray:
@@ -82,6 +89,7 @@ def with_labels(
     names, units = fitted_names(x, layout), variable_units(layout.labels)
     if fill is not None:
         check_unfitted(x, names, fill)
+    check_new_values(sum(x[n].size for n in names if x[n].chunks is None and len(names) > 1))
     plain = {n: numeric(convert(x[n], units.get(str(n), layout.units))).variable for n in names}
     return stacked_like_fit(x[names].assign(plain), layout, may_lack=fill is not None)
 
@@ -182,6 +190,13 @@ def apply_to_rows(
         members = layout.label(numbers, layout.batch)
     # The fit's scalar coordinates, such as its level or its window's end, do not describe new data.
     members = members.drop_vars([name for name, c in members.coords.items() if c.ndim == 0])
+    step = max(_VALUES_AT_A_TIME // size, _FEWEST_AT_A_TIME)
+    if array.chunks is None:
+        sizes = {**array.sizes, **members.sizes}
+        count = math.prod(length for dim, length in sizes.items() if dim not in layout.feature)
+        block = min(count // max(np.unique(members).size, 1), step) * size
+        each = math.prod(output.values()) + _INDEXES_PER_VECTOR
+        check_new_values(count * each + _COPIES_OF_BLOCK * block)
 
     def on_block(values: Array, member_of: Array) -> Array:
         leading = np.broadcast_shapes(values.shape[: -len(layout.feature)], member_of.shape)
@@ -189,8 +204,9 @@ def apply_to_rows(
         member_of = np.broadcast_to(member_of, leading).ravel()
         result = np.empty((member_of.size, *output.values()))
         order = np.argsort(member_of, kind="stable")
-        present, starts = np.unique(member_of[order], return_index=True)
-        for member, chosen in zip(present, np.split(order, starts[1:]), strict=False):
+        starts = np.unique(member_of[order], return_index=True)[1]
+        for chosen in np.split(order, np.union1d(starts, np.arange(0, order.size, step)))[1:]:
+            member = member_of[chosen[0]]
             own = rows[np.unravel_index(chosen, leading)] if leading else rows
             own = own.reshape(-1, size).astype(float, copy=False)
             if np.isinf(own).any():

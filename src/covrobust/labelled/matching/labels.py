@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..._support import Array
+from ...running.memory import check_new_values
 from ..geography import FULL_CIRCLE, is_geographic, wraps
 from ..layout import Layout
 
@@ -253,6 +254,8 @@ def _take(
         if not x.size:  # nothing to take from, so all is filled
             x = x.pad({dim: (0, int(not x.sizes[dim])) for dim in dims})
             shape = tuple(x.sizes[dim] for dim in dims)
+        if x.chunks is None:  # filling makes a second copy
+            check_new_values(x.size // int(np.prod(shape)) * cells.size * (1 + (fill is not None)))
         x = x.isel(_indexers(dims, np.unravel_index(cells.clip(0), shape))).transpose(*order)
         if (cells < 0).any():
             x = x.where(xr.Variable(dims, cells >= 0), fill)
