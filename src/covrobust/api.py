@@ -20,7 +20,7 @@ from .labelled.reading.places import doubts_about_places
 from .labelled.reading.quantities import doubts_about_bearings
 from .labelled.reading.weights import feature_weights
 from .labelled.time.order import doubts_about_order
-from .labelled.time.windows import find_windows, padded, rolled_layout
+from .labelled.time.windows import doubts_about_periods, find_windows, padded, rolled_layout
 from .results.estimate import CovarianceEstimate
 from .results.schema import Record
 from .running.batches import fit_members
@@ -252,6 +252,7 @@ def rolling_covariance(
     rolled = rolled_layout(layout, windows)
     weights, notes = feature_weights(weights, layout)
     notes += doubts_about_bearings(data, skipped)
+    notes += doubts_about_periods(layout, window=window, step=step)
     with show_progress(progress):
         fits = fit_members(array, layout, weights, settings, windows, sample_weight, n_jobs)
     return _finish(rolled, fits, skipped, notes, stacklevel=3, windows=windows)

@@ -1,7 +1,7 @@
 """The estimator and the forecast in skfolio's form."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,10 +12,13 @@ from numpy.typing import ArrayLike
 from ._support import Array, CovrobustWarning, require
 from .estimation.prepare.refusals import TooLittleData
 from .forecasting.api import Span, prepare
+from .forecasting.judging import Limits
 from .forecasting.reading import read_later
 from .forecasting.result import Forecast, announced
+from .forecasting.run import Run
 from .labelled.reading.frames import from_frame
-from .labelled.time.dates import holds_dates
+from .labelled.time.dates import UnreadableDates, holds_dates, is_dated
+from .labelled.time.order import are_integer_dates
 from .results.estimate import CovarianceEstimate
 from .solvers.cvxpy import warn_of_mixed_cvxpy
 
@@ -28,6 +31,11 @@ from sklearn.utils.validation import validate_data  # noqa: E402
 from .sklearn import _EstimateOptions, _row_weights  # noqa: E402
 
 __all__ = ["ForecastCovariance", "RobustCovariance"]
+
+# skfolio refuses any variance under half of this.
+_LEAST_VARIANCE = 2e-15
+# Cash varies by less than this share of its rate.
+_STEADY = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +78,8 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
     Attributes
     ----------
     covariance_ : ndarray of shape (n_assets, n_assets)
-        The estimate. NaN for assets that are inactive, or have too few returns or only equal ones.
+        The estimate. NaN for assets that are inactive, or have too few returns or only zeros.
+        Cash at a steady rate has about the least variance that skfolio takes.
     location_ : ndarray of shape (n_assets,)
         The robust mean.
     estimate_ : CovarianceEstimate or None
@@ -141,6 +150,7 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
             warnings.warn(message, CovrobustWarning, stacklevel=3)
         covariance = estimate.covariance.values if estimate else np.full((size, size), np.nan)
         location = estimate.location.values if estimate else np.full(size, np.nan)
+        _admit_cash(covariance, location)
         # skfolio refuses a variance of 0, so an asset's warm-up lasts until it has moved.
         if may_wait and (flat := np.diag(covariance) == 0).any():
             covariance[flat] = covariance[:, flat] = location[flat] = np.nan
@@ -167,6 +177,7 @@ class ForecastCovariance(BaseCovariance):
     ----------
     covariance_ : ndarray of shape (n_assets, n_assets)
         For the next period. NaN for assets that are inactive, have no forecast or have never moved.
+        Cash at a steady rate has about the least variance that skfolio takes.
     location_ : ndarray of shape (n_assets,)
         The mean.
     forecast_ : Forecast or None
@@ -224,14 +235,19 @@ class ForecastCovariance(BaseCovariance):
         returns, waiting = _dated_or_in_order(table), None
         forecast = None if is_first else self.forecast_
         if forecast is not None:
-            run = forecast._run
-            forecast = announced(run.continued(*read_later(returns, run.layout), inactive))
+            run, layout = forecast._run, forecast._run.layout
+            if "time" not in returns.coords and _may_go_undated(layout.labels):
+                layout = replace(layout, labels=layout.labels.drop_dims("time"))
+            forecast = announced(run.continued(*read_later(returns, layout), inactive), len(values))
         else:
             if not is_first:
-                returns = xr.concat([self._waiting[0], returns], "time")
+                parts = [self._waiting[0], returns]
+                if any("time" not in part.coords for part in parts):
+                    parts = [_undated(part) if _may_go_undated(part) else part for part in parts]
+                returns = xr.concat(parts, "time")
                 inactive = np.vstack([self._waiting[1], inactive])
             try:
-                run, rows = prepare(returns, "time", None, **self.get_params())
+                run, rows = self._prepare(returns)
                 forecast = announced(run.continued(rows, run.layout, inactive))
             except TooLittleData:
                 if not may_wait:
@@ -242,12 +258,23 @@ class ForecastCovariance(BaseCovariance):
         if forecast is not None:
             latest = forecast._run.predictions[-1]
             covariance, location = latest.covariance.matrix(), latest.location.copy()
+            _admit_cash(covariance, forecast._run.state.assets.previous)
             flat = np.diag(covariance) == 0  # skfolio refuses a variance of 0
             covariance[flat] = covariance[:, flat] = location[flat] = np.nan
         self._set_covariance(covariance)
         self.location_, self.forecast_ = location, forecast
         self._waiting = waiting
         return self
+
+    def _prepare(self, returns: xr.DataArray) -> tuple[Run, Array]:
+        try:
+            return prepare(returns, "time", None, **self.get_params())
+        except UnreadableDates as error:
+            if not _may_go_undated(returns):
+                raise
+            message = f"The rows are taken as daily returns, oldest first. {error}"
+            warnings.warn(message, CovrobustWarning, stacklevel=4)
+            return self._prepare(_undated(returns))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -259,9 +286,34 @@ def _dated_or_in_order(table: Any) -> xr.DataArray:
     """Row labels other than dates are dropped, since each batch may count from 0 again."""
     if not isinstance(table, pd.DataFrame):
         return xr.DataArray(table, dims=("time", "feature"))
-    if holds_dates(table.index):
+    if table.index.nlevels > 1:
+        levels = map(table.index.get_level_values, range(table.index.nlevels))
+        table = table.set_axis(
+            next((x for x in levels if is_dated(x) and x.is_unique), range(len(table)))
+        )
+    if is_dated(table.index) or are_integer_dates(table.index):
         return from_frame(table.rename_axis(index="time"))
-    return from_frame(table.reset_index(drop=True).rename_axis(index="time")).drop_vars("time")
+    return _undated(from_frame(table.reset_index(drop=True).rename_axis(index="time")))
+
+
+def _may_go_undated(labelled: xr.DataArray | xr.Dataset) -> bool:
+    """Whether the rows' labels are text or numbers, which date them only if all rows have one."""
+    return "time" in labelled.indexes and not holds_dates(labelled.indexes["time"])
+
+
+def _undated(returns: xr.DataArray) -> xr.DataArray:
+    return returns.drop_vars("time")
+
+
+def _admit_cash(covariance: Array, rates: Array) -> None:
+    """Give assets that earn a steady rate a variance that skfolio takes, and that is still no risk.
+
+    One that stays at 0 may be a dead price, and one far beyond the others' returns a fill code.
+    """
+    std, rates = np.sqrt(np.diag(covariance)), np.abs(rates)
+    most = Limits().wild * np.fmax.reduce(std)
+    cash = np.flatnonzero((std**2 < _LEAST_VARIANCE) & (std < _STEADY * rates) & (rates < most))
+    covariance[cash, cash] = _LEAST_VARIANCE
 
 
 def _checked_mask(mask: Any, returns: Any) -> Array:

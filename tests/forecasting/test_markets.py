@@ -206,3 +206,74 @@ def test_markets_that_close_at_different_hours_get_a_hint():
 def test_prices_warn():
     with pytest.warns(CovrobustWarning, match="as with prices"):
         forecast_covariance(100 * (1 + panel(100)).cumprod())
+
+
+def idle(n, seed=0, noise=0.0):
+    """The first asset is unchanged on 85% of the days."""
+    returns, rng = panel(n, 3, seed), np.random.default_rng(seed + 100)
+    return returns.assign(a0=returns.a0.mask(rng.random(n) < 0.85, noise * rng.normal(size=n)))
+
+
+@pytest.mark.parametrize("mean", [False, True])
+@pytest.mark.parametrize(
+    "rates",
+    [
+        np.full(100, 1e-4),
+        np.full(100, -2e-5),
+        np.repeat([1e-4, 2e-4, 1.5e-4], [50, 49, 1]),
+        pd.Series(1.0001 ** np.arange(101)).pct_change().to_numpy()[1:],
+    ],
+)
+def test_cash_at_a_steady_rate_adds_no_risk(rates, mean):
+    returns = panel(100, 3)
+    forecast = forecast_covariance(returns.assign(cash=rates), mean=mean)
+    assert not forecast.estimate.covariance[-1].any()
+    expected = forecast_covariance(returns, mean=mean).value_at_risk({"a0": 1}) - mean * rates[-1]
+    assert float(forecast.value_at_risk({"a0": 1, "cash": 1})) == pytest.approx(float(expected))
+
+
+@pytest.mark.parametrize(
+    "values", [[-999.0] * 60, [-999.0] * 59 + [-0.01], [0.0] * 50 + [0.01] + [0.0] * 8 + [0.012]]
+)
+def test_a_fill_code_or_a_first_move_is_not_cash(values):
+    assert np.isnan(forecast_covariance(panel(60, 3).assign(other=values)).estimate.std[-1])
+
+
+@pytest.mark.filterwarnings("ignore:The last 10 returns")
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_noise_on_zeros_is_no_move(seed):
+    panels = [idle(400, seed, noise) for noise in (0.0, 1e-16)]
+    for returns in panels:  # it stays known after the largest moves have all gone one way
+        returns.iloc[250:300:10, 0] = np.linspace(0.03, 0.04, 5)
+    exact, noisy = (stds(returns).a0[-200:] for returns in panels)
+    np.testing.assert_allclose(noisy, exact, rtol=0.1)
+
+
+def test_coarser_noise_on_zeros_warns():
+    with pytest.warns(CovrobustWarning, match="a0 are hundreds of times larger.*noise on zeros"):
+        forecast_covariance(idle(200, noise=1e-8)[:-1])
+
+
+@pytest.mark.filterwarnings("ignore:Several returns")
+@pytest.mark.parametrize(
+    "errors",
+    [
+        [1e20, -1e30, 9.97e36, -3.4e38, -1e15, 1e18],
+        1e18 * np.arange(1, 7),  # the returns to a fill code from different prices
+        [1e12 - 3, 4 - 1e12, 1e12 - 5, 6 - 1e12, 1e12 - 7, 8 - 1e12],  # differences with one
+    ],
+)
+def test_huge_errors_do_not_make_real_returns_pass_for_noise(errors):
+    spoilt, holed = panel(120, 3), panel(120, 3)
+    spoilt.iloc[30:90:10, 0], holed.iloc[30:90:10, 0] = errors, np.nan
+    np.testing.assert_allclose(stds(spoilt), stds(holed), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The last 10 returns", "ignore:.*holds a masked feature")
+def test_a_mostly_idle_asset_breaches_as_often_as_it_should():
+    forecast = forecast_covariance(idle(2000), step=1)
+    for w in ({"a0": 1}, {"a0": 1, "a1": 0.1}):
+        assert 0.006 < forecast.backtest(w).breach_rate < 0.015
+    test, shortfall = forecast.backtest({"a0": 1}, 0.975), forecast.expected_shortfall({"a0": 1})
+    ratios = -test.returns / shortfall.shift(time=1)
+    assert float(ratios[test.breaches].mean()) == pytest.approx(1, abs=0.15)

@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,11 @@ from skfolio.optimization import MeanRisk
 from skfolio.prior import EmpiricalPrior
 from sklearn.base import clone
 
-from covrobust import Forecast, estimate_covariance, forecast_covariance, load
+from covrobust import CovrobustWarning, Forecast, estimate_covariance, forecast_covariance, load
 from covrobust.forecasting import options, run
 from covrobust.forecasting.judging import Limits
 from covrobust.forecasting.state import State
-from covrobust.skfolio import ForecastCovariance
+from covrobust.skfolio import ForecastCovariance, RobustCovariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
 
@@ -72,6 +73,13 @@ KINDS = {
     "zoned": lambda returns: returns.tz_localize("Asia/Tokyo"),
     "periods": lambda returns: returns.to_period("D"),
     "text": lambda returns: returns.set_axis(returns.index.strftime("%Y-%m-%d")),
+    "american": lambda returns: returns.set_axis(returns.index.strftime("%m/%d/%Y")),
+    "arrow": lambda returns: returns.set_axis(
+        pd.Index(returns.index.date, dtype="date32[pyarrow]")
+    ),
+    "levels": lambda returns: returns.rename_axis(index="date").set_index(
+        pd.RangeIndex(len(returns), name="k"), append=True
+    ),
     "series": lambda returns: returns.a0,
     "polars": lambda returns: pl.from_pandas(returns.reset_index(names="date")),
     "field": as_field,
@@ -87,6 +95,8 @@ def test_every_kind_of_data_can_be_saved_and_updated(kind, step, tmp_path):
     is_table = isinstance(returns, pd.DataFrame)
     last = returns.iloc[39] if is_table else returns[39:] if kind == "series" else returns[39]
     assert_same(forecast.update(last), forecast_covariance(returns, step=step))
+    unsaved = forecast_covariance(returns[:39], step=step)
+    assert_same(unsaved.update(last), forecast.update(last))
 
 
 @pytest.mark.parametrize("step", [None, 10])
@@ -135,12 +145,46 @@ def test_rows_that_do_not_follow_on_are_refused(change, message):
         (panel(30), {"volatility_halflife": 0.94}, "at least 2 rows"),
         (panel(30), {"correlation_halflife": np.nan}, "a number of samples"),
         (panel(30).to_numpy(), {"correlation_halflife": "90D"}, "needs rows with dates"),
+        (panel(30), {"volatility_halflife": "3ME"}, "give them in days"),
+        (panel(30) * [1, 1e-198, 1, 1, 1], {}, "feature=a1 are of size .*e-20.*Rescale"),
+        (panel(30) * 1e200, {}, "feature=a0 are of size .*Rescale"),
         (panel(30), {"dim": 21}, "step=21"),
     ],
 )
 def test_bad_input_names_its_remedy(returns, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         forecast_covariance(returns, **options)
+
+
+@pytest.mark.parametrize("unit", [1e-135, 1e135])
+def test_returns_of_any_size_that_is_accepted_give_the_same_forecast(unit):
+    found, plain = (forecast_covariance(ragged() * size) for size in (unit, 1))
+    np.testing.assert_allclose(found.estimate.std / unit, plain.estimate.std)
+    np.testing.assert_allclose(
+        found.value_at_risk({"a2": 1}) / unit, plain.value_at_risk({"a2": 1})
+    )
+
+
+@pytest.mark.parametrize("name", ["volatility_halflife", "correlation_halflife"])
+def test_a_huge_halflife_forgets_nothing(name):
+    huge, long = (forecast_covariance(panel(60), **{name: rows}).estimate for rows in (1e16, 1e7))
+    np.testing.assert_allclose(huge.covariance, long.covariance, rtol=0.01)
+
+
+@pytest.mark.parametrize("step", [None, 20])
+def test_too_many_portfolios_are_refused_by_what_they_would_take(monkeypatch, step):
+    forecast = forecast_covariance(panel(300), step=step)
+    books = xr.DataArray(np.ones((2000, 5)), dims=("book", "feature"))
+    forecast.value_at_risk(books[0])  # so that imports are not measured
+    tracemalloc.start()
+    forecast.value_at_risk(books)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setattr(run, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(run, "free_memory", lambda: peak)
+    with pytest.raises(MemoryError, match=r"2,000 portfolios need about.*fewer at a time"):
+        forecast.value_at_risk(books)
+    assert forecast.expected_shortfall(books[:1000]).notnull().all()
 
 
 def test_too_many_forecasts_are_refused_at_once(monkeypatch):
@@ -213,6 +257,48 @@ def test_skfolios_partial_fit_equals_fit(kind):
     np.testing.assert_allclose(daily, online.covariance_[:5, :5])
     with pytest.raises(ValueError, match="needs min_periods"):
         online.fit(returns[:10])
+
+
+DATED = {
+    **{kind: KINDS[kind] for kind in ("text", "american", "levels")},
+    "integers": lambda returns: returns.set_axis(returns.index.strftime("%Y%m%d").astype(int)),
+}
+
+
+@pytest.mark.parametrize("kind", DATED)
+@pytest.mark.parametrize("freq", ["B", "ME"])
+def test_skfolio_reads_dates_as_the_forecast_does(kind, freq):
+    returns = DATED[kind](panel(60, freq=freq))
+    online = ForecastCovariance()
+    for rows in np.split(np.arange(60), [1, 25, 26]):
+        online.partial_fit(returns.iloc[rows])
+    np.testing.assert_allclose(online.covariance_, forecast_covariance(returns).estimate.covariance)
+    with pytest.raises(ValueError, match="not in ascending order"):
+        ForecastCovariance().fit(returns[::-1])
+    with pytest.raises(ValueError, match="Pass only later rows"):
+        online.partial_fit(returns[-1:])
+
+
+@pytest.mark.parametrize("cut", [10, 30])
+def test_skfolio_takes_rows_in_order_where_text_does_not_date_them_all(cut):
+    returns = panel(40, freq="MS").set_axis(range(5), axis=1)
+    expected = forecast_covariance(returns.to_numpy()).estimate.covariance
+    with pytest.warns(CovrobustWarning, match="oldest first.*ambiguous"):
+        np.testing.assert_allclose(
+            ForecastCovariance().fit(KINDS["american"](returns)).covariance_, expected
+        )
+    daily = KINDS["text"](returns.set_axis(panel(40).index))
+    online = ForecastCovariance().partial_fit(daily[:cut]).partial_fit(daily[cut:].to_numpy())
+    np.testing.assert_allclose(online.covariance_, expected)
+
+
+@pytest.mark.parametrize("kind", [ForecastCovariance, RobustCovariance])
+@pytest.mark.parametrize("noise", [0.0, 1e-16])
+def test_skfolios_least_variance_is_in_cash(kind, noise, rng):
+    returns = panel(100).assign(cash=1e-4 + noise * rng.normal(size=100))
+    model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=kind()))
+    assert model.fit(returns).weights_[-1] > 0.99
+    assert np.isnan(kind().partial_fit(returns.assign(cash=-999.0)).covariance_[-1, -1])
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -12,6 +12,7 @@ from ..estimation.prepare.refusals import TooLittleData
 from ..labelled.layout import Layout
 from ..labelled.reading.inputs import read_input
 from ..labelled.time.dates import sample_times
+from ..labelled.time.windows import doubts_about_periods
 from ..running.progress import show_progress
 from .assets import RUN
 from .options import make_options
@@ -70,7 +71,7 @@ def forecast_covariance(
     -----
     CovrobustWarning
         If the latest row holds a wild value, an asset has stopped moving, the data looks like
-        prices, or variables are left out.
+        prices, the rows are not equal periods for all assets, or variables are left out.
 
     Examples
     --------
@@ -92,6 +93,8 @@ def forecast_covariance(
     )
     if skipped := ", ".join(run.skipped_variables):
         message = f"Skipped the variables {skipped}. Select the ones to use to silence this."
+        warnings.warn(message, CovrobustWarning, stacklevel=2)
+    for message in doubts_about_periods(run.layout, step=run.options.step):
         warnings.warn(message, CovrobustWarning, stacklevel=2)
     with show_progress(progress):
         run = run.continued(rows, run.layout)

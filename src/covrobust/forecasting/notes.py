@@ -5,11 +5,18 @@ import numpy as np
 from .._support import Array
 from .history import Rows
 from .run import Run
+from .timing import doubts_about_timing
 
 # Prices and returns are told apart on this many rows.
 _ROWS_FOR_PRICES = 60
 # The changes of prices have a smaller mean square than this share of the prices' own. Returns: 2.
 _PRICE_LIKE = 0.05
+# An asset's σ may be that of mere noise if in this many rows
+_ROWS_FOR_NOISE = 250
+# this many different values, which is more than a bad price makes,
+_FEWEST_DWARFING = 3
+# are this many times as large, which a split never is.
+_DWARFING = 200.0
 # An asset has stopped if it is unchanged for this many rows, which outlasts any market's holidays.
 _STOPPED_ROWS = 10
 # Four years of trading days show a lead, and leave out a market's older habits.
@@ -20,14 +27,16 @@ _LEAST_LEAD = 0.2
 _LEAD_ERRORS = 5.0
 
 
-def warnings_for(run: Run) -> list[str]:
-    rows, layout, found = run.history.since(run.history.n_rows - _ROWS_FOR_PRICES), run.layout, []
+def warnings_for(run: Run, n_new: int = 0) -> list[str]:
+    """After an update, `n_new` is its count of rows."""
+    rows, layout = run.history.since(run.history.n_rows - _ROWS_FOR_NOISE), run.layout
+    found = doubts_about_timing(run, n_new)
 
     def name(which: Array) -> str:
         more = f" and {which.sum() - 1:,} more" if which.sum() > 1 else ""
         return layout.describe(layout.feature, int(which.argmax())) + more
 
-    if _are_prices(rows.returns):
+    if _are_prices(rows.returns[-_ROWS_FOR_PRICES:]):
         found.append(
             "The values hardly change from row to row, as with prices, yields or gross returns. "
             "A forecast needs returns or differences, such as prices.pct_change()."
@@ -38,7 +47,14 @@ def warnings_for(run: Run) -> list[str]:
             "raise the forecast. If it is real, the risk is higher than forecast. See "
             "estimate.outlier_cells."
         )
-    stopped = (rows.returns[-_STOPPED_ROWS:] == 0).all(axis=0)
+    if (noisy := _dwarfed(rows, np.sqrt(run.state.assets.variance))).any():
+        found.append(
+            f"Several returns of {name(noisy)} are hundreds of times larger than its others, and "
+            "are left out as wild. If they are real and the others are noise on zeros, the risk is "
+            "far too low: make those exactly 0, as with returns.round(6). If they are errors, make "
+            "them NaN."
+        )
+    stopped = (np.abs(rows.returns[-_STOPPED_ROWS:]) <= run.state.assets.rounding).all(axis=0)
     if (stopped := stopped & (run.predictions[-1].covariance.noise > 0)).any():
         found.append(
             f"The last {_STOPPED_ROWS} returns of {name(stopped)} are 0, so the forecast of its "
@@ -69,6 +85,15 @@ def hints_for(run: Run) -> list[str]:
         f"{f' ({count:,} more pairs do so too)' if count else ''}. Markets that close at different "
         "hours look less related than they are. For risk over several days, use weekly returns."
     ]
+
+
+def _dwarfed(rows: Rows, std: Array) -> Array:
+    """The assets with wild values of several sizes, all far beyond their latest σ."""
+    far = ~np.isnan(rows.scores) & (np.abs(rows.returns) > _DWARFING * std) & (std > 0)
+    counts = far.sum(axis=0)
+    for asset in np.flatnonzero(counts):  # a fill code counts once
+        counts[asset] = np.unique(rows.returns[far[:, asset], asset]).size
+    return counts >= _FEWEST_DWARFING
 
 
 def _are_prices(rows: Array) -> bool:

@@ -23,12 +23,14 @@ _MODE_MULTIPLE = 1 / 8
 _FREQUENCY_POWER = 0.25
 # Below this, the fastest average would hold the last row alone.
 _SHORTEST_HALFLIFE = 2
+# No record is long enough to tell this from a longer one, whose decay would round to 1.
+_LONGEST_HALFLIFE = 1e9
 # Two weeks of trading days outlast any market's holidays.
 _LONGEST_HOLIDAY = 10
 # After a quarter without returns, a name may well belong to another business.
 _LONGEST_HALT = 63
 _SECONDS_PER_DAY = 86_400
-_TRADING_DAYS_PER_DAY = 252 / 365.25
+TRADING_DAYS_PER_DAY = 252 / 365.25
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def make_options(
 ) -> Options:
     """`times` are the seconds of the rows before the first forecast, so none looks ahead."""
     gaps = np.diff(times) / _SECONDS_PER_DAY if times is not None else np.ones(1)
-    period = max(float(np.median(gaps)) * _TRADING_DAYS_PER_DAY, 1.0)
+    period = max(float(np.median(gaps)) * TRADING_DAYS_PER_DAY, 1.0)
 
     def in_rows(name: str, given: Any, default: float) -> float:
         if given is None:
@@ -89,7 +91,7 @@ def make_options(
             rows = seconds / _SECONDS_PER_DAY / gaps.mean()
         if rows < _SHORTEST_HALFLIFE:
             raise ValueError(f"{name} must be at least {_SHORTEST_HALFLIFE} rows, not {given!r}.")
-        return float(rows)
+        return float(min(rows, _LONGEST_HALFLIFE))
 
     return Options(
         in_rows("volatility_halflife", volatility, _VOLATILITY_HALFLIFE),

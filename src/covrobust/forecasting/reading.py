@@ -16,6 +16,9 @@ from ..labelled.reading.quantities import dequantified
 from ..labelled.time.dates import holds_dates, is_dated, sample_times, time_coordinate
 from ..labelled.time.windows import find_windows
 
+# Text dates such as 01/02/2020 are read beside this many earlier ones, which settle their format.
+_EARLIER_DATES = 30
+
 
 def as_rows(array: xr.DataArray, layout: Layout) -> Array:
     """The last rows of `layout`, which `array` holds."""
@@ -63,15 +66,16 @@ def read_later(new: Any, layout: Layout) -> tuple[Array, Layout]:
         return as_rows(array, layout), layout
     sizes = layout.sizes | {dim: count + array.sizes[dim]}
     layout = replace(layout, sizes=sizes, labels=_with_new_dates(layout, array))
+    start = max(count - _EARLIER_DATES, 0)
     try:
-        check_order(part_of(layout, slice(count - 1, count + 1)))
+        check_order(part_of(layout, slice(start, count + 1)))
     except (TypeError, ValueError) as error:
         last, first = (layout.label_at(dim, row) for row in (count - 1, count))
         raise ValueError(
             f"The new returns start at {dim}={first}, and the forecast has seen all up to {last}. "
             "Pass only later rows. To correct earlier ones, call forecast_covariance again."
         ) from error
-    check_order(part_of(layout, slice(count, None)))
+    check_order(part_of(layout, slice(start, None)))
     return as_rows(array, layout), layout
 
 
@@ -84,10 +88,23 @@ def _along(dim: str, new: Any, layout: Layout) -> xr.DataArray:
     if others:
         return array if others == [dim] else array.rename({others[0]: dim})
     if isinstance(new, pd.Series) and new.name is not None:  # a table's row is named by its date
-        return array.expand_dims(dim).assign_coords(index_coordinates(pd.Index([new.name]), dim))
+        label = _label_like(new.name, layout.labels.indexes.get(dim))
+        return array.expand_dims(dim).assign_coords(index_coordinates(label, dim))
     dated = [name for name in layout.names_along((dim,)) if name in array.coords and name != dim]
     array = array.expand_dims(dim)
     return array.assign_coords({name: array[name].variable.set_dims(dim) for name in dated})
+
+
+def _label_like(label: Hashable, earlier: pd.Index | None) -> pd.Index:
+    """One row's label as an index, with the levels' names or the Arrow type that it has lost."""
+    index = pd.Index([label])
+    if earlier is None or index.nlevels != earlier.nlevels:
+        return index
+    is_arrow = isinstance(earlier.dtype, pd.ArrowDtype) and type(label) is type(earlier[-1])
+    is_alike = getattr(label, "tzinfo", None) == getattr(earlier[-1], "tzinfo", None)
+    return (index.astype(earlier.dtype) if is_arrow and is_alike else index).set_names(
+        earlier.names
+    )
 
 
 def _with_new_assets(layout: Layout, array: xr.DataArray) -> Layout:

@@ -1,7 +1,6 @@
 """The labelled forecast."""
 
 import os
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import CovrobustWarning
+from .._support import warn_caller
 from ..results import risk
 from ..results.estimate import CovarianceEstimate
 from ..results.summary import html_table, text_table
@@ -53,7 +52,8 @@ class Forecast:
         ----------
         w : DataArray, Dataset, Series, DataFrame, dict or array
             The weights or positions, as for `CovarianceEstimate.variance_of`. If they have dates,
-            the past losses are those of the weights that were held at the time.
+            the past losses are those of the weights that were held at the time. That needs a
+            ``step``, without which there is only the latest forecast.
         level : float
             Between 0.5 and 1.
         """
@@ -99,7 +99,7 @@ class Forecast:
         """
         rows, layout = read_later(new_returns, self._run.layout)
         with show_progress(None):
-            return announced(self._run.continued(rows, layout))
+            return announced(self._run.continued(rows, layout), len(rows))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the forecast and its returns for `load`, as `CovarianceEstimate.save` does."""
@@ -151,10 +151,10 @@ class Forecast:
         return rows + [("hint", hint) for hint in hints_for(run)]
 
 
-def announced(run: Run) -> Forecast:
+def announced(run: Run, n_new: int = 0) -> Forecast:
     """For an entry point: raises the run's warnings."""
-    for message in warnings_for(run):
-        warnings.warn(message, CovrobustWarning, stacklevel=3)
+    for message in warnings_for(run, n_new):
+        warn_caller(message)
     return Forecast(run)
 
 

@@ -11,6 +11,7 @@ from ..labelled.time.windows import rolled_layout
 from ..linalg.factored import FactoredCovariance
 from ..running.memory import free_memory
 from ..running.progress import steps
+from .assets import SIZES, OutOfRange
 from .history import History, Rows
 from .options import Options
 from .schedule import forecast_rows
@@ -20,6 +21,11 @@ from .state import Prediction, State
 _WORKING_MATRICES = 20
 # and for each forecast that is kept, once its estimate has been built.
 _MATRICES_PER_FORECAST = 3
+# What is held at once for each portfolio: copies of its past losses and of its weights,
+_COPIES_OF_LOSSES = 8
+_COPIES_OF_WEIGHTS = 4
+# and single numbers for each forecast.
+_FIGURES_PER_LOSS = 16
 # Needs below this many bytes are not worth the system calls.
 _NEGLIGIBLE = 2**27
 
@@ -68,7 +74,10 @@ class Run:
         part = np.empty((len(Rows._fields), *rows.shape))
         part[0], part[1] = rows, False if inactive is None else inactive
         for k in steps(range(len(rows)), "forecasting"):
-            part[2:, k] = state.advance(rows[k], part[1, k] != 1, options)
+            try:
+                part[2:, k] = state.advance(rows[k], part[1, k] != 1, options)
+            except OutOfRange as error:
+                raise _out_of_range(layout, *error.args) from None
             if first + k == ends[len(predictions)]:
                 predictions.append(state.predict(options))
         history = self.history.followed_by(part)
@@ -79,6 +88,14 @@ class Run:
     def at_every_row(self) -> "Run":
         rows, start = self.history.since(0), Run.before(self.layout, replace(self.options, step=1))
         return start.continued(rows.returns, self.layout, rows.inactive)
+
+
+def _out_of_range(layout: Layout, asset: int, size: float) -> ValueError:
+    return ValueError(
+        f"The first returns of {layout.describe(layout.feature, asset)} are of size {size:.2g}, "
+        f"and outside {SIZES[0]:g} to {SIZES[1]:g} their squares underflow or overflow. Rescale "
+        "the returns, or if those values are errors, make them NaN."
+    )
 
 
 def _widened(prediction: Prediction, count: int) -> Prediction:
@@ -93,10 +110,22 @@ def _widened(prediction: Prediction, count: int) -> Prediction:
 
 def _check_size(n_forecasts: int, n_assets: int) -> None:
     needed = 8 * n_assets**2 * (_WORKING_MATRICES + _MATRICES_PER_FORECAST * n_forecasts)
+    remedy = "Pass a larger step, or use" if n_forecasts > 1 else "Use"
+    work = f"Forecasts for {n_assets:,} assets at {n_forecasts:,} dates"
+    _check_memory(needed, work, f"{remedy} fewer assets.")
+
+
+def check_portfolios(run: Run, count: int, n_past: int) -> None:
+    """Refuse portfolios whose losses in the `n_past` rows before each forecast would not fit."""
+    n_rows, n_weights = run.history.n_rows, run.ends.size * run.state.ages.size
+    each = _COPIES_OF_LOSSES * min(n_rows, n_past) + 2 * (n_rows - run.ends[0])
+    each += _COPIES_OF_WEIGHTS * n_weights + _FIGURES_PER_LOSS * run.ends.size
+    _check_memory(8 * count * each, f"The losses of {count:,} portfolios", "Pass fewer at a time.")
+
+
+def _check_memory(needed: int, work: str, remedy: str) -> None:
     if needed > _NEGLIGIBLE and needed > (free := free_memory()):
-        remedy = "Pass a larger step, or use" if n_forecasts > 1 else "Use"
         raise MemoryError(
-            f"Forecasts for {n_assets:,} assets at {n_forecasts:,} dates need about "
-            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. {remedy} fewer "
-            "assets."
+            f"{work} need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            f"free. {remedy}"
         )

@@ -29,7 +29,7 @@ _AXES = {
     **dict.fromkeys((field.name for field in fields(Modes)), ("live",)),
     **dict.fromkeys(("variances", "moving"), ("halflife", "asset")),
     **dict.fromkeys(("decays", "counts"), ("average",)),
-    "run": ("run_row", "asset"),
+    **dict.fromkeys(("run", "largest"), ("run_row", "asset")),
     "vectors": ("live", "live_2"),
     "matrices": ("average", "live", "live_2"),
     "ages": ("asset",),
@@ -64,6 +64,11 @@ def from_dataset(dataset: xr.Dataset) -> Run:
         Record.from_dataset(dataset),
     )
     prefix, options = description["prefix"], _options(description["options"])
+    if prefix + "largest" not in description["variables"]:  # version 3 had not looked for these
+        later = {"largest": "run", "n_repeats": "n_moves", "rounding": "mean"}
+        dataset = dataset.assign(
+            {prefix + name: xr.zeros_like(dataset[prefix + like]) for name, like in later.items()}
+        )
     arrays = {
         name: np.ascontiguousarray(dataset[prefix + name].transpose(*(prefix + a for a in axes)))
         for name, axes in _AXES.items()

@@ -66,7 +66,9 @@ class State:
 
     def predict(self, options: Options) -> Prediction:
         assets, live = self.assets, self.ages >= 0
-        lacking = (assets.n_values < options.min_periods) | (~live & (assets.n_moves > 0))
+        # A constant that would be a wild return for every other asset is a fill code.
+        cash = ~live & assets.are_cash(options.limits.wild * np.sqrt(assets.variance.max()))
+        lacking = (assets.n_values < options.min_periods) | (~live & ~cash & (assets.n_moves > 0))
         lacking |= assets.n_absent > options.longest_holiday
         shown = live & ~lacking
         factor, noise = np.zeros((live.size, shown.sum())), np.where(lacking, np.nan, 0.0)
@@ -79,7 +81,7 @@ class State:
             factor[shown], noise[shown] = std[:, None] * gains, std**2 * variances.min()
         return Prediction(
             FactoredCovariance(factor, noise),
-            np.where(lacking, np.nan, assets.mean),
+            np.where(lacking, np.nan, np.where(cash & options.mean, assets.previous, assets.mean)),
             self.scatters.n_effective(),
         )
 
@@ -91,9 +93,11 @@ class State:
         """
         assets, found = self.assets, np.full((3, row.size), np.nan)
         if not np.isnan(row := np.where(active, row, np.nan)).all():
+            ranked = assets.rank(row)
+            row = np.where(np.abs(row) <= assets.rounding, 0.0, row)
             assets.note(row)
             if (live := np.flatnonzero(self.ages >= 0)).size:
-                self._follow_regimes(live)
+                self._follow_regimes(live, ranked, options)
                 found[:, live] = self._learn(live, row[live], options)
                 self._backfill(live)
         assets.forget(~active | (assets.n_absent > options.longest_halt))
@@ -104,11 +108,17 @@ class State:
             self._renew()
         return found
 
-    def _follow_regimes(self, live: Array) -> None:
-        before = self.assets.variance[live]
-        if self.assets.restart(live).any():
+    def _follow_regimes(self, live: Array, ranked: Array, options: Options) -> None:
+        assets, before = self.assets, self.assets.variance[live]
+        # An idle asset's first moves can have been noise on its zeros, which real ones now show.
+        if (noisy := ranked & (self.ages >= 0)).any():
+            noisy &= np.sqrt(assets.variance) < assets.rounding
+        if noisy.any():
+            assets.run[:, noisy] = assets.largest[:, noisy]
+            assets.start(noisy, options)
+        if assets.restart(live).any() or noisy.any():
             # What is new in the variance is not yet known to be shared with any other asset.
-            self.scatters.matrices += np.diag(np.maximum(self.assets.variance[live] - before, 0.0))
+            self.scatters.matrices += np.diag(np.maximum(assets.variance[live] - before, 0.0))
             self._renew()
 
     def _learn(self, live: Array, row: Array, options: Options) -> tuple[Array, Array, Array]:
@@ -141,7 +151,7 @@ class State:
 
         # A real jump counts in full towards the tails of a portfolio's losses.
         believed = values + trust * np.nan_to_num(given - values)
-        shocks = vectors @ (np.where(resting, verdict.values, believed) @ root)
+        shocks = vectors @ ((believed * stretch) @ root)
         wild = np.where(verdict.distances > limits.wild, 1.0, np.nan)
         expected, scores = (values * unit + mean) * wild, verdict.distances / limits.wild * wild
         return np.where(np.isnan(moved), np.nan, shocks), expected, scores

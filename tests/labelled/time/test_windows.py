@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from covrobust import estimate_covariance, rolling_covariance
+from covrobust import CovrobustWarning, estimate_covariance, rolling_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
 PLAIN = {"lambda1": 0.0, "lambda2": 1e6, "refit": False}
@@ -245,3 +245,32 @@ def test_a_month_that_the_data_starts_late_in_fills_no_window(returns):
     for start, first in (("2020-01-02", "2020-02-28"), ("2020-01-20", "2020-03-31")):
         data = returns.set_axis(pd.bdate_range(start, periods=126))
         assert ends(rolling_covariance(data, None, "2ME", "ME", **PLAIN))[0] == pd.Timestamp(first)
+
+
+@pytest.mark.parametrize(
+    ("step", "whole"),
+    [
+        ("MS", "ME"),
+        ("QS-DEC", "QE-NOV"),
+        ("YS", "YE"),
+        ("BMS", "BME"),
+        (pd.offsets.QuarterBegin(startingMonth=1), "QE-DEC"),
+    ],
+)
+def test_a_step_at_periods_starts_names_the_one_for_whole_periods(returns, step, whole):
+    data = returns.set_axis(pd.bdate_range("2020-10", periods=126))
+    with pytest.warns(CovrobustWarning, match=f'a day into the next.*step="{whole}"'):
+        rolling_covariance(data, window=20, step=step, **PLAIN)
+    last = data.index.to_series().resample(step).last()
+    assert list(ends(rolling_covariance(data, window=20, step=whole, **PLAIN))) == list(last)
+
+
+def test_periods_starts_warn_in_a_window_but_not_where_each_has_one_sample(returns):
+    with pytest.warns(CovrobustWarning, match='window="2ME"'):
+        rolling_covariance(returns, window="2MS", step="ME", **PLAIN)
+    monthly = returns[:24].set_axis(pd.date_range("2020", periods=24, freq="MS"))
+    found, expected = (
+        rolling_covariance(monthly, None, f"12{unit}", unit, **PLAIN) for unit in ("MS", "ME")
+    )
+    assert not any("a day into" in text for text in found.diagnostics.warnings)
+    assert_allclose(found.covariance[-1], expected.covariance[-1])

@@ -48,7 +48,7 @@ def fixed_seconds(value: Any) -> float:
 
 def duration_seconds(name: str, value: Any, times: Array | None = None) -> float:
     """The length of the argument `name`, for samples at these `times` in seconds."""
-    months = "give them in days" if name == "halflife" else 'write them as "3ME" or "12ME"'
+    months = "give them in days" if name.endswith("halflife") else 'write them as "3ME" or "12ME"'
     if not (seconds := fixed_seconds(value)) > 0:
         raise ValueError(
             f'{name} must be a number of samples, or a positive duration such as "90D" or a '

@@ -57,6 +57,13 @@ def _are_times(dim: str, index: pd.Index) -> bool:
         return False
     if dim.lower() in _TIME_NAMES or index.dtype.kind == "m":
         return True
+    return are_integer_dates(index)
+
+
+def are_integer_dates(index: pd.Index) -> bool:
+    """Whether the labels are numbers such as 20200131."""
+    if index.dtype.kind not in "iuf" or index.hasnans or index.empty:
+        return False
     digits = {len(f"{end:.0f}") for end in (index.min(), index.max())}
     form = _INTEGER_DATES.get(digits.pop())
     if form is None or digits or (index.to_numpy(float) % 1).any():

@@ -1,6 +1,7 @@
 """Which samples fall in each window of a rolling estimate."""
 
 import datetime
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,9 @@ from .text_dates import is_ordered_however_read
 
 _FEWEST_SAMPLES = 2
 _TIME_SPANS = (str, datetime.timedelta, np.timedelta64, pd.offsets.BaseOffset)
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_PERIOD_STARTS = re.compile(r"(\d*(?:C?B|S)?[MQY])S(?:-([A-Z]{3}))?")
+_SIDES: tuple[Any, ...] = ("left", "right")
 # Fields with axes that run over a window's samples: how many, and what stands for no sample.
 _PER_SAMPLE = {
     "outlier_score": (1, np.nan),
@@ -66,6 +70,26 @@ def find_windows(
         raise ValueError(f"window={window!r} is longer than the {count} samples along {dim!r}.")
     ends = _ends(layout, step, first, anchor)
     return [slice(int(starts[end]), int(end) + 1) for end in ends]
+
+
+def doubts_about_periods(layout: Layout, **spans: Any) -> list[str]:
+    """A note for each span such as "MS", where it parts a period's first day from its others."""
+    notes = []
+    for name, span in spans.items():
+        text = span.freqstr if isinstance(span, pd.offsets.BaseOffset) else str(span)
+        if (parts := _PERIOD_STARTS.fullmatch(text)) is None:
+            continue
+        dates = sample_dates(layout, f"{name}={span!r}")
+        if (period := calendar_period(name, span, dates)) is None:
+            continue
+        cut, whole = (np.diff(np.searchsorted(period[0], dates.days, side)) for side in _SIDES)
+        if ((cut > 0) != (whole > 0)).any():
+            before = f"-{_MONTHS[_MONTHS.index(parts[2]) - 1]}" if parts[2] else ""
+            notes.append(
+                f"{name}={text!r} cuts after the first day of each period, so a window's periods "
+                f'end a day into the next. For whole ones, use {name}="{parts[1]}E{before}".'
+            )
+    return notes
 
 
 def rolled_layout(layout: Layout, windows: list[slice]) -> Layout:
