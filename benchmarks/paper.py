@@ -1,4 +1,4 @@
-"""Minsker and Wang's four experiments: 200 runs each, with pgd and with their SPGD schedule."""
+"""Minsker and Wang's four experiments: 200 runs each, with their λs and with the defaults."""
 
 import argparse
 import multiprocessing
@@ -32,7 +32,8 @@ def run(kind, seed, as_printed):
         return estimate_covariance(sample["data"], solver=solver, **options).low_rank.values
 
     solvers = ["pgd"] if as_printed else SOLVERS.values()
-    estimates = [*map(fit, solvers), np.cov(sample["data"].T)]
+    default = estimate_covariance(sample["data"], refit=False).low_rank.values
+    estimates = [*map(fit, solvers), default, np.cov(sample["data"].T)]
     # As printed, both errors are divided by the operator norm.
     errors = [
         [
@@ -75,7 +76,7 @@ def draw_histograms(errors, path):
         for k, norm in enumerate(NORMS):
             robust, plain = axes[2 * k : 2 * k + 2]
             robust.hist(errors[kind][:, :2, k], bins=20, label=list(SOLVERS))
-            plain.hist(errors[kind][:, 2, k], bins=20, color="0.6")
+            plain.hist(errors[kind][:, -1, k], bins=20, color="0.6")
             for ax, name, mean in ((robust, "Ŝ", estimator[k]), (plain, "sample", sample[k])):
                 ax.axvline(mean, color="black", linestyle="--", label="paper's mean")
                 ax.set_title(f"{kind}: {name}, {norm}", fontsize="medium")
@@ -95,7 +96,7 @@ if __name__ == "__main__":
         (corrected, worst), (printed, _) = (
             run_all(pool, as_printed) for as_printed in (False, True)
         )
-    labels, tail = ["outliers", "norm", "paper: Ŝ"], ["paper: sample", "sample"]
+    labels, tail = ["outliers", "norm", "paper: Ŝ"], ["default λs", "paper: sample", "sample"]
     print_table("Corrected set-up", [*labels, *SOLVERS, *tail], table_rows(corrected))
     print_table("Set-up as printed", [*labels, "pgd", *tail], table_rows(printed))
     draw_histograms(corrected, path)

@@ -2,7 +2,8 @@
 
 Throughout, ``norm`` is the operator norm ‖Σ‖, ``rk`` the effective rank tr Σ / ‖Σ‖ and ``n`` the
 number of samples. The forms are the paper's. The default constants `c1` and `c2` are not: the paper
-leaves them open, and they are calibrated here by simulation.
+leaves them open, and they are calibrated here by simulation. Those of `contamination_lambdas` suit
+data whose outliers have been set aside. With ``refit=False``, a fit takes ``c2=0.75`` instead.
 """
 
 import math

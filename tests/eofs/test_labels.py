@@ -53,7 +53,8 @@ def test_a_datasets_maps_are_on_each_variables_grid_in_its_units(field, grids):
         data["wind"] = field.isel(lat=2, drop=True).rename(lon="site").assign_attrs(units="m/s")
         data = data.assign_coords(site=list("edcba"), height=("site", np.arange(5.0)))
         data["index"] = field.mean(["lat", "lon"]).assign_attrs(units="1")
-    eofs = robust_eofs(data, n_modes=2, standardize=True, weights="coslat", refit=False)
+    plain = {"refit": False, "lambda2": 1e6}
+    eofs = robust_eofs(data, n_modes=2, standardize=True, weights="coslat", **plain)
     pcs, rebuilt = eofs.pcs.drop_vars("set_aside"), eofs.reconstruct()
     assert list(eofs.patterns) == list(data)
     for name, variable in data.items():
@@ -122,7 +123,8 @@ def test_separately_fitted_windows_can_be_made_to_agree(rng):
     # A dipole's largest entry changes sides from one window to the next.
     dipole = np.outer(rng.normal(size=400), [1, -1]) + 0.2 * rng.normal(size=(400, 2))
     frame = pd.DataFrame(dipole, columns=["east", "west"])
-    windows = [robust_eofs(frame[k : k + 40], n_modes=1, refit=False) for k in range(0, 400, 40)]
+    plain = {"refit": False, "lambda2": 1e6}
+    windows = [robust_eofs(frame[k : k + 40], n_modes=1, **plain) for k in range(0, 400, 40)]
     assert len({bool(eofs.patterns[0, 0] > 0) for eofs in windows}) == 2
     assert len({bool(eofs.align(windows[0]).patterns[0, 0] > 0) for eofs in windows}) == 1
     assert all(eofs.align({"west": 1}).patterns[0, 1] > 0 for eofs in windows)

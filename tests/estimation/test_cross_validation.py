@@ -26,6 +26,7 @@ def test_factors_are_kept_despite_outliers(shape):
     assert errors[0] < 1.25 * errors[1]
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_serial_correlation_does_not_leak_across_folds(rng):
     repeated = np.repeat(rng.normal(size=(25, 40)), 4, axis=0)
     in_order = estimate_covariance(repeated, lambda1="cv", refit=False)

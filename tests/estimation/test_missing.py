@@ -90,6 +90,7 @@ def test_gaps_in_data_that_hardly_ever_varies(rng, shape):
         assert (estimate_covariance(samples).variance > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 @pytest.mark.parametrize("shape", [(200, 10), (40, 100)])
 @pytest.mark.parametrize("size", [40, 1e4])
 def test_without_screening_a_wild_value_does_not_spread(rng, shape, size):

@@ -61,6 +61,7 @@ def test_the_paper_schedule_is_algorithm_1(rng, batch):
     assert oracle.distance(found, expected) < 1e-10
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_the_paper_schedule_takes_500_steps_and_admits_its_noise():
     data = simulate.paper_experiment(n=40, d=20)["data"]
     with pytest.warns(ConvergenceWarning):

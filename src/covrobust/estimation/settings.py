@@ -40,6 +40,11 @@ class Settings(Options):
     cells: bool
     n_modes: float = 0  # modes to return beside the estimate: a count, or a share of the variance
 
+    @property
+    def expects_outliers(self) -> bool:
+        """Whether the solver gets data that still holds its outlying samples."""
+        return self.model == "contamination" and not self.refit
+
 
 def make_settings(**options: Any) -> Settings:
     """Raises an error that names the first bad option."""

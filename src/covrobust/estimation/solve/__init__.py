@@ -56,7 +56,7 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
     space, samples = filled.space(needs_features(settings.solver)), filled.samples
     points, count = space.points.weighted(samples.weights), samples.effective_count
     pilot = _pilot(points, samples, settings)
-    lambda1, lambda2 = pilot.lambdas(settings.model, count)
+    lambda1, lambda2 = pilot.lambdas(settings.model, count, settings.expects_outliers)
     lambda2 = settings.lambda2 or lambda2
     cv_path = (np.zeros(0), np.zeros(0))
     if settings.lambda1 == "cv":
@@ -117,8 +117,9 @@ def _pilot(points: Points, samples: Samples, settings: Settings) -> Pilot:
     shares, radii = drawn.shares, points.squared_radii
     if not radii[chosen].any():  # in very sparse data, a subsample can hold only the centre
         chosen, shares = np.append(chosen, radii.argmax()), np.append(shares, shares.min())
-    expect_outliers = settings.model == "contamination" and not settings.refit
-    return estimate_pilot(points.rows.take(chosen), shares, expect_outliers, settings.refit)
+    return estimate_pilot(
+        points.rows.take(chosen), shares, settings.expects_outliers, settings.refit
+    )
 
 
 def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | None:

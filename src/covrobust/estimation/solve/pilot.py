@@ -17,6 +17,9 @@ _DROP_BEYOND = 25.0
 _CAP_AT = 9.0
 # The centre and the capped lengths depend on each other, and are found in turn this many times.
 _RECENTRINGS = 3
+# The bias from outliers that stay in the data grows with λ₂, so `theory`'s c₂ is too large for it.
+# This is the best in benchmarks/calibrate.py, where c₁ comes out the same.
+_C2_AMONG_OUTLIERS = 0.75
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,13 @@ class Pilot:
     norm: float
     effective_rank: float
 
-    def lambdas(self, model: str, n: float) -> tuple[float, float]:
-        rule = (
-            theory.contamination_lambdas
-            if model == "contamination"
-            else theory.heavy_tailed_lambdas
-        )
-        return rule(self.norm, max(self.effective_rank, 1.0), max(n, 2))
+    def lambdas(self, model: str, n: float, expect_outliers: bool) -> tuple[float, float]:
+        sizes = self.norm, max(self.effective_rank, 1.0), max(n, 2)
+        if model == "heavy-tailed":
+            return theory.heavy_tailed_lambdas(*sizes)
+        if expect_outliers:
+            return theory.contamination_lambdas(*sizes, c2=_C2_AMONG_OUTLIERS)
+        return theory.contamination_lambdas(*sizes)
 
 
 def estimate_pilot(rows: Array, shares: Array, expect_outliers: bool, from_mean: bool) -> Pilot:
