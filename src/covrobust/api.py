@@ -214,8 +214,9 @@ def rolling_covariance(
         As for `estimate_covariance`, measured back from each window's last sample.
     n_jobs : int, optional
         How many processes share the windows, counting this one. As in joblib, -1 is one for each
-        core and -2 all but one. By default up to 8, from 300 small windows on. It has no effect on
-        chunked data, with a solver of your own, or in a process that is itself a worker.
+        core and -2 all but one. By default up to 8, from 300 small windows on, and one off the
+        main thread. It has no effect on chunked data, with a solver of your own, or in a process
+        that is itself a worker.
     weights, sample_weight, batch_dims, progress, **options
         As for `estimate_covariance`. With ``min_periods``, a window that has too little data is
         NaN, with a warning, and the run goes on.

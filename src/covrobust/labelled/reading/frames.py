@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..time.dates import UnreadableDates, holds_dates, is_dated, read_dates
 from ..time.text_dates import looks_like_dates
+from .misread import separator_advice, text_advice
 
 REAL_KINDS = "biuf"
 # pyarrow's name for a column that holds an unnamed level of a pandas frame's index.
@@ -152,6 +153,8 @@ def _sample_level(index: pd.MultiIndex) -> int | None:
 
 def from_frame(frame: pd.DataFrame, column_dim: str | None = None) -> xr.DataArray:
     """Rows and columns become dims, named after their indexes where those have names."""
+    if advice := text_advice(frame):
+        raise TypeError(separator_advice(frame) or advice)
     for label, dtype in frame.dtypes.items():
         if dtype.kind not in REAL_KINDS:
             check_numbers(frame[[label]].to_numpy(object), f"Column {label!r} ({dtype})")

@@ -19,6 +19,7 @@ from .frames import (
     unstacked,
 )
 from .lists import as_array
+from .misread import check_samples
 from .quantities import dequantified, describe_units, units_of
 
 Dims = str | Iterable[str] | None
@@ -47,7 +48,9 @@ def read_input(
     if isinstance(data, xr.DataArray) and data.ndim == 1 and dim is None:
         data = unstacked_array(data)
     if isinstance(data, pd.DataFrame | pd.Series):
-        data = from_frame(pd.DataFrame(unstacked(data, named)))
+        frame = pd.DataFrame(unstacked(data, named))
+        data = from_frame(frame)
+        check_samples(frame, data.values)
         dim = str(data.dims[0]) if dim is None else dim
     elif not isinstance(data, xr.DataArray | xr.Dataset):
         data = _from_array(data)
