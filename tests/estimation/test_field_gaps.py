@@ -13,9 +13,6 @@ from hypothesis import strategies as st
 from law_cases import Case, cases, matern
 from scipy.spatial.distance import cdist
 
-from covrobust.estimation import gaps
-from covrobust.estimation.gaps import field_sampling
-from covrobust.estimation.gaps.kriging import kriging_weights
 from covrobust.linalg.factored import FactoredCovariance
 from covrobust.linalg.links import Links
 from covrobust.linalg.places import nearest_earlier

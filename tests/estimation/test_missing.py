@@ -5,7 +5,6 @@ import pytest
 from laws import UNSCREENED
 
 from covrobust import ConvergenceWarning, estimate_covariance, simulate
-from covrobust.estimation.gaps import model, wide
 
 
 def with_gaps(samples, pattern, rng):

@@ -10,7 +10,6 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
 from covrobust.estimation.places import Places
-from covrobust.estimation.screen import nearby
 
 
 def weather(rng, n=30):

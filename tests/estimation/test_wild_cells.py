@@ -13,7 +13,6 @@ from generated import (
 )
 
 from covrobust import CovrobustWarning, estimate_covariance
-from covrobust.estimation.screen.cell_scores import score_cells
 
 SHAPES = [(1000, 25), (250, 60), (100, 200)]
 

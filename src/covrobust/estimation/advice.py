@@ -37,7 +37,7 @@ def _unconverged(stages: Stages) -> list[str]:
             f"its optimality residual is {solution.residual:.2g}. Raise its max_iter, as in "
             "solver=PGD(max_iter=100_000), or use a larger lambda2."
         )
-    if not stages.filled.converged:
+    if not stages.mended.converged:
         remedy = "Its only gaps are wild values, which cells=False leaves as they are."
         if stages.cleaned.gaps_per_column.any():
             remedy = "Leave out the samples or, with min_periods, the features with the most gaps."
@@ -46,7 +46,7 @@ def _unconverged(stages: Stages) -> list[str]:
 
 
 def _fill_values(stages: Stages, names: Names) -> list[str]:
-    cleaned, doubted = stages.cleaned, stages.screened.cells.doubted
+    cleaned, doubted = stages.cleaned, stages.mended.doubted
     found = {fill.value: fill for fill in cleaned.fill_values}
     for value, rows in codes_among(cleaned.data, doubted.rows, doubted.columns):
         holders = np.zeros_like(cleaned.rows)

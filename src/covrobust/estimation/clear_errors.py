@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support import Array, median
 from ..linalg.spectral import squared_norms
-from .screen.verdicts import Cells
+from .mend.result import Cells
 from .stages import Stages
 
 # The least and the greatest bar on a row's score for it to be clear. A row along the leading modes
@@ -38,17 +38,17 @@ class Verdicts:
 
     @classmethod
     def of(cls, stages: Stages) -> "Verdicts":
-        screened, rows = stages.screened, _clear_rows(stages)
-        cells = screened.cells.doubted
-        clear = cells.scores > _CLEAR_CELL[not median(screened.cells.cutoffs) < _LIGHT_TAIL]
+        mended, rows = stages.mended, _clear_rows(stages)
+        cells = mended.doubted
+        clear = cells.scores > _CLEAR_CELL[not median(mended.limits.wild_cutoff) < _LIGHT_TAIL]
         unclear = cells[~clear & ~rows[cells.rows]]
-        doubt = len(unclear) > 0 or bool((screened.rows.trust[~rows] < 1).any())
+        doubt = len(unclear) > 0 or bool((mended.rows.trust[~rows] < 1).any())
         return cls(rows, cells[clear], unclear, doubt)
 
 
 def _clear_rows(stages: Stages) -> Array:
     """A mask over all rows."""
-    scores, cleaned = stages.screened.rows.scores, stages.cleaned
+    scores, cleaned = stages.mended.rows.scores, stages.cleaned
     if scores.max() < _CLEAR_ROW[0]:
         return np.zeros(scores.size, dtype=bool)
     ordinary = scores[(scores > 0) & (scores <= 1)]

@@ -7,9 +7,9 @@ import numpy as np
 from .._support import Array, CovrobustWarning
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
+from ..solvers.running import check_problem_size
 from .advice import advise
-from .gaps import size_hints
-from .gaps.contradiction import contradictions
+from .contradiction import contradictions
 from .lone_samples import find_lone_samples, report_without
 from .places import Places
 from .prepare.cleaning import Cleaned, clean
@@ -17,7 +17,7 @@ from .prepare.refusals import Names, check_effective_count
 from .prepare.samples import Samples
 from .report import Fit, report, report_constant
 from .residual import estimate_residual
-from .screen import screen
+from .mend import mend
 from .settings import Settings
 from .solve import solve
 from .stages import Stages
@@ -38,7 +38,7 @@ def fit_matrix(
     cleaned = clean(data, samples, weights, settings, names)
     if not cleaned.varying.any():
         return report_constant(cleaned, settings)
-    if settings.refit and (lone := find_lone_samples(cleaned, settings.seed, names)):
+    if settings.refit and (lone := find_lone_samples(cleaned, settings, names)):
         cleaned = replace(cleaned, notes=[*cleaned.notes, lone.note])
         if lone.are_codes:
             return report_without(lone, cleaned, settings)
@@ -49,14 +49,13 @@ def fit_matrix(
     stale = find_stale(cleaned, names)
     notes = stale.warnings + _contradictions(stages, settings, names)
     advice = [*map(CovrobustWarning, notes), *advise(stages, settings, names)]
-    hints = stale.hints + size_hints(stages.screened.prepared, places)
-    return report(data, stages, advice, hints, settings)
+    return report(data, stages, advice, stale.hints, settings)
 
 
 def _contradictions(stages: Stages, settings: Settings, names: Names) -> list[str]:
     if stages.residual is None:
         return []
-    cleaned, prepared, model = stages.cleaned, stages.screened.prepared, stages.residual.model
+    cleaned, prepared, model = stages.cleaned, stages.mended.prepared, stages.residual.model
     gaps, columns = cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
     return contradictions(prepared, stages.filled, model, gaps, columns, names, settings.seed)
 
@@ -67,12 +66,13 @@ def _run_stages(
     settings: Settings,
     start: Eigenpairs | None,
 ) -> Stages:
-    screened = screen(cleaned, places, settings)
-    check_effective_count(screened.prepared.samples)
-    filled = screened.filled
+    check_problem_size(settings.solver, *cleaned.data.shape)
+    mended = mend(cleaned, places, settings)
+    check_effective_count(mended.prepared.samples)
+    filled = mended.filled
     solved = solve(filled, settings, start)
     residual = None
     if settings.residual != "diagonal":
         residual = estimate_residual(filled, solved, places, settings.residual)
-    factors = in_data_units(solved, residual, screened.prepared, filled)
-    return Stages(cleaned, screened, solved, residual, factors)
+    factors = in_data_units(solved, residual, mended.prepared, filled)
+    return Stages(cleaned, mended, solved, residual, factors)

@@ -34,12 +34,12 @@ class LoneSamples:
     note: str
 
 
-def find_lone_samples(cleaned: Cleaned, seed: int, names: Names) -> LoneSamples | None:
+def find_lone_samples(cleaned: Cleaned, settings: Settings, names: Names) -> LoneSamples | None:
     if not _first_feature_is_mostly_tied(cleaned):
         return None
     bounds = np.array([cleaned.lowest, cleaned.highest])[:, cleaned.varying]
     trust = np.ones(cleaned.data.shape[0])
-    centre = measure_scales(cleaned.data, bounds, cleaned.samples, trust, seed).centre
+    centre = measure_scales(cleaned.data, bounds, cleaned.samples, trust, settings)[0]
     lone = cleaned.data.gather(0, _count_off_centre, (), (centre,)) > 0
     extremes = np.unique(np.concatenate([bound[bound != centre] for bound in bounds]))
     are_codes = lone.mean() < 0.5 and all(map(is_common_code, extremes))

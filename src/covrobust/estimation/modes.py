@@ -54,8 +54,8 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
     space, matrix = filled.space(needs_features(settings.solver)), solved.solution.target
     assert matrix is not None
     diagonal = None
-    if filled.unseen is not None and filled.unseen.matrix is not None:
-        matrix = matrix + filled.unseen.matrix
+    if filled.unseen_by_fold is not None:
+        matrix = matrix + filled.unseen_by_fold.sum(axis=0)
     elif filled.unseen is not None:
         diagonal = filled.unseen.variance
 
@@ -76,19 +76,19 @@ def leading_modes(stages: Stages, settings: Settings) -> Modes:
         patterns=cleaned.over_features(patterns.T),
         pcs=_of_intact_rows(scores, stages).T,
         n_independent=independent_counts(scores, filled.samples),
-        scale=cleaned.over_features(rescale / stages.screened.prepared.unit),
+        scale=cleaned.over_features(rescale / stages.mended.prepared.unit),
         field_variance=cleaned.over_features(field_variance),
     )
 
 
 def _of_intact_rows(scores: Array, stages: Stages) -> Array:
     """The kept rows' scores (m, k) among all rows, with NaN wherever a value was replaced."""
-    cleaned, kept = stages.cleaned, stages.screened.kept
+    cleaned, kept = stages.cleaned, stages.mended.kept
     rows = np.flatnonzero(cleaned.rows)
     placed = np.full((cleaned.rows.size, scores.shape[1]), np.nan)
     placed[rows[kept]] = scores
     placed[rows[cleaned.gaps_per_row > 0]] = np.nan
-    placed[rows[stages.screened.cells.doubted.rows]] = np.nan
+    placed[rows[stages.mended.doubted.rows]] = np.nan
     return placed
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support import Array
 from ..linalg.spectral import squared_norms
-from .gaps.result import Filled
+from .mend.result import Filled
 from .prepare.samples import Samples
 
 # A random walk looks alike at any spacing, so this many evenly spaced rows show it.

@@ -10,6 +10,7 @@ from ..linalg.cells import fingerprints, read_cells
 from ..linalg.spectral import Eigenpairs
 from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 from .cell_list import list_cells
+from .mend.new_rows import Limits
 from .modes import Modes, leading_modes
 from .persistence import wanders
 from .prepare.cleaning import Cleaned
@@ -47,6 +48,10 @@ class Estimate:
     wild_trust: Array = field(default_factory=_empty)
     wild_cutoff: Array
     least_wild_error: Array
+    median: Array
+    error_scale: Array
+    around: Array
+    size_weights: Array
     fingerprint: Array
     lambda1: float
     lambda2: float
@@ -71,6 +76,7 @@ class Estimate:
     n_constant_features: int
     n_imputed: int
     n_effective: float
+    held_out_distance: float = np.nan
     n_outlier_cells: int = 0
     n_folded_modes: int = 0
     n_links: int = 0
@@ -108,8 +114,7 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
         trust=np.where(rows, 1.0, np.nan),
         lambda1=settings.lambda1 if isinstance(settings.lambda1, float) else 0.0,
         lambda2=settings.lambda2 or 0.0,
-        wild_cutoff=np.full(present.size, np.nan),
-        least_wild_error=np.full(present.size, np.nan),
+        **vars(Limits.none(present.size)),
         fingerprint=np.full(rows.size, np.nan),
         model=settings.model,
         standardized=settings.standardize,
@@ -130,20 +135,20 @@ def report(
     raw: Blocks, stages: Stages, advice: list[Warning], hints: list[str], settings: Settings
 ) -> Fit:
     """The stages' results, spread out over the rows and columns of the `raw` matrix."""
-    cleaned, screened, filled = stages.cleaned, stages.screened, stages.filled
+    cleaned, mended, filled = stages.cleaned, stages.mended, stages.filled
     solved, factors = stages.solved, stages.factors
     base = report_constant(cleaned, settings)
     solution, warnings, cells = solved.solution, base.warnings + advice, list_cells(raw, stages)
     links = factors.links.spread(cleaned.varying)
-    aside = int((screened.rows.scores > 1).sum()) if settings.refit else 0
+    aside = int((mended.rows.scores > 1).sum()) if settings.refit else 0
     subsampled = ("pilot",) * (
         filled.data.shape[0] > MOST_SAMPLES_FOR_ALL_PAIRS
     ) + solution.subsampled
     over_features = cleaned.over_features
     location, scores = base.estimate.location.copy(), base.estimate.outlier_score.copy()
-    location[cleaned.varying], scores[cleaned.rows] = factors.location, screened.rows.scores
+    location[cleaned.varying], scores[cleaned.rows] = factors.location, mended.rows.scores
     trust = base.estimate.trust.copy()
-    trust[cleaned.rows] = screened.rows.trust
+    trust[cleaned.rows] = mended.rows.trust
     estimate = replace(
         base.estimate,
         eigenvalues=factors.low_rank.values,
@@ -162,8 +167,8 @@ def report(
         wild_expected=cells.expected,
         wild_score=cells.scores,
         wild_trust=cells.trust,
-        wild_cutoff=over_features(screened.cells.cutoffs),
-        least_wild_error=over_features(screened.cells.least_errors),
+        **vars(mended.limits.over_all(cleaned.varying, cleaned.weights)),
+        held_out_distance=mended.held_out_distance,
         fingerprint=fingerprints(raw) if settings.cells else base.estimate.fingerprint,
         outlier_score=scores,
         is_outlier=scores > 1,
@@ -172,7 +177,7 @@ def report(
         lambda2=solved.lambda2,
         rank=factors.low_rank.values.size,
         solver=solved.solver,
-        converged=solution.converged and filled.converged,
+        converged=solution.converged and mended.converged,
         n_iter=solution.n_iter,
         residual=solution.residual or 0.0,
         objective=solution.objective or 0.0,
@@ -181,7 +186,7 @@ def report(
         warnings="\n".join(map(str, warnings)),
         pilot_norm=solved.pilot.norm,
         pilot_effective_rank=solved.pilot.effective_rank,
-        n_samples=screened.kept.size - aside,
+        n_samples=mended.kept.size - aside,
         n_set_aside=aside,
         n_imputed=base.estimate.n_imputed - coded_cells(cleaned.fill_values).shape[1],
         n_effective=filled.samples.effective_count,
@@ -190,7 +195,7 @@ def report(
         hints="\n".join(hints),
         cv_lambda1=solved.cv_path[0],
         cv_loss=solved.cv_path[1],
-        pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, screened.kept),
+        pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, mended.kept),
     )
     if (residual := stages.residual) is not None:
         estimate = replace(

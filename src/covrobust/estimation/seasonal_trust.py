@@ -3,13 +3,14 @@
 Features are rows here, gaps are NaN, and each season is a slice of the columns.
 """
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._support import Array, ramp
-from .prepare.scaling import FEATURES_TO_POOL, TAIL_SIGMAS, at_places, evenly_by, sigmas
+from .prepare.scaling import at_places
 from .tail_model import Population, bins, histogram
 
 # The tail model's threshold is the size that this share of a Gaussian's values pass.
@@ -39,6 +40,23 @@ _ROUGHLY = (6.0, 3.0)
 # The tail model may take a cluster of errors for a real tail at a bound, however far out. Since a
 # threshold allows for rain's shape, trust fades from the second size to none at the first.
 _NEVER_REAL = (400.0, 100.0)
+
+
+FEATURES_TO_POOL = 2000
+
+
+def sigmas(level: float) -> float:
+    """This quantile of a Gaussian's absolute values."""
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+
+TAIL_SIGMAS = sigmas(1 - _IN_THE_TAIL)
+
+
+def evenly_by(marks: Array, count: int) -> Array:
+    """Ascending positions of up to `count` marks, spread evenly from the lowest to the highest."""
+    ranks = np.linspace(0, marks.size - 1, min(count, marks.size)).round().astype(int)
+    return np.sort(np.argsort(marks, kind="stable")[ranks])
 
 
 def _counts(values: Array) -> Array:

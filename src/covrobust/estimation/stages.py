@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from .gaps.result import Filled
+from .mend import Mended
+from .mend.result import Filled
 from .prepare.cleaning import Cleaned
 from .residual import Residual
-from .screen import Screened
 from .solve import Solved
 from .units import Factors
 
@@ -13,11 +13,11 @@ from .units import Factors
 @dataclass(frozen=True, eq=False)
 class Stages:
     cleaned: Cleaned
-    screened: Screened
+    mended: Mended
     solved: Solved
     residual: Residual | None
     factors: Factors
 
     @property
     def filled(self) -> Filled:
-        return self.screened.filled
+        return self.mended.filled

@@ -11,7 +11,7 @@ from ..linalg.factored import FactoredCovariance
 from ..linalg.partial import top_eigenpairs
 from ..solvers.running import needs_features
 from .clear_errors import LEADING_MODES, Verdicts
-from .gaps.moments import column_sums, mean_and_unbiased_variance
+from .moments import column_sums, mean_and_unbiased_variance
 from .settings import Settings
 from .stages import Stages
 
@@ -74,7 +74,7 @@ def clips_little(stages: Stages, settings: Settings) -> bool:
 
 def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptShares:
     """The estimate's variances over those of the sample without its clear errors."""
-    solved, unit, sample = stages.solved, stages.screened.prepared.unit, _sample(stages, verdicts)
+    solved, unit, sample = stages.solved, stages.mended.prepared.unit, _sample(stages, verdicts)
     mean, variances = sample.variances()
     sample = _Sample(sample.data, sample.shares, sample.factor, sample.centre + mean)
     features = _shares(stages.factors.variance / unit**2, variances)
@@ -121,26 +121,25 @@ def _sample_along(stages: Stages, verdicts: Verdicts, sample: _Sample, direction
     """The sample's variance along each column. Where the fit filled a gap, that value stands in."""
     scores = sample.data.gather(0, _scores, (), (sample.factor, sample.centre, directions))
     if stages.filled.unseen is not None:
-        screened, filled = stages.screened, stages.filled.data
+        mended, filled = stages.mended, stages.filled.data
         rows, cells = ~verdicts.clear_rows, verdicts.unclear
-        cells, mean = cells[screened.kept[cells.rows]], stages.solved.location
-        i, j = (np.cumsum(screened.kept) - 1)[cells.rows], cells.columns
+        cells, mean = cells[mended.kept[cells.rows]], stages.solved.location
+        i, j = (np.cumsum(mended.kept) - 1)[cells.rows], cells.columns
         given = read_cells(stages.cleaned.data, cells.rows, j) * sample.factor[j]
-        given -= (screened.prepared.centre / screened.prepared.unit)[j] + read_cells(filled, i, j)
+        given -= (mended.prepared.centre / mended.prepared.unit)[j] + read_cells(filled, i, j)
         own = filled.gather(0, np.matmul, (), (directions,)) - mean @ directions
         np.add.at(own, i, given[:, None] * directions[j])
-        scores[screened.kept[rows]] = own[rows[screened.kept]]
+        scores[mended.kept[rows]] = own[rows[mended.kept]]
     scores -= sample.shares @ scores
     return sample.shares @ scores**2 / (1 - sample.shares @ sample.shares)
 
 
 def _left_by_filling(stages: Stages) -> Array:
     """Each feature's variance once its gaps are filled, over that of its trusted values."""
-    filled, prepared = stages.filled, stages.screened.prepared
-    trusted, whole = (
-        mean_and_unbiased_variance(x.data.gather(1, column_sums, (x.samples.shares,)))[1]
-        for x in (prepared, filled)
-    )
+    filled, prepared = stages.filled, stages.mended.prepared
+    given = _Sample(prepared.given, filled.samples.shares, prepared.factor, prepared.median * prepared.factor)
+    trusted = given.variances()[1]
+    whole = mean_and_unbiased_variance(filled.data.gather(1, column_sums, (given.shares,)))[1]
     return _shares(whole + (0.0 if filled.unseen is None else filled.unseen.variance), trusted)
 
 
@@ -152,7 +151,7 @@ def _fitted_along(stages: Stages, directions: Array) -> Array:
 
 
 def _sample(stages: Stages, verdicts: Verdicts) -> _Sample:
-    cleaned, unit = stages.cleaned, stages.screened.prepared.unit
+    cleaned, unit = stages.cleaned, stages.mended.prepared.unit
     cells, rows = verdicts.clear, ~verdicts.clear_rows
     data = with_cells(cleaned.data, cells.rows, cells.columns, np.nan).select(rows, 0)
     factor, centre = cleaned.weights[cleaned.varying] / unit, stages.factors.location / unit

@@ -8,7 +8,7 @@ from .._support import Array
 from ..linalg.graded import in_units
 from ..linalg.links import Links
 from ..linalg.spectral import Eigenpairs
-from .gaps.result import Filled
+from .mend.result import Filled
 from .noise_scales import VARIANCE_FLOOR
 from .prepare import Prepared
 from .prepare.scanning import scan_matrix

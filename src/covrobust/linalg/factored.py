@@ -216,6 +216,13 @@ class FactoredCovariance:
         factor = scale[:, None] * basis * np.sqrt(squares / (1 + squares))
         return self.links.apply(factor.T, transposed=True).T
 
+    @property
+    def precision_parts(self) -> tuple[Any, Array]:
+        """The sparse B and the dense G in Σ⁻¹ = Bᵀ(I − GGᵀ)B."""
+        scale, basis, squares = self._whitened
+        root = (self.links.matrix * scale[:, None]).tocsr()
+        return root, basis * np.sqrt(squares / (1 + squares))
+
     @cached_property
     def _conditioner(self) -> Conditioner:
         """For rows in units of the noise."""

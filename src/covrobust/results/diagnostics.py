@@ -52,6 +52,9 @@ class Diagnostics:
         Wild values, which ``outlier_cells`` lists.
     n_effective : float
         (Σw)²/Σw² over the samples in the final solve, where w is sample weight times trust.
+    held_out_distance : float
+        The mean squared distance for each feature of samples that the model had not seen. It is
+        about 1 if the covariance does not change over time, and there is a warning beyond 2.
     n_folded_modes : int
         The weakest modes of `covariance` that went into its diagonal, to stay within 256 MiB.
     n_links : int
@@ -92,6 +95,7 @@ class Diagnostics:
     # The defaults serve pickles of earlier releases.
     n_links: Any = 0
     fallback: Any = ""
+    held_out_distance: Any = float("nan")
     cv_path: xr.DataArray | None = field(repr=False)
     pair_corrections: xr.DataArray | None = field(repr=False)
     skipped_variables: tuple[str, ...]

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._support import Array
-from ..estimation.gaps.influence import tamed_rows
-from ..estimation.screen.new_data import wild_in_new_rows
+from .._support import Array, ramp
+from ..estimation.mend.new_rows import Limits
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import apply_to_rows, as_vectors
 from ..labelled.matching.labels import align_labels
@@ -29,6 +28,9 @@ from .conditional import Predictor
 from .schema import Record
 
 _NO_MEMBER = -1
+# Where no value is replaced, one predicts in full up to the first of these many σ, which a Gaussian
+# passes once in 10⁹, and not at all beyond the second.
+_FADING = (6.0, 12.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ class Repairer:
             given = np.where(wild, np.nan, deviations)[touched]
             if np.isnan(self.record.fields["fingerprint"][member]).all():
                 # No value is replaced, as the fit did not look for wild ones. Nor may one spread.
-                given = tamed_rows(given, np.sqrt(model.variance))
+                given = _tamed(given, np.sqrt(model.variance))
             values = predictor.values(model.conditioned(given, with_variances=False)[0])
             patch[touched] = np.where(wanted[touched], values.clip(*self.bounds), np.nan)
         return patch
@@ -98,9 +100,20 @@ class Repairer:
 
         new = ~np.isin(marks, fields["fingerprint"][~np.isnan(fields["outlier_score"])])
         if new.any():
-            limits = fields["wild_cutoff"], fields["least_wild_error"]
-            wild[new] = wild_in_new_rows(self.models[member], deviations[new], *limits)
+            limits = Limits(*(fields[name] for name in Limits.__annotations__))
+            location = fields["location"]
+            wild[new] = limits.wild(self.models[member], location, deviations[new] + location)
         return wild
+
+
+def _tamed(deviations: Array, std: Array) -> Array:
+    """With lone wild values drawn to 0. In a crash all are large, so each is judged against the
+    harmonic mean of its row.
+    """
+    sizes = np.abs(deviations) / np.where(std > 0, std, np.nan)
+    count, reciprocals = (~np.isnan(sizes)).sum(axis=1), np.nansum(1 / (1 + sizes), axis=1)
+    usual = np.maximum(count / np.where(count > 0, reciprocals, 1.0) - 1, 1.0)
+    return deviations * (1 - ramp(sizes / usual[:, None], *_FADING))
 
 
 def _fitted_columns(x: xr.DataArray, layout: Layout) -> Array:

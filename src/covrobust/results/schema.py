@@ -24,7 +24,7 @@ _SCALARS = (
     "subsampled", "warnings", "pilot_norm", "pilot_effective_rank", "n_samples", "n_set_aside",
     "n_dropped_samples", "n_features", "n_masked_features", "n_constant_features", "n_imputed",
     "residual_model", "n_effective", "n_outlier_cells", "n_folded_modes", "random_walk",
-    "hints", "n_links", "fallback", "standardized",
+    "hints", "n_links", "fallback", "standardized", "held_out_distance",
 )  # fmt: skip
 _WILD = ("wild_sample", "wild_feature", "wild_value", "wild_expected", "wild_score")
 _LINKS = ("link_feature", "link_neighbour", "link_weight")
@@ -44,6 +44,10 @@ _FIELDS: dict[str, tuple[tuple[str, ...], int]] = {
     **dict.fromkeys((*_WILD, "wild_trust"), (("wild_index",), 0)),
     "wild_cutoff": (("feature",), 0),
     "least_wild_error": (("feature",), 1),
+    "median": (("feature",), 1),
+    "error_scale": (("feature",), 0),
+    "around": (("around_index", "feature"), 0),
+    "size_weights": (("size_term",), 0),
     "fingerprint": (("sample",), 0),
     "history": (("solver_step",), 0),
     "cv_lambda1": (("cv_step",), 0),
@@ -82,6 +86,10 @@ _ADDED_IN_VERSION_3: dict[str, Callable[[dict[str, Array]], Array]] = {
 }
 _ADDED_IN_VERSION_4: dict[str, Callable[[dict[str, Array]], Array]] = {
     "standardized": lambda old: np.zeros_like(old["converged"]),
+    **dict.fromkeys(("median", "error_scale"), lambda old: np.full_like(old["location"], np.nan)),
+    "around": lambda old: old["components"][:, :0],
+    "size_weights": lambda old: old["eigenvalues"][:, :0],
+    "held_out_distance": lambda old: np.full(old["rank"].shape, np.nan),
 }
 _ADDED_IN = {2: _ADDED_IN_VERSION_2, 3: _ADDED_IN_VERSION_3, 4: _ADDED_IN_VERSION_4}
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._support import Array, CovrobustWarning
+from ..estimation.mend.new_rows import Limits
 from ..estimation.report import Estimate, Fit
 from ..estimation.settings import Settings
 
@@ -22,8 +23,7 @@ def blank_fit(shape: tuple[int, int], weights: Array, settings: Settings, cause:
         outlier_score=per_sample,
         is_outlier=np.zeros(n, dtype=bool),
         trust=per_sample,
-        wild_cutoff=per_feature,
-        least_wild_error=per_feature,
+        **vars(Limits.none(d)),
         fingerprint=per_sample,
         lambda1=np.nan,
         lambda2=np.nan,

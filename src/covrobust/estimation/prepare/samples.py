@@ -1,12 +1,21 @@
 """When each row was taken and how much it counts, and the subsamples and folds that follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._support import Array
 from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS, effective_count
+from ..noise_scales import PLENTY_OF_SAMPLES
+
+# With this many folds, each is predicted from four fifths of the samples.
+FOLDS = 5
+# Where samples are scarce, this many are as good on simulated data, better on drifting real data,
+# and faster.
+_FEW_FOLDS = 3
+# Wide data with fewer samples than this keeps five folds, so that training reaches more modes.
+_SHORT_RECORD = 300
 
 
 def subsample(n: int, seed: int, size: int) -> Array:
@@ -20,27 +29,39 @@ def subsample(n: int, seed: int, size: int) -> Array:
 class Samples:
     """Of `times`, only the order and the ties matter. `weights` is None if all count alike.
 
-    If the weights include a trust, `untrusted` is the same samples without it.
+    If the weights include a trust, `untrusted` is the same samples without it. Each row of
+    `seasons` gives their places in a cycle that recurs. `vouched` marks the values that the user
+    trusts, with one column for all features or one for each.
     """
 
     times: Array
     weights: Array | None = None
     untrusted: "Samples | None" = None
+    seasons: Array | None = None
+    vouched: Array | None = None
 
     def trusted(self, trust: Array) -> "Samples":
         """The samples with any trust, weighted by it too."""
         if (trust[kept := trust > 0] == 1).all():
             return self.select(kept)
-        return Samples(self.times, self.shares * trust, self).select(kept)
+        return replace(self, weights=self.shares * trust, untrusted=self).select(kept)
 
     def select(self, rows: Array) -> "Samples":
+        seasons = None if self.seasons is None else self.seasons[:, rows]
+        vouched = None if self.vouched is None else self.vouched[rows]
         if self.weights is None:
-            return Samples(self.times[rows])
+            return Samples(self.times[rows], None, None, seasons, vouched)
         weights = self.weights[rows]
         # Equal weights then take the very same path as none.
         alike = weights.size == 0 or weights.min() == weights.max()
+        weights = None if alike else weights / weights.max()
         untrusted = self.untrusted and self.untrusted.select(rows)
-        return Samples(self.times[rows], None if alike else weights / weights.max(), untrusted)
+        return Samples(self.times[rows], weights, untrusted, seasons, vouched)
+
+    def of_features(self, columns: Array) -> "Samples":
+        if self.vouched is None or self.vouched.shape[1] == 1:
+            return self
+        return replace(self, vouched=self.vouched[:, columns])
 
     @cached_property
     def order(self) -> Array:
@@ -77,9 +98,14 @@ class Samples:
         priorities[self.order] /= 1 - np.random.default_rng(seed).random(self.times.size)
         ranked = np.argsort(-priorities)
         rows = np.sort(ranked[:size])
-        return rows, Samples(
-            self.times[rows], np.fmax(self.weights[rows], priorities[ranked[size]])
-        )
+        weights = np.fmax(self.weights[rows], priorities[ranked[size]])
+        return rows, replace(self.select(rows), weights=weights, untrusted=None)
+
+    def held_out_folds(self, d: int) -> Array:
+        """The folds on which a model of the whole matrix of d features measures its noise."""
+        is_short = self.times.size < min(d, _SHORT_RECORD)
+        five = is_short or self.effective_count >= PLENTY_OF_SAMPLES * d
+        return self.folds(FOLDS if five else _FEW_FOLDS)
 
     def folds(self, count: int) -> Array:
         """Each row's fold: stretches of time of equal weight, which keep ties together."""

@@ -8,8 +8,7 @@ from ..._support import Array
 from ...linalg.blocks import MemoryBlocks
 from ...linalg.factored import FactoredCovariance
 from ...linalg.spectral import column_variances
-from ..gaps.model import without_direction
-from ..gaps.result import Filled, held_out_folds
+from ..mend.result import Filled
 from ..places import Places
 from ..solve import Solved
 from .agreement import follow_sample, misses_neighbours
@@ -67,7 +66,7 @@ def estimate_residual(
         return Residual(unrelated, wanted or "shrunk")
     variances = np.where(solved.variance[varies] > 0, solved.variance[varies], scatter.variances)
     evidence = Evidence.of(filled, weights, solved.location, varies, scatter.variances)
-    handicap = _OWN_ADVANTAGE * filled.from_neighbours
+    handicap = _OWN_ADVANTAGE * filled.share
     found = _best_model(scatter, places and places.select(varies), wanted, evidence, handicap)
     model = follow_sample(found.model, scatter, evidence)
     model = with_variances(model, variances, evidence.least if found.name == "shrunk" else None)
@@ -140,16 +139,9 @@ def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Sc
         return varies, TallScatter(scatters, samples.effective_count) if varies.sum() > 1 else None
 
     data = data if data.axis == 1 else MemoryBlocks(data.load(), axis=1)
-    weighing, lacking, shape = Weighing.of(weights), np.zeros(d), None
-    if unseen is not None and unseen.over_samples is not None:
-        lacking = unseen.variance
-        shape = without_direction(unseen.over_samples, weighing.mean_direction)
-    variances = data.concatenate(column_variances, (weights,)) + lacking
+    variances = data.concatenate(column_variances, (weights,)) + (unseen.variance if unseen else 0)
     if (varies := variances > rounding).sum() < 2:
         return varies, None
-    data = data.select(varies, 1)
-    folds = held_out_folds(data, samples)
-    draws = unseen.draws.select(varies) if unseen and unseen.draws else None
-    return varies, WideScatter(
-        data, samples, folds, weighing, variances[varies], lacking[varies], shape, draws
-    )
+    data, unseen = data.select(varies, 1), unseen and unseen.select(varies)
+    folds = samples.held_out_folds(data.shape[1])
+    return varies, WideScatter(data, samples, folds, Weighing.of(weights), variances[varies], unseen)

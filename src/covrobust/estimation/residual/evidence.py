@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._support import Array
 from ..fisher import fisher_freedom
-from ..gaps.result import Filled
+from ..mend.result import Filled
 from ..persistence import lag_one_correlations
 
 # What the others leave of a feature is at least this share of its variance, which keeps half of a

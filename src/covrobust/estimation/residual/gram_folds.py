@@ -8,7 +8,7 @@ from ..._support import Array, ramp
 from ...linalg.partial import eigenvectors_for_ranking
 from ...linalg.spectral import left_singular, squared_norms
 from ..prepare.samples import Samples
-from .spectrum import Fold
+from ..spectrum import Fold
 
 # Below this share of the largest, an eigenvalue of a Gram matrix is rounding error.
 _ROUNDING_OF_GRAM = 1e-13

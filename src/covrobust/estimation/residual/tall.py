@@ -10,10 +10,10 @@ import numpy as np
 from ..._support import Array
 from ...linalg.partial import eigenvectors_for_ranking, top_eigenpairs
 from ...linalg.spectral import squared_norms
-from ..gaps.result import Filled, held_out_folds
+from ..mend.result import Filled
 from ..noise_scales import noise_of_matrix, rescaled
 from .scatter import GRAMS_AT_A_TIME, OnGrams
-from .spectrum import Fold, held_out_spectrum, with_exact_relations
+from ..spectrum import Fold, held_out_spectrum, with_exact_relations
 
 # Below this share of the mean, an eigenvalue is rounding error, and its direction arbitrary.
 _ROUNDING_OF_SCATTER = 1e-10
@@ -21,14 +21,14 @@ _ROUNDING_OF_SCATTER = 1e-10
 
 def fold_scatters(filled: Filled, weights: Array, location: Array) -> Array:
     """Each fold's part (folds, d, d) of the weighted scatter, with what its filled cells lack."""
-    folds = held_out_folds(filled.data, filled.samples)
+    folds = filled.samples.held_out_folds(location.size)
     scatters = filled.data.reduce(
         functools.partial(_scatter_by_fold, int(folds.max()) + 1),
         np.add,
         (np.sqrt(weights), folds),
         (location,),
     )
-    return scatters if filled.unseen is None else scatters + filled.unseen.by_fold
+    return scatters if filled.unseen_by_fold is None else scatters + filled.unseen_by_fold
 
 
 def _scatter_by_fold(

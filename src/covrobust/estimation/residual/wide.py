@@ -11,14 +11,13 @@ from ..._support import Array
 from ...linalg.blocks import Blocks, MemoryBlocks
 from ...linalg.gram import Gram
 from ...linalg.partial import top_eigenpairs
-from ...linalg.spectral import quadratic_forms, squared_norms
-from ..gaps.model import without_direction
-from ..gaps.result import Draws
+from ...linalg.spectral import squared_norms
+from ..mend.result import Unseen
 from ..noise_scales import factors_of, noise_variances, rescaled
 from ..prepare.samples import Samples
 from .gram_folds import held_out_in_gram
 from .scatter import GRAMS_AT_A_TIME, OnGrams
-from .spectrum import held_out_spectrum
+from ..spectrum import held_out_spectrum
 
 # Neighbours' histories are gathered this many values at a time, so that they stay in the cache.
 _VALUES_AT_A_TIME = 2**17
@@ -57,18 +56,14 @@ class Weighing:
 
 @dataclass(eq=False)
 class WideScatter:
-    """A `Scatter`. Filled cells lack the variances `lacking`, which is spread over the samples
-    as `lacking_shape`, an n × n matrix of trace 1, says, and related across features as `draws`.
-    """
+    """A `Scatter`. What its filled cells lack is `unseen`."""
 
     data: Blocks
     samples: Samples
     folds: Array
     weighing: Weighing
     variances: Array
-    lacking: Array
-    lacking_shape: Array | None
-    draws: Draws | None = None
+    unseen: Unseen | None
 
     def __post_init__(self) -> None:
         self.count = self.samples.effective_count
@@ -84,10 +79,9 @@ class WideScatter:
         # Centred anew, since the mean of all rows would give that of the absent fold away.
         kept = self.folds != without_fold
         rows = Weighing.of(self.weighing.roots[kept] ** 2).rows(self.data.load()[kept])
-        errors, independent = _drawn(self.draws, self.lacking)
-        if self.draws is not None:
-            rows = np.vstack([rows, errors[kept[self.draws.rows]]])
-        return Gram(rows, independent)
+        if self.unseen is not None:
+            rows = np.vstack([rows, self.unseen.errors.toarray()[kept[self.unseen.rows]]])
+        return Gram(rows, np.zeros(rows.shape[1]))
 
     def shrink(self, most_factors: int) -> tuple[Array, Array, int]:
         n, d = self.count, self.variances.size
@@ -101,14 +95,13 @@ class WideScatter:
         leading = slice(-1, -1 - gains.size, -1)
         mixing = vectors[:, leading] * np.sqrt(gains[::-1] / values[leading])
         factors, folded = self._combined(mixing, most_factors)
-        diagonal = floor * noise + folded + self.lacking * self._lacking_along(mixing).sum()
+        diagonal = floor * noise + folded + self._lacking(squared_norms(mixing))
         return factors, diagonal, gains.size - len(factors)
 
     def select(self, features: Array) -> "WideScatter":
         data = MemoryBlocks(self.data.select(features, 1).load(), axis=1)
-        variances, lacking = self.variances[features], self.lacking[features]
-        draws = self.draws and self.draws.select(features)
-        return replace(self, data=data, variances=variances, lacking=lacking, draws=draws)
+        unseen = self.unseen and self.unseen.select(features)
+        return replace(self, data=data, variances=self.variances[features], unseen=unseen)
 
     def modes(self, count: int) -> tuple[Array, Callable[[Array], "WideScatter"]]:
         vectors = top_eigenpairs(self._standard_gram, count).vectors
@@ -125,8 +118,8 @@ class WideScatter:
         for start in range(0, len(groups), step):
             columns, own = np.unique(groups[start : start + step], return_inverse=True)
             own, part = own.reshape(-1, groups.shape[1]), extras[start : start + step]
-            unseen = self.lacking[columns], self.draws and self.draws.select(columns)
-            arguments = function, self.weighing, self.folds, *unseen, own, part
+            unseen = self.unseen and self.unseen.select(columns)
+            arguments = function, self.weighing, self.folds, unseen, own, part
             jobs.append((functools.partial(_on_grams, *arguments), columns))
         return np.concatenate(self.data.map_columns(jobs))
 
@@ -142,14 +135,17 @@ class WideScatter:
 
     def _gram(self, noise: Array) -> Array:
         gram = self.data.reduce(_gram, np.add, (self.weighing.roots,), (noise**-0.5,))
-        if self.lacking_shape is not None:
-            gram += self.lacking_shape * (self.lacking / noise).sum()
-        return without_direction(gram, self.weighing.mean_direction)
+        if self.unseen is not None:
+            lacking = self.unseen.errors.power(2) @ (1 / noise)
+            gram[np.diag_indices_from(gram)] += np.bincount(self.unseen.rows, lacking, len(gram))
+        mean = self.weighing.mean_direction
+        gram -= np.outer(gram @ mean, mean)
+        return gram - np.outer(mean, mean @ gram)
 
-    def _lacking_along(self, mixing: Array) -> Array:
-        if self.lacking_shape is None:
-            return np.zeros(mixing.shape[1])
-        return quadratic_forms(mixing.T, self.lacking_shape)
+    def _lacking(self, weights: Array) -> Array | float:
+        """Each feature's unseen variance, with these `weights` (n, ...) on the samples."""
+        unseen = self.unseen
+        return 0.0 if unseen is None else unseen.errors.power(2).T @ weights[unseen.rows]
 
     def _explain(self, noise: Array) -> tuple[Array, Array]:
         """The `noise_scales.Explain` of wide data, through its n × n Gram matrix."""
@@ -158,33 +154,24 @@ class WideScatter:
         powers = np.column_stack([np.ones_like(values), 1 / values])
         stored = self.weighing.on_stored_rows(vectors)
         sums = self.data.concatenate(_squared_loadings, (stored, powers))
-        sums += np.outer(self.lacking, self._lacking_along(vectors) @ powers)
+        sums += self._lacking(vectors**2 @ powers)
         return sums[:, 0] / noise, sums[:, 1] / noise
-
-
-def _drawn(draws: Draws | None, lacking: Array) -> tuple[Array, Array]:
-    """The rows of drawn errors, and the part of the `lacking` variances that they leave out."""
-    if draws is None:
-        return np.zeros((0, lacking.size)), lacking
-    return draws.errors.toarray() * np.sqrt(lacking), lacking * (1 - draws.covered).clip(0)
 
 
 def _on_grams(
     function: OnGrams,
     weighing: Weighing,
     folds: Array,
-    lacking: Array,
-    draws: Draws | None,
+    unseen: Unseen | None,
     groups: Array,
     extras: Array,
     block: Array,
 ) -> Array:
     """The function of each fold's Gram matrix, for `groups` (t, m) of the block's columns."""
     rows, labels, found = weighing.rows(block), np.unique(folds), []
-    shares = np.bincount(folds, weighing.mean_direction**2)[labels]
-    errors, lacking = _drawn(draws, lacking)
-    if draws is not None:
-        rows, folds = np.vstack([rows, errors]), np.append(folds, folds[draws.rows])
+    if unseen is not None:
+        rows = np.vstack([rows, unseen.errors.toarray()])
+        folds = np.append(folds, folds[unseen.rows])
     histories = [np.ascontiguousarray(rows[folds == fold].T) for fold in labels]
     for start in range(0, len(groups), GRAMS_AT_A_TIME):
         own = groups[(part := slice(start, start + GRAMS_AT_A_TIME))]
@@ -194,7 +181,6 @@ def _on_grams(
             for k in range(0, len(own), step):
                 gathered = history.take(own[k : k + step], axis=0)
                 np.matmul(gathered, gathered.mT, out=gram[k : k + step])
-        np.einsum("ktjj->ktj", grams)[:] += shares[:, None, None] * lacking[own]
         found.append(function(grams, extras[part]))
     return np.concatenate(found)
 

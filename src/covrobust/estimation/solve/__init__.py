@@ -14,7 +14,7 @@ from ...linalg.spectral import Eigenpairs, column_variances, squared_norms
 from ...solvers.protocol import Problem, Solution, huber_threshold
 from ...solvers.registry import solver_for_size
 from ...solvers.running import needs_features, run_solver
-from ..gaps.result import Filled
+from ..mend.result import Filled
 from ..prepare.samples import Samples
 from ..settings import Settings
 from .cross_validation import cross_validate
@@ -81,8 +81,8 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
     target = solution.target
     if (unseen := filled.unseen) is not None:
         variance += unseen.variance
-        if unseen.matrix is not None:
-            target = target + unseen.matrix
+        if filled.unseen_by_fold is not None:
+            target = target + filled.unseen_by_fold.sum(axis=0)
             low_rank = soft_threshold(target, lambda1 / 2)
     if _is_lost_in_rounding(low_rank, np.diag(target), lambda1):
         low_rank = soft_threshold_graded(target, lambda1 / 2)

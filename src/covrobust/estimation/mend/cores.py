@@ -10,6 +10,7 @@ import numpy as np
 from ..._support import Array, median, ramp
 from ...linalg.partial import top_eigenpairs
 from ...linalg.spectral import squared_norms
+from ..noise_scales import VARIANCE_FLOOR
 from ..prepare.scaling import mad, medians
 
 # A cluster that is large enough to hide lies along one of this many leading directions.
@@ -37,7 +38,7 @@ _PLAINLY_FAR = 16
 _CLUSTER_SHARE = 0.15
 
 
-def _lowest(scores: Array, share: float = 0.5) -> Array:
+def lowest(scores: Array, share: float = 0.5) -> Array:
     """Weights of 1 for this share of the scores along the last axis, which fade to 0 beyond."""
     ordered, count = np.sort(scores), max(share * scores.shape[-1], 1)
     inner, last = (ordered[..., [int(k)]] for k in (count / 2, count))
@@ -51,11 +52,21 @@ def _robust_squares(projections: Array) -> Array:
     return (deviations / np.where(scale > 0, scale, np.inf)) ** 2
 
 
-def principal_core(rows: Array, n_features: int) -> Array:
-    """The rows with the lowest median/MAD scores along the leading directions and off them."""
+def outlyingness(rows: Array, seed: int) -> list[Array]:
+    """For rows in the order of time, their distances from each candidate core."""
+    n, d = rows.shape
+    searched = _searched(rows, seed) if d <= _MOST_FEATURES_FOR_SEARCH and n > 2 * d + 2 else []
+    if d > n:
+        values, vectors = np.linalg.eigh(rows @ rows.T)
+        rows = vectors * np.sqrt(values.clip(0))
+    return [np.sqrt(squares) for squares in (_principal(rows, d), *searched)]
+
+
+def _principal(rows: Array, n_features: int) -> Array:
+    """Median/MAD scores along the core's leading directions and off them."""
     n, size = rows.shape
     radii = squared_norms(rows)
-    core = ramp(radii / median(radii), 2 * _PLAINLY_FAR, _PLAINLY_FAR)
+    core = ramp(radii / (median(radii) or np.inf), 2 * _PLAINLY_FAR, _PLAINLY_FAR)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
     for _ in range(2):
         mean = core @ rows / core.sum()
@@ -67,29 +78,27 @@ def principal_core(rows: Array, n_features: int) -> Array:
         residuals = lengths - squared_norms(projections)
         if (typical := median(residuals)) > 1e-10 * median(lengths):
             scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
-        core = _lowest(scores)
-    return core
+        core = lowest(scores)
+    return scores
 
 
-def searched_cores(rows: Array, order: Array, floor: Array, seed: int) -> list[Array]:
-    """Cores found from random minimal subsets of the rows in this `order`, for few features only.
+def _searched(rows: Array, seed: int) -> list[Array]:
+    """Squared distances from cores that are found from random minimal subsets of the rows.
 
     The subset of least determinant finds scattered outliers and several clusters, but is drawn
     to a single tight one (Rousseeuw and Van Driessen, "A Fast Algorithm for the Minimum Covariance
     Determinant Estimator"). That is what the least outlying rows over many projections avoid.
     """
     n, size = rows.shape
-    if size > _MOST_FEATURES_FOR_SEARCH:
-        return []
-    pool = rows[order[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]]
+    floor = VARIANCE_FLOOR * np.eye(size)
+    pool = rows[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]
     draws = np.random.default_rng(seed).random((_SEARCH_TRIALS, len(pool)))
     members = 1.0 * (draws <= np.partition(draws, size)[:, [size]])
     best = _most_compact(pool, members, floor)
     compact = squared_norms(_whitened(rows, *_whitening(pool, best, floor)))
 
-    projected = _lowest(_outlyingness(rows, pool, _whitening(pool, np.ones(len(pool)), floor)))
-    projected = _lowest(_outlyingness(rows, pool, _whitening(rows, projected, floor)))
-    return [_lowest(compact), projected]
+    projected = lowest(_furthest(rows, pool, _whitening(pool, np.ones(len(pool)), floor)))
+    return [compact, _furthest(rows, pool, _whitening(rows, projected, floor))]
 
 
 def _most_compact(pool: Array, members: Array, floor: Array) -> Array:
@@ -108,19 +117,19 @@ def _most_compact(pool: Array, members: Array, floor: Array) -> Array:
             precisions = np.linalg.inv(covariances)
             pulls = np.einsum("tij,tj->ti", precisions, means)
             distances = precisions.reshape(-1, size**2) @ products.T - 2 * pulls @ pool.T
-            members = _lowest(distances + np.vecdot(pulls, means)[:, None])
+            members = lowest(distances + np.vecdot(pulls, means)[:, None])
     # The trials count by their likelihood, so that a tie between two is no jump.
     volumes = np.linalg.slogdet(covariances)[1]
     return np.exp((volumes.min() - volumes) * n / 4) @ members
 
 
-def _outlyingness(rows: Array, pool: Array, whitening: tuple[Array, Array]) -> Array:
+def _furthest(rows: Array, pool: Array, whitening: tuple[Array, Array]) -> Array:
     """Each row's largest median/MAD score along directions that the pool's rows suggest."""
     # Seen from the centre in whitened data, each member of a cluster points at the cluster.
     whitened = _whitened(pool, *whitening)
     directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)]
     for _ in range(2):
-        directions = _lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
+        directions = lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
     return _robust_squares((directions @ _whitened(rows, *whitening).T).T).max(axis=1)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array, ramp
+from .._support import Array, ramp
 
 # A mode merges with the floor: wholly within the first of these many standard errors of one
 # variance, and not at all beyond the second.

@@ -6,13 +6,13 @@ close relatives, and no valid matrix may exist that agrees with every pair's own
 
 import numpy as np
 
-from ..._support import Array
-from ...linalg.factored import FactoredCovariance
-from ..fisher import fisher_freedom, fisher_z
-from ..noise_scales import VARIANCE_FLOOR
-from ..prepare import Prepared
-from ..prepare.refusals import Names
-from .result import Filled
+from .._support import Array
+from ..linalg.factored import FactoredCovariance
+from .fisher import fisher_freedom, fisher_z
+from .noise_scales import VARIANCE_FLOOR
+from .prepare import Prepared
+from .prepare.refusals import Names
+from .mend.result import Filled
 
 # In standard errors of Fisher's z, which is the bound that complete data obeys.
 _BEYOND_CHANCE = 6.0
@@ -38,12 +38,15 @@ def contradictions(
 ) -> list[str]:
     """A warning, if one is due. The features have these counts of `gaps` and raw `columns`."""
     # Fewer gaps than this cannot move a correlation notably.
-    if gaps.max() < _NOTABLE / 2 * prepared.data.shape[0] or gaps.size < 2:
+    if gaps.max() < _NOTABLE / 2 * prepared.given.shape[0] or gaps.size < 2:
         return []
     ranked, chosen = np.argsort(gaps, kind="stable"), np.zeros(gaps.size, dtype=bool)
     chosen[ranked[:_MOST_FEATURES]] = chosen[ranked[-_MOST_FEATURES:]] = True
     rows, samples = prepared.samples.weighted_subsample(seed, _MOST_SAMPLES)
-    given, whole = (x.data.select(chosen, 1).take(rows)[samples.order] for x in (prepared, filled))
+    given, whole = (
+        x.select(chosen, 1).take(rows)[samples.order] for x in (prepared.given, filled.data)
+    )
+    given = given * np.sign(prepared.weights[chosen])
     shares = samples.shares[samples.order]
     shared, errors = _on_shared_samples(given, shares)
     matrix = model.among(np.flatnonzero(chosen))

@@ -1,0 +1,95 @@
+"""What a loop found, by the rows and columns of the data and in its units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._support import Array
+from .look import Look
+from .loop import Outcome
+from .result import Cells
+from .values import HARMLESS
+
+# Small data gets up to this many draws of its errors, as far as they hold this many values.
+_MOST_DRAWS = 64
+_VALUES_DRAWN = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Mends:
+    """The `doubted` cells, and a sparse (n, d) matrix of the `values` for those and the gaps."""
+
+    doubted: Cells
+    values: Any
+
+    @classmethod
+    def of(cls, look: Look, scores: Array | None, outcome: Outcome) -> "Mends":
+        """Without `scores`, only the gaps are mended."""
+        from scipy import sparse
+
+        units, shape = outcome.table.units, look.given.shape[::-1]
+        j, i = np.nonzero((look.known if scores is None else look.trust) < 1)
+        where = i.astype(np.int32), units.order[j].astype(np.int32)
+        values = sparse.coo_array((units.restored(look.values[j, i], j), where), shape)
+        if scores is None or outcome.yardstick is None:
+            return cls(Cells.joined([]), values)
+        seen = look.known[j, i] > 0
+        j, i = j[seen], i[seen]
+        trust, errors = look.trust[j, i], look.errors[j, i]
+        ratios = np.minimum(
+            scores[j, i] / outcome.yardstick.curve.cutoff, np.abs(errors) / np.mean(HARMLESS)
+        )
+        # A run or a neighbour may have had the last word, and a score of 1 is a trust of a half.
+        ratios = np.where(trust < 0.5, np.maximum(ratios, 1.5 - trust), np.minimum(ratios, 1))
+        expected = units.restored(look.given[j, i] - errors, j)
+        return cls(Cells(i, units.order[j], ratios, trust, expected), values)
+
+    def placed(self, rows: Array, columns: Array, shape: tuple[int, ...]) -> "Mends":
+        """Within a larger matrix, of which these were the `rows` and `columns`."""
+        cells, values = self.doubted, self.values
+        where = rows[values.row].astype(np.int32), columns[values.col].astype(np.int32)
+        cells = replace(cells, rows=rows[cells.rows], columns=columns[cells.columns])
+        return Mends(Cells.joined([cells]), type(values)((values.data, where), shape))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Mends"]) -> "Mends":
+        first, entries = parts[0].values, ((x.values.data, *x.values.coords) for x in parts)
+        data, *where = map(np.concatenate, zip(*entries, strict=True))
+        values = type(first)((data, tuple(where)), first.shape)
+        return cls(Cells.joined([part.doubted for part in parts]), values)
+
+
+def drawn_errors(outcome: Outcome, trust: Array, seed: int) -> tuple[Any, Array]:
+    """Sparse draws (m, d) of the errors of the values that lack `trust`, and each one's sample.
+
+    A sample's draws have orthogonal signs, so that enough of them give its covariance exactly.
+    """
+    from scipy import sparse
+    from scipy.linalg import hadamard
+
+    (d, n), units = trust.shape, outcome.table.units
+    count = 2 ** int(np.log2(np.clip(_VALUES_DRAWN / trust.size, 1, min(2 * d - 1, _MOST_DRAWS))))
+    patterns = hadamard(count)[np.arange(d) % count, None]
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (n, d))
+    found, rows, variances = [], [], np.zeros(d)
+    for fold, model in outcome.model.by_fold:
+        own = fold.start + np.flatnonzero(trust[:, fold].min(axis=0) < 1)
+        noise = (signs[own].T[:, :, None] * patterns).reshape(d, -1)
+        errors, lacking = model.drawn_errors(trust[:, (own := own.repeat(count))], noise)
+        found.append(errors)
+        rows.append(own)
+        variances += lacking.sum(axis=1)
+    errors = np.hstack(found)
+    errors *= (units.unit * np.sqrt(variances / count / (np.vecdot(errors, errors) + 1e-300)))[:, None]
+    return sparse.csc_array(errors[np.argsort(units.order)].T), np.concatenate(rows)
+
+
+def held_out_distance(outcome: Outcome, rows: Array) -> float:
+    """The samples' mean squared distance for each value, with each fold's scale from the others."""
+    look, weights = outcome.look, outcome.table.samples.shares * rows
+    folds = [fold.start for fold, _ in outcome.model.by_fold]
+    squares, counts = (np.add.reduceat(x * weights, folds) for x in (look.squares, look.trust.sum(0)))
+    others = (squares.sum() - squares + 1e-9) / (counts.sum() - counts + 1e-9)
+    return float((squares / others).sum() / counts.sum())

@@ -1,0 +1,128 @@
+"""Judging samples that the loop has not seen, by its own yardstick."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support import Array, ramp
+from ...linalg.factored import FactoredCovariance
+from ..trust import TrustCurve
+from .look import Look
+from .loop import Outcome
+from .precision import Precision
+from .sizes import clipped_means
+from .table import Units
+from .values import HARMLESS, MOST_VOLATILE, SUSPECT, Yardstick, with_suspects
+
+# A value that gets its trust back may vouch for another.
+_LOOKS = 2
+# For an estimate that has no yardstick stored: errors go by the level of their sample's others.
+_PLAIN_WEIGHTS = (0.3, 0.88, 0.0, 0.0, 0.0, 0.0)
+# Such an estimate's cut-offs are under this if its fit found many errors, and are then raised.
+_LEAST_CUTOFF = 5.0
+# Rows are scored this many values at a time, which bounds the temporaries.
+_VALUES_AT_A_TIME = 2**18
+
+
+def judge_unseen(
+    look: Look, models: Sequence[tuple[slice, Precision]], mean: Array, yardstick: Yardstick
+) -> tuple[Look, Array]:
+    """The last look at these samples, and their values' scores."""
+    sizes = np.abs(look.given)
+    level = clipped_means(sizes, look.known, 0).clip(1, MOST_VOLATILE)
+    look = Look.unexplained(look.given, look.known, look.known * ramp(sizes / level, *SUSPECT))
+    look = with_suspects(look.conditioned(models, mean), yardstick.scale, yardstick.around)
+    for _ in range(_LOOKS):
+        look, scores = yardstick.judge(look.conditioned(models, mean))
+    return look.conditioned(models, mean), scores
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """A yardstick as an estimate stores it, by column and in the data's units. Each name is that
+    of a field of the estimate. `error_scale` is in the σ that the other features leave.
+    """
+
+    wild_cutoff: Array
+    least_wild_error: Array
+    median: Array
+    error_scale: Array
+    around: Array
+    size_weights: Array
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Limits":
+        units, yardstick, d = outcome.table.units, outcome.yardstick, len(outcome.look.given)
+        if yardstick is None:
+            return cls.none(d)
+        back = np.argsort(units.order)
+        sureness = np.mean([model.diagonal[:, 0] for _, model in outcome.model.by_fold], axis=0)
+        return cls(
+            np.full(d, yardstick.curve.cutoff),
+            np.mean(HARMLESS) * units.unit[back],
+            units.centre[back],
+            (yardstick.scale * np.sqrt(sureness))[back],
+            1.0 * units.order[yardstick.around[back]].T,
+            yardstick.weights,
+        )
+
+    @classmethod
+    def none(cls, d: int) -> "Limits":
+        blank = np.full(d, np.nan)
+        return cls(blank, blank, blank, blank, np.zeros((0, d)), np.zeros(0))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Limits"], tiles: Sequence[Array]) -> "Limits":
+        """Of tiles with these columns."""
+        back = np.argsort(np.concatenate(tiles))
+        names = ("wild_cutoff", "least_wild_error", "median", "error_scale")
+        by_column = [np.concatenate([getattr(x, name) for x in parts])[back] for name in names]
+        around = [tile[x.around.astype(int)] for x, tile in zip(parts, tiles, strict=True)]
+        weights = np.mean([part.size_weights for part in parts], axis=0)
+        return cls(*by_column, 1.0 * np.hstack(around)[:, back], weights)
+
+    def over_all(self, varying: Array, weights: Array) -> "Limits":
+        """For features that stand where `varying` is true, and are multiplied by their weights."""
+
+        def spread(values: Array) -> Array:
+            full = np.full((*values.shape[:-1], varying.size), np.nan)
+            full[..., varying] = values
+            return full
+
+        return Limits(
+            spread(self.wild_cutoff),
+            spread(self.least_wild_error) * np.abs(weights),
+            spread(self.median) * weights,
+            spread(self.error_scale),
+            spread(np.flatnonzero(varying)[self.around.astype(int)]),
+            self.size_weights,
+        )
+
+    def wild(self, covariance: FactoredCovariance, location: Array, rows: Array) -> Array:
+        """Which values of these rows (n, d) are wild, under a finished estimate."""
+        wild, varies = np.zeros(rows.shape, dtype=bool), np.flatnonzero(covariance.variance > 0)
+        if varies.size < 2 or np.isnan(self.wild_cutoff[varies]).all():
+            return wild
+        std, is_stored = np.sqrt(covariance.variance[varies]), ~np.isnan(self.median).all()
+        unit = self.least_wild_error[varies] / np.mean(HARMLESS)
+        unit = np.minimum(unit if is_stored else np.fmax(unit, std / np.mean(HARMLESS)), 1e3 * std)
+        units = Units(varies, (self.median if is_stored else location)[varies], unit)
+        model = Precision(*covariance.of_varying().scaled(1 / unit).precision_parts)
+        yardstick = self._yardstick(varies, model.diagonal[:, 0] ** -0.5, is_stored)
+        mean = ((location[varies] - units.centre) / unit)[:, None]
+        step = max(_VALUES_AT_A_TIME // varies.size, 1)
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            look = judge_unseen(units.look_at(rows[part]), [(slice(None), model)], mean, yardstick)
+            wild[part, varies] = (look[0].trust < look[0].known / 2).T
+        return wild
+
+    def _yardstick(self, varies: Array, sigmas: Array, is_stored: bool) -> Yardstick:
+        cutoff = float(np.nanmedian(self.wild_cutoff[varies]))
+        if not is_stored:
+            curve, itself = TrustCurve.about(max(cutoff, _LEAST_CUTOFF)), np.arange(varies.size)
+            return Yardstick(sigmas, itself[:, None], np.array(_PLAIN_WEIGHTS), curve)
+        around = self.around[:, varies]
+        around = np.searchsorted(varies, around[~np.isnan(around).any(axis=1)].T)
+        scale = sigmas * self.error_scale[varies]
+        return Yardstick(scale, around, self.size_weights, TrustCurve.about(cutoff))

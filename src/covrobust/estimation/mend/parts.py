@@ -1,0 +1,200 @@
+"""Running the loop on data of any size: whole, on a subsample of the rows, or tile by tile.
+
+The parts follow from the data's shape alone, so that its chunks change nothing.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._support import Array
+from ...linalg.blocks import Blocks
+from ...linalg.places import curve_keys, on_lattice
+from ...linalg.routes import working_on
+from ..places import Places
+from ..prepare.samples import Samples
+from ..prepare.scaling import medians
+from ..settings import Settings
+from .findings import Mends, drawn_errors, held_out_distance
+from .look import Look
+from .loop import Outcome, run_loop
+from .new_rows import Limits, judge_unseen
+from .rows import RowVerdict
+
+# Single values are not judged among fewer samples.
+_FEWEST_SAMPLES = 10
+# A tile holds about this many values, in no fewer and no more features than these.
+_VALUES_IN_A_TILE = 2**19
+_TILE_WIDTHS = (512, 2048)
+# Without places, features are sorted into tiles within stretches of this many values.
+_VALUES_SORTED = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Of all rows and columns. Row i of the sparse `errors` is a draw for sample `drawn[i]`, and
+    stands for `drawn_for[i]` such samples.
+    """
+
+    rows: RowVerdict
+    mends: Mends
+    errors: Any
+    drawn: Array
+    limits: Limits
+    distance: float
+    converged: bool = True
+    drawn_for: Array | float = 1.0
+
+
+def find(data: Blocks, samples: Samples, places: Places | None, settings: Settings) -> Findings:
+    n, d = data.shape
+    count = round(d / np.clip(_VALUES_IN_A_TILE // n, *_TILE_WIDTHS))
+    if data.axis == 1 and count > 1:
+        return _by_tiles(data, samples, places, settings, count)
+    rows, chosen = samples.weighted_subsample(settings.seed)
+    if rows.size == n:
+        return _whole(samples, places, settings, None, data.load())
+    return _from_subsample(data, samples, places, settings, rows[chosen.order], chosen)
+
+
+def _outcome(
+    ordered: Array, samples: Samples, places: Places | None, settings: Settings, rows: Array | None
+) -> Outcome:
+    """Even where values are to stay as they are, a wild one must not spread into the gaps."""
+    wanted = settings.cells or bool(np.isnan(ordered).any())
+    judging = wanted and len(ordered) >= _FEWEST_SAMPLES and ordered.shape[1] > 1
+    return run_loop(ordered, samples.select(samples.order), places, judging, settings.seed, rows)
+
+
+def _as_used(look: Look, outcome: Outcome, models: list, settings: Settings) -> Look:
+    """The look by which the rows are judged: with all the values that stay in the data."""
+    if settings.cells or outcome.yardstick is None:
+        return look
+    return replace(look, trust=look.known).conditioned(models, outcome.model.mean)
+
+
+def _whole(
+    samples: Samples,
+    places: Places | None,
+    settings: Settings,
+    known: RowVerdict | None,
+    data: Array,
+) -> Findings:
+    order, back = samples.order, np.argsort(samples.order)
+    outcome = _outcome(data[order], samples, places, settings, known and known.trust[order])
+    look = _as_used(outcome.look, outcome, outcome.model.by_fold, settings)
+    if known is None:
+        seasons = outcome.table.samples.seasons
+        rows = RowVerdict.of(look.row_sums(outcome.model.mean), seasons)
+        known = RowVerdict(rows.trust[back], rows.scores[back])
+    mends = Mends.of(outcome.look, outcome.scores if settings.cells else None, outcome)
+    errors, drawn = drawn_errors(outcome, look.trust, settings.seed)
+    return Findings(
+        known,
+        mends.placed(order, np.arange(data.shape[1]), data.shape),
+        errors,
+        order[drawn],
+        Limits.of(outcome),
+        held_out_distance(outcome, known.trust[order]),
+    )
+
+
+def _from_subsample(
+    data: Blocks,
+    samples: Samples,
+    places: Places | None,
+    settings: Settings,
+    rows: Array,
+    chosen: Samples,
+) -> Findings:
+    """The loop runs on these `rows`, and then each row is judged by the model of its own time."""
+    outcome = _outcome(data.take(rows), chosen, places, settings, None)
+    errors, drawn = drawn_errors(
+        outcome, outcome.look.trust if settings.cells else outcome.look.known, settings.seed
+    )
+    starts = [samples.times[rows[fold.start]] for fold, _ in outcome.model.by_fold[1:]]
+    folds = np.searchsorted(starts, samples.times, side="right")
+    bare = replace(outcome, look=Look.unexplained(*np.zeros((3, data.shape[1], 0))), scores=None)
+    judge = functools.partial(_judge_rows, bare, settings, data.shape)
+    mends, sums = zip(*data.map_strips(judge, (folds, np.arange(folds.size))), strict=True)
+    verdict = RowVerdict.of(np.concatenate(sums, axis=-1), samples.seasons)
+    distance = held_out_distance(outcome, verdict.trust[rows])
+    stands_for = (outcome.table.samples.shares / samples.shares[rows])[drawn]
+    found = Mends.joined(mends), errors, rows[drawn], Limits.of(outcome)
+    return Findings(verdict, *found, distance, drawn_for=stands_for)
+
+
+def _judge_rows(
+    outcome: Outcome,
+    settings: Settings,
+    shape: tuple[int, int],
+    block: Array,
+    folds: Array,
+    numbers: Array,
+) -> tuple[Mends, Array]:
+    """The block's mends, and its `Look.row_sums`."""
+    order, mean, scores = np.argsort(folds, kind="stable"), outcome.model.mean, None
+    edges = np.searchsorted(folds[order], np.arange(len(outcome.model.by_fold) + 1))
+    stretches = zip(edges[:-1], edges[1:], outcome.model.by_fold, strict=True)
+    models = [(slice(start, stop), model) for start, stop, (_, model) in stretches if stop > start]
+    look = outcome.table.units.look_at(block[order])
+    if outcome.yardstick is None:
+        look = look.conditioned(models, mean)
+    else:
+        look, scores = judge_unseen(look, models, mean, outcome.yardstick)
+    mends = Mends.of(look, scores if settings.cells else None, outcome)
+    look = _as_used(look, outcome, models, settings)
+    sums = look.row_sums(mean)[..., np.argsort(order)]
+    return mends.placed(numbers[order], np.arange(shape[1]), shape), sums
+
+
+def _by_tiles(
+    data: Blocks, samples: Samples, places: Places | None, settings: Settings, count: int
+) -> Findings:
+    """Features from all over decide on the rows, and each tile then runs its own loop."""
+    from scipy import sparse
+
+    (n, d), order = data.shape, _tiling_order(data, samples, places)
+
+    def job(columns: Array, rows: RowVerdict | None) -> tuple[Any, Array]:
+        own = places and Places(places.points[columns], places.layers[columns])
+        chosen = samples.of_features(columns)
+        return functools.partial(_in_large, n * d, chosen, own, settings, rows), columns
+
+    (first,) = data.map_columns([job(np.sort(order[::count]), None)])
+    tiles = [np.sort(tile) for tile in np.array_split(order, count)]
+    parts = data.map_columns([job(tile, first.rows) for tile in tiles])
+    mends = [x.mends.placed(np.arange(n), t, data.shape) for x, t in zip(parts, tiles, strict=True)]
+    back = np.argsort(np.concatenate(tiles))
+    errors = sparse.hstack([_by_sample(part, n) for part in parts], format="csc")[:, back]
+    limits = Limits.joined([part.limits for part in parts], tiles)
+    return Findings(first.rows, Mends.joined(mends), errors, np.arange(n), limits, first.distance)
+
+
+def _in_large(size: int, *arguments: Any) -> Findings:
+    with working_on(size):
+        return _whole(*arguments)
+
+
+def _by_sample(part: Findings, n: int) -> Any:
+    """One draw for each sample: the sum of its own."""
+    from scipy import sparse
+
+    count = part.drawn.size
+    return sparse.csr_array((np.ones(count), (part.drawn, np.arange(count))), (n, count)) @ part.errors
+
+
+def _tiling_order(data: Blocks, samples: Samples, places: Places | None) -> Array:
+    """An order in which tiles are compact regions, or hold the same features in any given order."""
+    n, d = data.shape
+    if places is not None:
+        return np.lexsort((curve_keys(on_lattice(places.points)), places.layers))
+    marks = data.concatenate(_marks, (np.cos(np.argsort(samples.order)),))
+    return np.lexsort((marks, np.arange(d) // max(_VALUES_SORTED // n, 1)))
+
+
+def _marks(block: Array, weights: Array) -> Array:
+    """A number for each column that is alike for related ones, and ignores the size of errors."""
+    return weights @ (block > medians(block))

@@ -1,0 +1,109 @@
+"""The working model as a precision, and the one operation that fills and judges with it.
+
+Arrays are features × samples.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._support import Array
+
+# A sample is settled once its free values are this near their solution, in conditional variances.
+_SETTLED = 0.003
+_MOST_STEPS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """P = Bᵀ(I − GGᵀ)B. The sparse `root` B whitens what neighbours leave of each feature, and the
+    `modes` G, of singular values under 1, take out what those innovations share.
+    """
+
+    root: Any
+    modes: Array
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.root.T.tocsr()
+
+    @cached_property
+    def _low_rank(self) -> Array:
+        return self._transposed @ self.modes
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """As a column."""
+        sparse = np.bincount(self.root.indices, self.root.data**2, len(self.modes))
+        return np.maximum(sparse - np.vecdot(self._low_rank, self._low_rank), 1e-12 * sparse)[
+            :, None
+        ]
+
+    def times(self, columns: Array) -> Array:
+        product = self._transposed @ (self.root @ columns)
+        product -= self._low_rank @ (self._low_rank.T @ columns)
+        return product
+
+    def conditioned(self, guess: Array, given: Array, trust: Array) -> tuple[Array, Array]:
+        """Each sample's most likely values x, and Px, from a `guess` at them.
+
+        A given value of trust t has noise of (1 − t)/t times its conditional variance. So it is
+        fixed at t = 1, free at t = 0, and alone it keeps the share t of its error.
+        """
+        values = np.where(trust == 1, given, guess)
+        pulls = self.times(values)
+        if (active := np.flatnonzero(trust.min(axis=0) < 1)).size:
+            own = np.s_[:, active if active.size < trust.shape[1] else slice(None)]
+            stiffness = self._stiffness(trust[own])
+            force = stiffness * (given[own] - values[own]) - pulls[own]
+            values[own] += self._moves(force, trust[own], stiffness)
+            pulls[own] = self.times(values[own])
+        return values, pulls
+
+    def drawn_errors(self, trust: Array, noise: Array) -> tuple[Array, Array]:
+        """Errors with the covariance that `conditioned` leaves, from white `noise`.
+
+        Also an estimate of each one's variance, which is exact where free values are unrelated.
+        """
+        stiffness = self._stiffness(trust)
+        force = self._transposed @ (noise - self._halved @ (self.modes.T @ noise))
+        errors, alone = self._moves(force.copy(), trust, stiffness), (1 - trust) / self.diagonal
+        return errors, alone * (1 - trust) + (errors - alone * force) ** 2
+
+    @cached_property
+    def _halved(self) -> Array:
+        """H, for which I − HGᵀ is the root of I − GGᵀ."""
+        values, vectors = np.linalg.eigh(self.modes.T @ self.modes)
+        return self.modes @ (vectors / (1 + np.sqrt(1 - values.clip(0, 1))) @ vectors.T)
+
+    def _stiffness(self, trust: Array) -> Array:
+        return self.diagonal * trust / np.where(trust < 1, 1 - trust, np.inf)
+
+    def _moves(self, force: Array, trust: Array, stiffness: Array) -> Array:
+        """Solves (P + stiffness) move = force among each sample's free values, by conjugate
+        gradients. Each sample stops by itself, so that none depends on the others.
+        """
+        give = (1 - trust) / self.diagonal
+        moves, direction = np.zeros(force.shape), force * give
+        size, goal = _products(force, direction), _SETTLED * (1 - trust).sum(axis=0)
+        for _ in range(_MOST_STEPS):
+            pushed = self.times(direction)
+            pushed += stiffness * direction
+            step = size / np.maximum(_products(direction, pushed), 1e-300)
+            moves += step * direction
+            pushed *= step
+            force -= pushed
+            eased = force * give
+            size, before = _products(force, eased), size
+            if not (going := size > goal).any():
+                break
+            size *= going
+            direction *= size / np.maximum(before, 1e-300)
+            direction += eased
+        return moves
+
+
+def _products(first: Array, second: Array) -> Array:
+    return np.einsum("ji,ji->i", first, second)

@@ -1,0 +1,82 @@
+"""From each sample's scores to its trust."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from P import P
+
+from ..._support import Array, median, ramp
+from ..trust import Tail, TrustCurve, count_scores
+
+_BY_DISTANCE = Tail(top=0.12, shapes=(0.02, P("rshape", 0.15)), least_step=0.01, jumps=P("rjumps", 0.0))
+_BY_SIZE = replace(_BY_DISTANCE, wariness=P("rwary", 0.5))
+# As those beyond chance pass these shares of its values, a sample answers for its doubted ones.
+_CROWDED = P("crowd", (0.05, 0.15))
+# At least this share of the samples are taken to be clean.
+_CLEAN = 0.55
+# A gap in the logarithms of the scores is clear if it is as wide as the upper half of those below
+# it, and at least this wide.
+_LEAST_GAP = P("lgap", 0.8)
+# This share of the samples may lie within the gap.
+_STRAGGLERS = 0.01
+# A season's level is the score that three quarters of its samples pass. It takes this many samples.
+_FEWEST_IN_SEASON = (4, 10)
+# By chance, a season's level is seldom this many times that of all.
+_SEASON_BY_CHANCE = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class RowVerdict:
+    """Each sample's trust, and its score over that which has a trust of a half."""
+
+    trust: Array
+    scores: Array
+
+    @classmethod
+    def of(cls, sums: Array, seasons: Array | None) -> "RowVerdict":
+        """From `Look.row_sums`: by the worse of a sample's held-out distance and its plain size.
+
+        It answers for its doubted values only if they are more than chance would give it.
+        """
+        (trusted, doubted), trust, ratios = sums[0], [], []
+        usual = np.minimum(doubted, 2 * median(doubted))
+        usual = usual.mean() + P("chance", 3) * np.sqrt(usual.mean()) + 1
+        crowded = ramp((doubted - usual) / np.maximum(trusted + doubted, 1), *_CROWDED)
+        counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
+        distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
+        for given, tail in ((distances, _BY_DISTANCE), (sizes, _BY_SIZE)):
+            scores = for_season(given, seasons)
+            ordinary = count_scores(scores, 1 - apart(scores))
+            curve = TrustCurve.of(count_scores(scores, np.ones(scores.size)), tail, ordinary)
+            trust.append(curve(scores))
+            ratios.append(scores / curve.cutoff)
+        return cls(np.minimum(*trust), np.maximum(*ratios))
+
+
+def for_season(scores: Array, seasons: Array | None) -> Array:
+    """The scores over their usual level, which is higher where large ones recur, as by daylight.
+
+    Each row of `seasons` gives the samples' places in one cycle, counted from 0.
+    """
+    scores = scores + 1e-6 * min(scores.mean(), 1) + 1e-300
+    for places in [] if seasons is None else seasons:
+        counts, ordered = np.bincount(places), scores[np.lexsort((scores, places))]
+        quartiles = ordered[np.minimum(np.cumsum(counts) - counts + counts // 4, places.size - 1)]
+        levels = quartiles / np.partition(scores, scores.size // 4)[scores.size // 4]
+        levels = np.maximum(levels / _SEASON_BY_CHANCE, 1) ** ramp(counts, *_FEWEST_IN_SEASON)
+        scores = scores / np.max([np.roll(levels, k) for k in (-1, 0, 1)], axis=0)[places]
+    return scores / median(scores)
+
+
+def apart(scores: Array) -> Array:
+    """From 0 to 1: how far a clear gap parts each of the positive scores from the majority."""
+    logs, n = np.log(scores), scores.size
+    ordered, width = np.sort(logs), 1 + int(_STRAGGLERS * n)
+    last = np.arange(max(int(_CLEAN * n) - 1, n // 2), n - width)
+    below, above = ordered[last], ordered[last + width]
+    clear = ramp((above - below) / np.maximum(below - ordered[last // 2], _LEAST_GAP), *P("gap", (0.7, 1.0)))
+    found = np.zeros(n)
+    # A gap matters only if it is clearer than all before it.
+    for k in np.flatnonzero(clear > np.maximum.accumulate(np.append(0, clear))[:-1]):
+        found = np.maximum(found, clear[k] * ramp(logs, below[k], above[k]))
+    return found

@@ -1,0 +1,56 @@
+"""Robust sizes of features and of samples. Arrays are features × samples."""
+
+import numpy as np
+
+from ..._support import Array, ramp
+
+# Errors in up to this share of a feature's values that are not 0 cannot set its scale.
+_MOST_WRONG = 0.25
+# Beyond those, a value counts if smaller ones lead up to it: fully within the second of these
+# multiples of their root mean square, and not at all beyond the first.
+_LED_UP_TO = (16.0, 8.0)
+# This share of the values that count, and at least two, are clipped to the next one.
+_CLIPPED = 0.05
+# No value adds more than this many times the mean to a sample's level.
+MOST_OVER_MEAN = 4.0
+
+
+def feature_scales(sizes: Array, counted: Array) -> Array:
+    """Each feature's root mean square, without the `sizes` that stand far apart from the rest.
+
+    A value counts for the share `counted`, which shrinks it towards the median at 0.
+    """
+    n, count = sizes.shape[1], counted.sum(axis=1)
+    squares = np.square(sizes) * counted
+    squares.sort()
+    moving = np.minimum(np.count_nonzero(squares, axis=1), count)
+    top = max(min(int(_MOST_WRONG * n) + 4, n), 1)
+    bulk, squares = squares[:, :-top].sum(axis=1), squares[:, -top:]
+    above = np.arange(top - 1.0, -1, -1)
+    before = bulk[:, None] + np.cumsum(squares, axis=1) - squares
+    before[:, 1:] = bulk[:, None] + np.cumsum(squares[:, :-1], axis=1)
+    typical = before / np.maximum(moving[:, None] - above - 1, 1)
+    led = ramp(np.sqrt(squares / np.maximum(typical, 1e-20 * squares + 1e-300)), *_LED_UP_TO)
+    safe = np.clip(above + 1 - np.minimum(_MOST_WRONG * moving + 1, moving / 2)[:, None], 0, 1)
+    credit = np.minimum.accumulate(np.maximum(led, safe), axis=1)
+    # Counted from the top, the values that are clipped end within one value's credit.
+    spared = np.minimum(np.maximum(_CLIPPED * moving, 2), (moving - 1).clip(0) / 4)
+    passed = np.cumsum(credit[:, ::-1], axis=1)[:, ::-1]
+    kept = np.clip(passed - spared[:, None], 0, credit)
+    edge = np.clip(passed - spared[:, None], 0, 1)
+    cap = np.vecdot(edge - np.pad(edge[:, 1:], ((0, 0), (0, 1))), squares)
+    cap += (1 - edge[:, 0]) * squares[:, 0]
+    total = bulk + np.vecdot(kept, squares) + (credit - kept).sum(axis=1) * cap
+    return np.sqrt(total / np.maximum(count - (1 - credit).sum(axis=1), 1))
+
+
+def clipped_means(sizes: Array, counted: Array, axis: int) -> Array:
+    """Means along the axis, which stays, that a few wild `sizes` cannot raise much.
+
+    The sizes are about 1 where they are ordinary, and 0 where they do not count.
+    """
+    count = np.maximum(counted.sum(axis=axis, keepdims=True), 1e-9)
+    level = (np.sqrt(np.minimum(sizes, 1e3)).sum(axis=axis, keepdims=True) / count) ** 2
+    for _ in range(2):
+        level = np.minimum(sizes, MOST_OVER_MEAN * level).sum(axis=axis, keepdims=True) / count
+    return level + 1e-9

@@ -1,0 +1,126 @@
+"""The data as the loop sees it, and its bold first verdict. Arrays are features × samples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from P import P
+
+from ..._support import Array
+from ...linalg.places import ABSENT
+from ..places import Places
+from ..prepare.samples import Samples
+from ..prepare.scaling import medians
+from .cores import lowest, outlyingness
+from .look import Look
+from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Graph, correlated, mean_around
+from .rows import apart, for_season
+from .sizes import feature_scales
+from .values import first_trust
+
+# In σ. Any value beyond this is as wild as can be.
+_FARTHEST = 1e6
+# With places, a feature's scale is at least this share of that around it.
+_LIKE_THOSE_AROUND = P("like", 0.7)
+# And no feature's is under this share of the median, in their own units.
+_LIKE_THE_REST = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The loop's feature k is (the data's column `order[k]` − `centre[k]`) / `unit[k]`."""
+
+    order: Array
+    centre: Array
+    unit: Array
+
+    def look_at(self, data: Array) -> Look:
+        """At samples × features, with full trust."""
+        values = data.T[self.order] - self.centre[:, None]
+        known, limit = ~np.isnan(values), _FARTHEST * self.unit[:, None]
+        given = np.where(known, values.clip(-limit, limit), 0.0) / self.unit[:, None]
+        return Look.unexplained(given, 1.0 * known, 1.0 * known)
+
+    def restored(self, values: Array, features: Array) -> Array:
+        return self.centre[features] + self.unit[features] * values
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The features stand in an order that does not depend on the columns' own.
+
+    `samples` are in the order of time. `kept` leaves out those that lie plainly apart.
+    """
+
+    units: Units
+    graph: Graph
+    has_places: bool
+    samples: Samples
+    kept: Array
+
+    def error_scales(self, errors: Array, counted: Array) -> Array:
+        around = self.graph.around if self.has_places else None
+        return _with_floor(feature_scales(errors, counted), self.units.unit, around)
+
+
+def start(
+    data: Array, samples: Samples, places: Places | None, seed: int, rows: Array | None
+) -> tuple[Table, Look, Array]:
+    """For samples × features: the table, a first look, and the `rows`' trust unless it is known."""
+    if rows is None:
+        scores = _first_scores(units := _robust_units(data, np.ones(len(data))), data, samples, seed)
+        kept = 1 - np.max([apart(x) for x in scores], axis=0)
+        if kept.min() < 1:  # once more, so that those that lie plainly apart have no say
+            units, some = _robust_units(data, kept), kept > 0
+            scores = _first_scores(units, data[some], samples.select(some), seed)
+        rows = kept.copy()
+        rows[kept > 0] *= np.min([lowest(x, P("core", 0.5)) for x in scores], axis=0)
+    else:
+        units = _robust_units(data, kept := rows)
+    units, placed = _in_order(units, units.look_at(data), kept, places)
+    look = units.look_at(data)
+    trust = first_trust(look, look.known * kept, placed and placed.around)
+    graph = correlated(look.given, trust * kept, placed)
+    table = Table(units, graph, placed is not None, samples, kept)
+    return table, Look.unexplained(look.given, look.known, trust), rows
+
+
+def _first_scores(units: Units, data: Array, samples: Samples, seed: int) -> list[Array]:
+    """Each sample's mean size, and its distances from the candidate cores."""
+    look = units.look_at(data)
+    counts, sizes, _ = look.row_sums()[:, 0]
+    scores = sizes / np.maximum(counts, 1), *outlyingness(look.given.T.clip(-CLIP, CLIP), seed)
+    return [for_season(x, samples.seasons) for x in scores]
+
+
+def _robust_units(data: Array, kept: Array) -> Units:
+    centre = np.nan_to_num(medians(data, kept))
+    sizes = np.abs(data.T - centre[:, None], order="C")
+    known, sizes = ~np.isnan(sizes), np.fmax(sizes, 0.0)
+    largest = np.maximum(sizes.max(axis=1), 1e-290)
+    unit = largest * feature_scales(sizes / largest[:, None], known * kept)
+    # Where most values are tied, as among counts, the others show the size of an event.
+    unit *= np.sqrt(np.maximum(known @ kept / ((sizes > 0) @ kept + 1), 1) ** P("tied", 1))
+    return Units(np.arange(centre.size), centre, np.where(unit > 0, unit, largest))
+
+
+def _in_order(
+    units: Units, look: Look, kept: Array, places: Places | None
+) -> tuple[Units, Graph | None]:
+    """From coarse to fine, or else with short and sparse histories last."""
+    d, marks = len(look.given), np.minimum(np.abs(look.given), CLIP)
+    marks = -marks @ (kept * (2 + np.cos(np.arange(kept.size))))
+    if places is None or d < 2:
+        order = np.argsort(marks, kind="stable")
+        return Units(order, units.centre[order], units.unit[order]), None
+    near = places.neighbourhoods(min(NEIGHBOURS - PARTNERS, d - 1), marks)
+    order, around = near.order, places.surrounding(min(AROUND, d - 1), marks)
+    ranks = np.append(np.argsort(order), ABSENT)
+    graph, unit = Graph.of_places(ranks[near.own], ranks[around[order]]), units.unit[order]
+    unit = unit * _with_floor(np.ones(d), unit, graph.around)
+    return Units(order, units.centre[order], unit), graph
+
+
+def _with_floor(scales: Array, unit: Array, around: Array | None) -> Array:
+    if around is not None:
+        scales = np.maximum(scales, _LIKE_THOSE_AROUND * mean_around(scales * unit, around) / unit)
+    return np.maximum(scales, _LIKE_THE_REST * np.median(scales) + 1e-6)

@@ -1,0 +1,156 @@
+"""From each value's error to its score and its trust. Arrays are features × samples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from P import P
+
+from ..._support import Array, ramp
+from ..trust import Tail, TrustCurve, count_scores
+from .look import Look
+from .neighbours import mean_around
+from .sizes import MOST_OVER_MEAN, clipped_means
+
+_TAIL = Tail(top=P("top", 0.04), shapes=(-0.05, P("shape", 0.3)), least_step=0.3, jumps=P("jumps", 3.0))
+# A model that has learnt the errors predicts them, so the start distrusts too readily.
+_BOLD = Tail(top=0.04, shapes=(0.02, 0.02), least_step=0.3, wariness=P("bold", 3.0))
+# In the feature's own σ: an error under the first size harms nothing, and keeps its trust.
+HARMLESS = tuple(P("harmless", (1.0, 2.0)))
+# In σ of its sample: a value is set free for a closer look from the second size on.
+SUSPECT = P("suspect", (4.0, 3.0))
+# No sample is this many times as volatile as the rest, even if most of its values say so.
+MOST_VOLATILE = P("volatile", 25.0)
+# A value takes the blame as its error passes these shares of the largest around it.
+_BLAMED = P("blame", (0.8, 1.0))
+# This many values give the expected sizes to about 1%.
+_MOST_FOR_SIZES = 20_000
+# In mean errors. No error is expected to be smaller.
+_LEAST_EXPECTED = P("leastexp", 0.1)
+# A Gaussian's σ over its mean size, so that scores are in σ.
+_SIGMA = 1.2533
+# A run of errors shows in the median of this many.
+_RUN = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Yardstick:
+    """All that judging a value takes, beside its error.
+
+    Errors are measured in each feature's `scale`. The size to expect has the `weights` on a
+    constant and the `_signs`, for which each feature has others `around` it.
+    """
+
+    scale: Array
+    around: Array
+    weights: Array
+    curve: TrustCurve
+
+    def judge(self, look: Look) -> tuple[Look, Array]:
+        """The look with a new trust, and the scores."""
+        sizes = np.abs(look.errors) / self.scale[:, None]
+        scores = _scored(sizes, _signs(look, sizes, self.around), self.weights)
+        return _revised(look, self.curve(scores), sizes, self.around), scores
+
+
+def judge_values(
+    look: Look, counted: Array, scale: Array, around: Array
+) -> tuple[Look, Array, Yardstick]:
+    """As `Yardstick.judge`, by a yardstick that is fitted to the values that are `counted`."""
+    errors = look.errors / scale[:, None]
+    signs = _signs(look, sizes := np.abs(errors), around)
+    scores = _scored(sizes, signs, weights := _size_weights(sizes, counted, signs))
+    curve = TrustCurve.of(count_scores(scores, counted), _TAIL)
+    trust = np.minimum(curve(scores), _lasting_trust(errors, look.known, counted, _TAIL))
+    return _revised(look, trust, sizes, around), scores, Yardstick(scale, around, weights, curve)
+
+
+def with_suspects(look: Look, scale: Array, around: Array) -> Look:
+    """Without trust in the largest errors, which would else spill over and so excuse themselves."""
+    sizes = np.abs(look.errors) / scale[:, None]
+    level = np.clip(_SIGMA * clipped_means(sizes, look.known, 0), 1, MOST_VOLATILE)
+    trust = np.minimum(ramp(sizes / level, *SUSPECT), look.trust + 1 - look.known)
+    return _revised(look, trust, sizes, around)
+
+
+def first_trust(look: Look, counted: Array, around: Array | None) -> Array:
+    """From the values' own sizes, beside those of their samples and of the places around."""
+    sizes = np.abs(look.given)
+    signs = [np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)]
+    if around is not None:
+        signs.append(mean_around(np.minimum(sizes, MOST_VOLATILE), around))
+    scores = _scored(sizes, signs, _size_weights(sizes, counted, signs))
+    trust = TrustCurve.of(count_scores(scores, counted), _BOLD)(scores)
+    return look.known * np.minimum(trust, _lasting_trust(look.given, look.known, counted, _BOLD))
+
+
+def _signs(look: Look, sizes: Array, around: Array) -> list[Array]:
+    """What foretells a large error: others in its sample, a large prediction, and large values,
+    large errors or gaps around it. That keeps crashes, snow and sea ice.
+    """
+    usual = np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)
+    level = np.minimum(sizes, MOST_OVER_MEAN * usual)
+    level = (level.sum(axis=0) - level) / np.maximum(look.known.sum(axis=0) - 1, 1)
+    beside = level + look.trust * (np.minimum(sizes, MOST_OVER_MEAN * level) - level)
+    nearby = [np.abs(look.values), beside, (1 - look.known) * level]
+    return [level, np.abs(look.given - look.errors), *(mean_around(x, around) for x in nearby)]
+
+
+def _size_weights(sizes: Array, counted: Array, signs: list[Array]) -> Array:
+    """The size to expect of an error, as a non-negative regression on a constant and the `signs`.
+
+    Errors count by their ratio to the fitted size, which is clipped so that wild ones count little.
+    """
+    from scipy.optimize import nnls
+
+    some = np.arange(0, sizes.size, 1 + 2 * (sizes.size // (2 * _MOST_FOR_SIZES)))
+    where = np.divmod(some, sizes.shape[1])
+    terms = np.array([np.broadcast_to(sign, sizes.shape)[where] for sign in [np.ones(()), *signs]])
+    sizes, roots = sizes[where], np.sqrt(counted[where])
+    fitted = terms.sum(axis=0)
+    fitted *= (np.minimum(sizes, MOST_OVER_MEAN) @ roots + 1e-9) / (fitted @ roots + 1e-9)
+    for _ in range(3):
+        design = terms * (roots / fitted)
+        gram = design @ design.T
+        root = np.linalg.cholesky(gram + np.diag(1e-9 * np.diag(gram) + 1e-9))
+        target = design @ (np.minimum(sizes / fitted, MOST_OVER_MEAN) * roots)
+        weights = nnls(root.T, np.linalg.solve(root, target))[0]
+        weights[0] += _LEAST_EXPECTED
+        fitted = weights @ terms
+    return _SIGMA * weights
+
+
+def _scored(sizes: Array, signs: list[Array], weights: Array) -> Array:
+    expected = np.full(sizes.shape, weights[0])
+    for weight, sign in zip(weights[1:], signs, strict=True):
+        expected += weight * sign
+    np.maximum(expected, P("lev", 0.9) * signs[0], out=expected)
+    return np.divide(sizes, expected, out=expected)
+
+
+def _revised(look: Look, trust: Array, sizes: Array, around: Array) -> Look:
+    """With the new `trust`, but for errors that do no harm or may be a neighbour's fault.
+
+    One wild value makes those around it look wrong, so only the worst loses its trust at once.
+    """
+    j, i = np.nonzero(trust < 1)
+    beside, revised = (around[j], i[:, None]), look.known.copy()
+    worst = (sizes[beside] * look.trust[beside]).max(axis=1, initial=1e-9)
+    blame = np.maximum(ramp(sizes[j, i] / worst, *_BLAMED), 1 - look.trust[j, i])
+    revised[j, i] *= 1 - (1 - trust[j, i]) * blame * ramp(np.abs(look.errors[j, i]), *HARMLESS)
+    return replace(look, trust=revised)
+
+
+def _lasting_trust(errors: Array, known: Array, counted: Array, tail: Tail) -> Array:
+    """Of values in a run of large errors of one sign. The `errors` are in their usual size."""
+    from scipy.ndimage import median_filter
+
+    plain = errors * counted
+    plain /= clipped_means(np.abs(plain), counted, 1).clip(0.3)
+    plain /= clipped_means(np.abs(plain), known, 0).clip(1)
+    padded = np.pad(plain, ((0, 0), (0, _RUN // 2)))
+    lasting = median_filter(padded.ravel(), _RUN, mode="constant").reshape(padded.shape)
+    lasting = lasting[:, : errors.shape[1]]
+    trust = TrustCurve.of(count_scores(sizes := np.abs(lasting), counted), tail)(sizes)
+    doubted = trust < 1
+    trust[doubted] = 1 - (1 - trust[doubted]) * ramp(plain[doubted] / lasting[doubted], 0.35, 0.65)
+    return trust

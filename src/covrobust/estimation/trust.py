@@ -1,0 +1,121 @@
+"""The one function of trust: the real scores expected near a score, over those observed there.
+
+That is the local false-discovery rate of Efron, *Large-Scale Inference*. Scores are positive, and
+about 1 where they are ordinary. They are counted on a grid, so that counts of parts add up.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from P import P
+
+from .._support import Array, ramp
+
+_STEP = 0.025
+LOG_SCORES = np.arange(-5.0, 10.0, _STEP)
+# Scores within about 15% of each other are near.
+_KERNEL = np.exp(-0.5 * (np.arange(-48, 49) * _STEP / 0.15) ** 2)
+# The share of real scores at which trust is gone, and that from which it is full.
+_REAL_SHARE = (0.03, 0.15)
+# The tail's fit rests on the scores that this share, or less, pass.
+_UPPER_HALF = 0.45
+# Real tails grow heavier further out than the quantiles reach, so their shape gets this much more.
+_MARGIN = 0.1
+# The first fit is no heavier than an exponential tail, so that errors cannot pass for a tail.
+_LIGHT = 0.02
+_FIRST_TOP = P("first", 0.12)
+# A quantile is the mean over this share of the scores that pass it.
+_AVERAGED = 0.2
+
+
+@dataclass(frozen=True)
+class Tail:
+    """What real scores may look like: a generalised Pareto tail with a shape within `shapes`.
+
+    It is fitted up to the score that the share `top` pass. `jumps` weighs a further, cubic tail of
+    rare events, which only heavy tails have. Trust asks for `wariness` times the usual evidence.
+    """
+
+    top: float
+    shapes: tuple[float, float]
+    least_step: float
+    jumps: float = 0.0
+    wariness: float = 1.0
+
+
+def count_scores(scores: Array, weights: Array) -> Array:
+    """The weight at each of `LOG_SCORES`. A score is shared between the two that enclose it."""
+    places = np.log(np.maximum(scores, 1e-9).ravel())
+    places = np.clip((places - LOG_SCORES[0]) * (1 / _STEP), 0, LOG_SCORES.size - 1)
+    below, weights = places.astype(np.intp), np.ravel(weights)
+    upper = np.bincount(below, weights * (places - below), LOG_SCORES.size)
+    return np.bincount(below, weights, LOG_SCORES.size) - np.diff(upper, prepend=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class TrustCurve:
+    """The `trust` at each of `LOG_SCORES`, which falls from 1 to 0."""
+
+    trust: Array
+
+    @classmethod
+    def of(cls, counts: Array, tail: Tail, ordinary: Array | None = None) -> Self:
+        """From `count_scores`. The tail is fitted to the `ordinary` part of the counts, or to all,
+        and then again without the scores that it cannot explain.
+        """
+        real, ordinary = np.ones(counts.size), counts if ordinary is None else ordinary
+        for top, heaviest in ((max(_FIRST_TOP, tail.top), P("light", _LIGHT)), *[(tail.top, tail.shapes[1])] * 2):
+            real = _real_shares(counts, ordinary * np.minimum(P("credit", 2) * real, 1), tail, top, heaviest)
+        trust = ramp(np.log(real / tail.wariness + 1e-300), *np.log(_REAL_SHARE))
+        trust[0], trust[-1] = 1.0, 0.0
+        return cls(trust)
+
+    @classmethod
+    def about(cls, cutoff: float) -> Self:
+        """A curve of the usual steepness, for which only the `cutoff` was kept."""
+        return cls(ramp(LOG_SCORES - math.log(cutoff), 0.1, -0.1))
+
+    @property
+    def cutoff(self) -> float:
+        """The score that has a trust of a half."""
+        return math.exp(np.interp(-0.5, -self.trust, LOG_SCORES))
+
+    @property
+    def onset(self) -> float:
+        """Scores up to this have full trust."""
+        return math.exp(LOG_SCORES[np.count_nonzero(self.trust == 1) - 1])
+
+    def __call__(self, scores: Array) -> Array:
+        trust, doubted = np.ones(scores.shape), scores > self.onset
+        trust[doubted] = np.interp(np.log(scores[doubted]), LOG_SCORES, self.trust)
+        return trust
+
+
+def _real_shares(counts: Array, credited: Array, tail: Tail, top: float, heaviest: float) -> Array:
+    """At each score, the share of those nearby that a tail through the `credited` ones explains."""
+    edges, reached = np.exp(LOG_SCORES + _STEP / 2), np.cumsum(credited.clip(0) + 1e-9)
+    ratio = math.sqrt(_UPPER_HALF / top)
+    passing = reached[-1] * top * ratio ** np.arange(2.0, -1, -1)
+    # Each quantile is a mean over some scores, so that it cannot jump across a gap between them.
+    width = np.maximum(_AVERAGED * passing, 1.0)[:, None]
+    parts = np.diff(np.clip((reached - reached[-1] + passing[:, None]) / width, -0.5, 0.5), axis=1)
+    low, middle, high = np.exp(parts @ LOG_SCORES[1:] / (parts.sum(axis=1) + 1e-300))
+    high, low = max(high, middle * (1 + tail.least_step)), min(low, middle / (1 + tail.least_step))
+    # The gaps between such quantiles of a generalised Pareto tail grow by ratio ** shape.
+    shape = math.log((high - middle) / (middle - low)) / math.log(ratio) + _MARGIN
+    shape = min(max(shape, tail.shapes[0]), heaviest) + P("few", 1.0) / (passing[-1] + 1)
+    steps = (np.maximum(edges, low) - high) / (high - middle) * (1 - ratio**-shape)
+    beyond = np.exp(np.minimum(-np.log(np.maximum(1 + steps, 1e-300)) / shape, 2 * math.log(ratio)))
+    beyond += tail.jumps * max(shape, 0) * np.minimum(high / edges, 1) ** 3
+    expected = _nearby(-passing[-1] * beyond)
+    seen = np.cumsum(counts)
+    # A score has at least itself nearby, so the curve also holds for one that was not counted.
+    observed = np.maximum(_nearby(np.maximum(seen, np.interp(low, edges, seen))), 1.0)
+    in_tail = ramp(np.log(edges / high), 0.0, 2 * _STEP)
+    return np.minimum.accumulate(np.minimum(expected / observed, 1) ** in_tail)
+
+
+def _nearby(cumulative: Array) -> Array:
+    return np.convolve(np.diff(cumulative, prepend=cumulative[0]).clip(0), _KERNEL, "same")
