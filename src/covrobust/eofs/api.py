@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._support import CovrobustWarning
 from ..api import fit_data
-from ..estimation.modes import Modes, count_of_modes
+from ..estimation.report.modes import Modes, count_of_modes
 from ..estimation.settings import Settings, make_settings
 from ..labelled.layout import Layout
 from ..labelled.matching.grids import find_grids

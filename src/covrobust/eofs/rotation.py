@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._support import EPS, Array, ConvergenceWarning
-from ..estimation.modes import count_of_modes
+from ..estimation.report.modes import count_of_modes
 from ..estimation.units import with_fixed_signs
 from ..labelled.layout import Layout
 

@@ -8,20 +8,20 @@ from .._support import Array, CovrobustWarning
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
 from ..solvers.running import check_problem_size
-from .advice import advise
-from .contradiction import contradictions
-from .lone_samples import find_lone_samples, report_without
+from .mend import mend
 from .places import Places
 from .prepare.cleaning import Cleaned, clean
 from .prepare.refusals import Names, check_effective_count
 from .prepare.samples import Samples
 from .report import Fit, report, report_constant
+from .report.advice import advise
+from .report.contradiction import contradictions
+from .report.lone_samples import find_lone_samples, report_without
+from .report.staleness import find_stale
 from .residual import estimate_residual
-from .mend import mend
 from .settings import Settings
 from .solve import solve
 from .stages import Stages
-from .staleness import find_stale
 from .units import in_data_units
 
 

@@ -14,24 +14,20 @@ _STRIP = 64
 
 @dataclass(frozen=True, eq=False)
 class Gram:
-    """RᵀR + diag(`extra`), with R = `root`. It is indexed by slices, rows or `np.ix_`."""
+    """RᵀR, with R = `root`. It is indexed by slices, rows or `np.ix_`."""
 
     root: Array
-    extra: Array
 
     def __getitem__(self, index: Any) -> Array:
         parts = index if isinstance(index, tuple) else (index, slice(None))
         rows, columns = (x if isinstance(x, slice) else x.ravel() for x in parts)
-        block, features = self.root[:, rows].T @ self.root[:, columns], np.arange(self.extra.size)
-        if self.extra.any():
-            block += (features[rows, None] == features[columns]) * self.extra[columns]
-        return block
+        return self.root[:, rows].T @ self.root[:, columns]
 
     def __matmul__(self, columns: Array) -> Array:
-        return self.root.T @ (self.root @ columns) + self.extra[:, None] * columns
+        return self.root.T @ (self.root @ columns)
 
     def diagonal(self) -> Array:
-        return np.einsum("ij,ij->j", self.root, self.root) + self.extra
+        return np.einsum("ij,ij->j", self.root, self.root)
 
 
 def strips(count: int) -> Iterator[slice]:

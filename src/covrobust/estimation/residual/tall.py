@@ -12,8 +12,8 @@ from ...linalg.partial import eigenvectors_for_ranking, top_eigenpairs
 from ...linalg.spectral import squared_norms
 from ..mend.result import Filled
 from ..noise_scales import noise_of_matrix, rescaled
-from .scatter import GRAMS_AT_A_TIME, OnGrams
 from ..spectrum import Fold, held_out_spectrum, with_exact_relations
+from .scatter import GRAMS_AT_A_TIME, OnGrams
 
 # Below this share of the mean, an eigenvalue is rounding error, and its direction arbitrary.
 _ROUNDING_OF_SCATTER = 1e-10

@@ -15,9 +15,9 @@ from ...linalg.spectral import squared_norms
 from ..mend.result import Unseen
 from ..noise_scales import factors_of, noise_variances, rescaled
 from ..prepare.samples import Samples
+from ..spectrum import held_out_spectrum
 from .gram_folds import held_out_in_gram
 from .scatter import GRAMS_AT_A_TIME, OnGrams
-from ..spectrum import held_out_spectrum
 
 # Neighbours' histories are gathered this many values at a time, so that they stay in the cache.
 _VALUES_AT_A_TIME = 2**17
@@ -81,7 +81,7 @@ class WideScatter:
         rows = Weighing.of(self.weighing.roots[kept] ** 2).rows(self.data.load()[kept])
         if self.unseen is not None:
             rows = np.vstack([rows, self.unseen.errors.toarray()[kept[self.unseen.rows]]])
-        return Gram(rows, np.zeros(rows.shape[1]))
+        return Gram(rows)
 
     def shrink(self, most_factors: int) -> tuple[Array, Array, int]:
         n, d = self.count, self.variances.size

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array, median
-from ..linalg.spectral import squared_norms
-from .mend.result import Cells
-from .stages import Stages
+from ..._support import Array, median
+from ...linalg.spectral import squared_norms
+from ..mend.result import Cells
+from ..stages import Stages
 
 # The least and the greatest bar on a row's score for it to be clear. A row along the leading modes
 # may be a crash, and must pass the greatest.

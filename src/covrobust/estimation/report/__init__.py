@@ -4,19 +4,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._support import Array, CovrobustWarning
-from ..linalg.blocks import Blocks
-from ..linalg.cells import fingerprints, read_cells
-from ..linalg.spectral import Eigenpairs
-from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
+from ..._support import Array, CovrobustWarning
+from ...linalg.blocks import Blocks
+from ...linalg.cells import fingerprints, read_cells
+from ...linalg.spectral import Eigenpairs
+from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
+from ..mend.new_rows import Limits
+from ..persistence import wanders
+from ..prepare.cleaning import Cleaned
+from ..prepare.fill_values import coded_cells
+from ..settings import Settings
+from ..stages import Stages
 from .cell_list import list_cells
-from .mend.new_rows import Limits
 from .modes import Modes, leading_modes
-from .persistence import wanders
-from .prepare.cleaning import Cleaned
-from .prepare.fill_values import coded_cells
-from .settings import Settings
-from .stages import Stages
 
 
 def _empty() -> Array:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._support import EPS, Array, ConvergenceWarning, CovrobustWarning
+from ..._support import EPS, Array, ConvergenceWarning, CovrobustWarning
+from ..prepare.fill_values import FillValue, codes_among
+from ..prepare.refusals import Names
+from ..settings import Settings
+from ..stages import Stages
 from .clear_errors import Verdicts
-from .prepare.fill_values import FillValue, codes_among
-from .prepare.refusals import Names
-from .settings import Settings
-from .stages import Stages
 from .understatement import KeptShares, clips_little, kept_shares, plain_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.

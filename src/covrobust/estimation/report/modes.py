@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import EPS, Array
-from ..linalg.span import FeatureSpace
-from ..linalg.spectral import Eigenpairs
-from ..solvers.running import needs_features
-from .persistence import independent_counts
-from .settings import Settings
-from .stages import Stages
-from .units import idle_features, with_fixed_signs
+from ..._support import EPS, Array
+from ...linalg.span import FeatureSpace
+from ...linalg.spectral import Eigenpairs
+from ...solvers.running import needs_features
+from ..persistence import independent_counts
+from ..settings import Settings
+from ..stages import Stages
+from ..units import idle_features, with_fixed_signs
 
 # Below this share of the largest, for each coordinate, an eigenvalue is rounding error.
 _ROUNDING = 16 * EPS

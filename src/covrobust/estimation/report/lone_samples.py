@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support import Array
-from .prepare.cleaning import FEW_SAMPLES, Cleaned
-from .prepare.fill_values import is_common_code
-from .prepare.refusals import Names
-from .prepare.scaling import measure_scales
-from .report import Fit, report_constant
-from .settings import Settings
+from ..._support import Array
+from ..prepare.cleaning import FEW_SAMPLES, Cleaned
+from ..prepare.fill_values import is_common_code
+from ..prepare.refusals import Names
+from ..prepare.scaling import measure_scales
+from ..settings import Settings
+from . import Fit, report_constant
 
 # More samples than this have a scatter of their own, as rare rain does.
 _MOST_LONE = 2

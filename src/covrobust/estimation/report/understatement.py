@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.blocks import Blocks
-from ..linalg.cells import read_cells, with_cells
-from ..linalg.factored import FactoredCovariance
-from ..linalg.partial import top_eigenpairs
-from ..solvers.running import needs_features
+from ..._support import Array
+from ...linalg.blocks import Blocks
+from ...linalg.cells import read_cells, with_cells
+from ...linalg.factored import FactoredCovariance
+from ...linalg.partial import top_eigenpairs
+from ...solvers.running import needs_features
+from ..settings import Settings
+from ..stages import Stages
 from .clear_errors import LEADING_MODES, Verdicts
 from .moments import column_sums, mean_and_unbiased_variance
-from .settings import Settings
-from .stages import Stages
 
 # Shrinkage also lowers the sample's leading modes, and rightly. So a mode or the sum is judged only
 # if trust and Huber's loss take at least this share of it.

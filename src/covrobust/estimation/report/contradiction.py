@@ -6,13 +6,13 @@ close relatives, and no valid matrix may exist that agrees with every pair's own
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.factored import FactoredCovariance
-from .fisher import fisher_freedom, fisher_z
-from .noise_scales import VARIANCE_FLOOR
-from .prepare import Prepared
-from .prepare.refusals import Names
-from .mend.result import Filled
+from ..._support import Array
+from ...linalg.factored import FactoredCovariance
+from ..fisher import fisher_freedom, fisher_z
+from ..mend.result import Filled
+from ..noise_scales import VARIANCE_FLOOR
+from ..prepare import Prepared
+from ..prepare.refusals import Names
 
 # In standard errors of Fisher's z, which is the bound that complete data obeys.
 _BEYOND_CHANCE = 6.0

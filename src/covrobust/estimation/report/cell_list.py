@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._support import Array
-from ..linalg.blocks import Blocks
-from ..linalg.cells import read_cells
-from .prepare.fill_values import coded_cells
-from .mend.result import Cells
-from .stages import Stages
+from ..._support import Array
+from ...linalg.blocks import Blocks
+from ...linalg.cells import read_cells
+from ..mend.result import Cells
+from ..prepare.fill_values import coded_cells
+from ..stages import Stages
 
 # A fill code is wild whatever its score. Where no cut-off was fitted, it is measured against this.
 _USUAL_CUTOFF = 5.0

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._support import Array
-from .prepare.cleaning import Cleaned
-from .prepare.refusals import Names
+from ..._support import Array
+from ..prepare.cleaning import Cleaned
+from ..prepare.refusals import Names
 
 # The latest samples that are looked at: a year of trading days.
 _RECENT_ROWS = 250
