@@ -12,7 +12,7 @@ SOME = np.array([5, 2, 2, 8])
 )
 def test_it_reads_like_the_dense_matrix(rng, index):
     root, extra, columns = rng.normal(size=(4, 9)), rng.random(9), rng.normal(size=(9, 2))
-    gram, dense = Gram(root, extra), root.T @ root + np.diag(extra)
+    gram, dense = Gram(root), root.T @ root
     assert_allclose(gram[index], dense[index])
     assert_allclose(gram @ columns, dense @ columns)
     assert_allclose(gram.diagonal(), np.diag(dense))

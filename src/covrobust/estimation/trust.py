@@ -25,7 +25,9 @@ _UPPER_HALF = 0.45
 _MARGIN = 0.1
 # The first fit is no heavier than an exponential tail, so that errors cannot pass for a tail.
 _LIGHT = 0.02
-_FIRST_TOP = P("first", 0.12)
+# Among this top share, real scores only get rarer. Where they get this many times commoner again,
+# they do not shape the tail.
+_THINNING, _SECOND_PEAK = (0.25, 0.2), P("peak", (4.0, 2.0))
 # A quantile is the mean over this share of the scores that pass it.
 _AVERAGED = 0.2
 
@@ -66,8 +68,9 @@ class TrustCurve:
         and then again without the scores that it cannot explain.
         """
         real, ordinary = np.ones(counts.size), counts if ordinary is None else ordinary
-        for top, heaviest in ((max(_FIRST_TOP, tail.top), P("light", _LIGHT)), *[(tail.top, tail.shapes[1])] * 2):
-            real = _real_shares(counts, ordinary * np.minimum(P("credit", 2) * real, 1), tail, top, heaviest)
+        ordinary = ordinary * _before_second_peak(ordinary)
+        for heaviest in (P("light", _LIGHT), tail.shapes[1], tail.shapes[1]):
+            real = _real_shares(counts, ordinary * np.minimum(2 * real, 1), tail, heaviest)
         trust = ramp(np.log(real / tail.wariness + 1e-300), *np.log(_REAL_SHARE))
         trust[0], trust[-1] = 1.0, 0.0
         return cls(trust)
@@ -93,11 +96,17 @@ class TrustCurve:
         return trust
 
 
-def _real_shares(counts: Array, credited: Array, tail: Tail, top: float, heaviest: float) -> Array:
+def _before_second_peak(counts: Array) -> Array:
+    reached = np.cumsum(counts)
+    nearby, top = _nearby(reached) + 1, ramp(1 - reached / (reached[-1] + 1e-9), *_THINNING)
+    return ramp(nearby / np.minimum.accumulate(nearby / (top + 1e-9)), *_SECOND_PEAK)
+
+
+def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) -> Array:
     """At each score, the share of those nearby that a tail through the `credited` ones explains."""
     edges, reached = np.exp(LOG_SCORES + _STEP / 2), np.cumsum(credited.clip(0) + 1e-9)
-    ratio = math.sqrt(_UPPER_HALF / top)
-    passing = reached[-1] * top * ratio ** np.arange(2.0, -1, -1)
+    ratio = math.sqrt(_UPPER_HALF / tail.top)
+    passing = reached[-1] * tail.top * ratio ** np.arange(2.0, -1, -1)
     # Each quantile is a mean over some scores, so that it cannot jump across a gap between them.
     width = np.maximum(_AVERAGED * passing, 1.0)[:, None]
     parts = np.diff(np.clip((reached - reached[-1] + passing[:, None]) / width, -0.5, 0.5), axis=1)

@@ -39,6 +39,9 @@ class Mended:
 def mend(cleaned: Cleaned, places: Places | None, settings: Settings) -> Mended:
     found = find(cleaned.data, cleaned.samples.of_features(cleaned.varying), places, settings)
     rows, doubted, d = found.rows, found.mends.doubted, cleaned.data.shape[1]
+    if (vouched := cleaned.samples.vouched) is not None:
+        sure = vouched.any(axis=1)
+        rows = RowVerdict(np.where(sure, 1, rows.trust), rows.scores.clip(0, np.where(sure, 1, np.inf)))
     if not settings.refit:
         rows = replace(rows, trust=np.ones_like(rows.trust))
     # Where most of a row is wrong, no value of it is the culprit.

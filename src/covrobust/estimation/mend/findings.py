@@ -25,19 +25,19 @@ class Mends:
     values: Any
 
     @classmethod
-    def of(cls, look: Look, scores: Array | None, outcome: Outcome) -> "Mends":
-        """Without `scores`, only the gaps are mended."""
+    def of(cls, look: Look, trust: Array, scores: Array | None, outcome: Outcome) -> "Mends":
+        """Of the values that lack `trust`, which may be more than the look gives them."""
         from scipy import sparse
 
         units, shape = outcome.table.units, look.given.shape[::-1]
-        j, i = np.nonzero((look.known if scores is None else look.trust) < 1)
+        j, i = np.nonzero(trust < 1)
         where = i.astype(np.int32), units.order[j].astype(np.int32)
         values = sparse.coo_array((units.restored(look.values[j, i], j), where), shape)
         if scores is None or outcome.yardstick is None:
             return cls(Cells.joined([]), values)
         seen = look.known[j, i] > 0
         j, i = j[seen], i[seen]
-        trust, errors = look.trust[j, i], look.errors[j, i]
+        trust, errors = trust[j, i], look.errors[j, i]
         ratios = np.minimum(
             scores[j, i] / outcome.yardstick.curve.cutoff, np.abs(errors) / np.mean(HARMLESS)
         )

@@ -68,11 +68,21 @@ def _outcome(
     return run_loop(ordered, samples.select(samples.order), places, judging, settings.seed, rows)
 
 
-def _as_used(look: Look, outcome: Outcome, models: list, settings: Settings) -> Look:
-    """The look by which the rows are judged: with all the values that stay in the data."""
-    if settings.cells or outcome.yardstick is None:
-        return look
-    return replace(look, trust=look.known).conditioned(models, outcome.model.mean)
+def _trust_as_used(look: Look, outcome: Outcome, samples: Samples, settings: Settings) -> Array:
+    """Full for the values that stay in the data whatever the loop thinks of them."""
+    if not settings.cells:
+        return look.known
+    if (vouched := samples.vouched) is None:
+        return look.trust
+    vouched = vouched.T[outcome.table.units.order % vouched.shape[1]]
+    return np.where(vouched, look.known, look.trust)
+
+
+def _row_sums(look: Look, trust: Array, models: list, outcome: Outcome) -> Array:
+    """Rows answer for all the values that stay."""
+    if not np.array_equal(trust, look.trust):
+        look = replace(look, trust=trust).conditioned(models, outcome.model.mean)
+    return look.row_sums(outcome.model.mean)
 
 
 def _whole(
@@ -84,13 +94,13 @@ def _whole(
 ) -> Findings:
     order, back = samples.order, np.argsort(samples.order)
     outcome = _outcome(data[order], samples, places, settings, known and known.trust[order])
-    look = _as_used(outcome.look, outcome, outcome.model.by_fold, settings)
+    look, ordered = outcome.look, outcome.table.samples
+    trust = _trust_as_used(look, outcome, ordered, settings)
     if known is None:
-        seasons = outcome.table.samples.seasons
-        rows = RowVerdict.of(look.row_sums(outcome.model.mean), seasons)
+        rows = RowVerdict.of(_row_sums(look, trust, outcome.model.by_fold, outcome), ordered.seasons)
         known = RowVerdict(rows.trust[back], rows.scores[back])
-    mends = Mends.of(outcome.look, outcome.scores if settings.cells else None, outcome)
-    errors, drawn = drawn_errors(outcome, look.trust, settings.seed)
+    mends = Mends.of(look, trust, outcome.scores, outcome)
+    errors, drawn = drawn_errors(outcome, trust, settings.seed)
     return Findings(
         known,
         mends.placed(order, np.arange(data.shape[1]), data.shape),
@@ -111,14 +121,14 @@ def _from_subsample(
 ) -> Findings:
     """The loop runs on these `rows`, and then each row is judged by the model of its own time."""
     outcome = _outcome(data.take(rows), chosen, places, settings, None)
-    errors, drawn = drawn_errors(
-        outcome, outcome.look.trust if settings.cells else outcome.look.known, settings.seed
-    )
+    trust = _trust_as_used(outcome.look, outcome, outcome.table.samples, settings)
+    errors, drawn = drawn_errors(outcome, trust, settings.seed)
     starts = [samples.times[rows[fold.start]] for fold, _ in outcome.model.by_fold[1:]]
     folds = np.searchsorted(starts, samples.times, side="right")
     bare = replace(outcome, look=Look.unexplained(*np.zeros((3, data.shape[1], 0))), scores=None)
     judge = functools.partial(_judge_rows, bare, settings, data.shape)
-    mends, sums = zip(*data.map_strips(judge, (folds, np.arange(folds.size))), strict=True)
+    per_row = folds, np.arange(folds.size), *([] if samples.vouched is None else [samples.vouched])
+    mends, sums = zip(*data.map_strips(judge, per_row), strict=True)
     verdict = RowVerdict.of(np.concatenate(sums, axis=-1), samples.seasons)
     distance = held_out_distance(outcome, verdict.trust[rows])
     stands_for = (outcome.table.samples.shares / samples.shares[rows])[drawn]
@@ -133,6 +143,7 @@ def _judge_rows(
     block: Array,
     folds: Array,
     numbers: Array,
+    vouched: Array | None = None,
 ) -> tuple[Mends, Array]:
     """The block's mends, and its `Look.row_sums`."""
     order, mean, scores = np.argsort(folds, kind="stable"), outcome.model.mean, None
@@ -144,9 +155,9 @@ def _judge_rows(
         look = look.conditioned(models, mean)
     else:
         look, scores = judge_unseen(look, models, mean, outcome.yardstick)
-    mends = Mends.of(look, scores if settings.cells else None, outcome)
-    look = _as_used(look, outcome, models, settings)
-    sums = look.row_sums(mean)[..., np.argsort(order)]
+    trust = _trust_as_used(look, outcome, Samples(folds, vouched=vouched).select(order), settings)
+    mends = Mends.of(look, trust, scores, outcome)
+    sums = _row_sums(look, trust, models, outcome)[..., np.argsort(order)]
     return mends.placed(numbers[order], np.arange(shape[1]), shape), sums
 
 
