@@ -27,7 +27,7 @@ _MARGIN = 0.1
 _LIGHT = 0.02
 # Among this top share, real scores only get rarer. Where they get this many times commoner again,
 # they do not shape the tail.
-_THINNING, _SECOND_PEAK = (0.25, 0.2), P("peak", (4.0, 2.0))
+_THINNING, _SECOND_PEAK = P("thin", (0.25, 0.2)), P("peak", (1.6, 1.2))
 # A quantile is the mean over this share of the scores that pass it.
 _AVERAGED = 0.2
 
@@ -99,7 +99,8 @@ class TrustCurve:
 def _before_second_peak(counts: Array) -> Array:
     reached = np.cumsum(counts)
     nearby, top = _nearby(reached) + 1, ramp(1 - reached / (reached[-1] + 1e-9), *_THINNING)
-    return ramp(nearby / np.minimum.accumulate(nearby / (top + 1e-9)), *_SECOND_PEAK)
+    rarest = np.minimum.accumulate((nearby + 2 * np.sqrt(nearby)) / (top + 1e-9))
+    return np.minimum.accumulate(ramp(nearby / rarest, *_SECOND_PEAK))
 
 
 def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) -> Array:

@@ -47,15 +47,13 @@ def run_loop(
         look = look.conditioned(model.by_fold, model.mean)
         if judging:
             counted = look.known * ramp(kept, 0.25, 0.75)
-            scale = table.error_scales(look.errors * (1 + P("tw", 1) * look.trust) / (1 + P("tw", 1)), counted)
+            scale = table.error_scales(look, counted)
             look = with_suspects(look, scale, table.graph.around).conditioned(model.by_fold, model.mean)
-            if P("rescale", 0):
-                scale = table.error_scales(look.errors * (1 + look.trust) / 2, counted)
             look, scores, yardstick = judge_values(look, counted, scale, table.graph.around)
             look = look.conditioned(model.by_fold, model.mean)
         distances = look.distances
         if known_rows is None:
-            rows = kept = RowVerdict.of(look.row_sums(model.mean), samples.seasons).trust
+            rows = kept = RowVerdict.of(look.row_sums(model.mean), table.kept, samples.seasons).trust
         reach = np.quantile(distances, _IN_FULL * kept.mean())
         pulls = (reach + 1e-9) / np.maximum(distances, reach + 1e-9)
     assert model is not None

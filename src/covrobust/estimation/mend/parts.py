@@ -97,7 +97,8 @@ def _whole(
     look, ordered = outcome.look, outcome.table.samples
     trust = _trust_as_used(look, outcome, ordered, settings)
     if known is None:
-        rows = RowVerdict.of(_row_sums(look, trust, outcome.model.by_fold, outcome), ordered.seasons)
+        sums = _row_sums(look, trust, outcome.model.by_fold, outcome)
+        rows = RowVerdict.of(sums, outcome.table.kept, ordered.seasons)
         known = RowVerdict(rows.trust[back], rows.scores[back])
     mends = Mends.of(look, trust, outcome.scores, outcome)
     errors, drawn = drawn_errors(outcome, trust, settings.seed)
@@ -129,7 +130,7 @@ def _from_subsample(
     judge = functools.partial(_judge_rows, bare, settings, data.shape)
     per_row = folds, np.arange(folds.size), *([] if samples.vouched is None else [samples.vouched])
     mends, sums = zip(*data.map_strips(judge, per_row), strict=True)
-    verdict = RowVerdict.of(np.concatenate(sums, axis=-1), samples.seasons)
+    verdict = RowVerdict.of(np.concatenate(sums, axis=-1), np.ones(folds.size), samples.seasons)
     distance = held_out_distance(outcome, verdict.trust[rows])
     stands_for = (outcome.table.samples.shares / samples.shares[rows])[drawn]
     found = Mends.joined(mends), errors, rows[drawn], Limits.of(outcome)

@@ -33,10 +33,11 @@ class RowVerdict:
     scores: Array
 
     @classmethod
-    def of(cls, sums: Array, seasons: Array | None) -> "RowVerdict":
+    def of(cls, sums: Array, kept: Array, seasons: Array | None) -> "RowVerdict":
         """From `Look.row_sums`: by the worse of a sample's held-out distance and its plain size.
 
-        It answers for its doubted values only if they are more than chance would give it.
+        It answers for its doubted values only if they are more than chance would give it. Samples
+        that the start has not `kept` do not shape the tail.
         """
         (trusted, doubted), trust, ratios = sums[0], [], []
         usual = np.minimum(doubted, 2 * median(doubted))
@@ -44,10 +45,11 @@ class RowVerdict:
         crowded = ramp((doubted - usual) / np.maximum(trusted + doubted, 1), *_CROWDED)
         counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
-        for given, tail in ((distances, _BY_DISTANCE), (sizes, _BY_SIZE)):
-            scores = for_season(given, seasons)
-            ordinary = count_scores(scores, 1 - apart(scores))
-            curve = TrustCurve.of(count_scores(scores, np.ones(scores.size)), tail, ordinary)
+        both = [for_season(x, seasons) for x in (distances, sizes)]
+        ordinary = np.min([kept, *(1 - apart(x) for x in both)], axis=0)
+        for scores, tail in zip(both, (_BY_DISTANCE, _BY_SIZE), strict=True):
+            counts = count_scores(scores, np.ones(scores.size))
+            curve = TrustCurve.of(counts, tail, count_scores(scores, ordinary))
             trust.append(curve(scores))
             ratios.append(scores / curve.cutoff)
         return cls(np.minimum(*trust), np.maximum(*ratios))

@@ -1,6 +1,7 @@
 """Robust sizes of features and of samples. Arrays are features × samples."""
 
 import numpy as np
+from P import P
 
 from ..._support import Array, ramp
 
@@ -8,14 +9,14 @@ from ..._support import Array, ramp
 _MOST_WRONG = 0.25
 # Beyond those, a value counts if smaller ones lead up to it: fully within the second of these
 # multiples of their root mean square, and not at all beyond the first.
-_LED_UP_TO = (16.0, 8.0)
+_LED_UP_TO = P("led", (16.0, 8.0))
 # This share of the values that count, and at least two, are clipped to the next one.
 _CLIPPED = 0.05
 # No value adds more than this many times the mean to a sample's level.
 MOST_OVER_MEAN = 4.0
 
 
-def feature_scales(sizes: Array, counted: Array) -> Array:
+def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
     """Each feature's root mean square, without the `sizes` that stand far apart from the rest.
 
     A value counts for the share `counted`, which shrinks it towards the median at 0.
@@ -34,7 +35,7 @@ def feature_scales(sizes: Array, counted: Array) -> Array:
     safe = np.clip(above + 1 - np.minimum(_MOST_WRONG * moving + 1, moving / 2)[:, None], 0, 1)
     credit = np.minimum.accumulate(np.maximum(led, safe), axis=1)
     # Counted from the top, the values that are clipped end within one value's credit.
-    spared = np.minimum(np.maximum(_CLIPPED * moving, 2), (moving - 1).clip(0) / 4)
+    spared = np.minimum(np.maximum(clipped * moving, 2), (moving - 1).clip(0) / 4)
     passed = np.cumsum(credit[:, ::-1], axis=1)[:, ::-1]
     kept = np.clip(passed - spared[:, None], 0, credit)
     edge = np.clip(passed - spared[:, None], 0, 1)
@@ -47,10 +48,11 @@ def feature_scales(sizes: Array, counted: Array) -> Array:
 def clipped_means(sizes: Array, counted: Array, axis: int) -> Array:
     """Means along the axis, which stays, that a few wild `sizes` cannot raise much.
 
-    The sizes are about 1 where they are ordinary, and 0 where they do not count.
+    The sizes are about 1 where they are ordinary.
     """
-    count = np.maximum(counted.sum(axis=axis, keepdims=True), 1e-9)
-    level = (np.sqrt(np.minimum(sizes, 1e3)).sum(axis=axis, keepdims=True) / count) ** 2
+    count, terms = np.maximum(counted.sum(axis=axis), 1e-9), "ji,ji->" + "ij"[axis]
+    level = (np.einsum(terms, np.sqrt(np.minimum(sizes, 1e3)), counted) / count) ** 2
     for _ in range(2):
-        level = np.minimum(sizes, MOST_OVER_MEAN * level).sum(axis=axis, keepdims=True) / count
-    return level + 1e-9
+        cap = MOST_OVER_MEAN * np.expand_dims(level, axis)
+        level = np.einsum(terms, np.minimum(sizes, cap), counted) / count
+    return np.expand_dims(level, axis) + 1e-9

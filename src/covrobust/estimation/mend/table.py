@@ -57,9 +57,11 @@ class Table:
     samples: Samples
     kept: Array
 
-    def error_scales(self, errors: Array, counted: Array) -> Array:
+    def error_scales(self, look: Look, counted: Array) -> Array:
+        doubted = 1 - np.vdot(look.trust, counted) / (counted.sum() + 1e-9)
+        errors = look.errors * (1 + P("tw", 1) * look.trust) / (1 + P("tw", 1))
         around = self.graph.around if self.has_places else None
-        return _with_floor(feature_scales(errors, counted), self.units.unit, around)
+        return _with_floor(feature_scales(errors, counted, P("eclip", 0.05) + P("dclip", 1.5) * doubted), self.units.unit, around)
 
 
 def start(
@@ -97,7 +99,7 @@ def _robust_units(data: Array, kept: Array) -> Units:
     sizes = np.abs(data.T - centre[:, None], order="C")
     known, sizes = ~np.isnan(sizes), np.fmax(sizes, 0.0)
     largest = np.maximum(sizes.max(axis=1), 1e-290)
-    unit = largest * feature_scales(sizes / largest[:, None], known * kept)
+    unit = largest * feature_scales(sizes / largest[:, None], known * kept, P("uclip", 0.2))
     # Where most values are tied, as among counts, the others show the size of an event.
     unit *= np.sqrt(np.maximum(known @ kept / ((sizes > 0) @ kept + 1), 1) ** P("tied", 1))
     return Units(np.arange(centre.size), centre, np.where(unit > 0, unit, largest))
