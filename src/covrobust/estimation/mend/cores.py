@@ -46,23 +46,26 @@ def lowest(scores: Array, share: float = 0.5) -> Array:
     return 1 - np.clip((scores - last) / width, 0.0, 1.0)
 
 
-def _robust_squares(projections: Array) -> Array:
+def _robust_squares(projections: Array, floor: float = 0.0) -> Array:
     deviations = projections - medians(projections)
-    scale = mad(deviations)
+    scale = np.sqrt(mad(deviations) ** 2 + floor)
     return (deviations / np.where(scale > 0, scale, np.inf)) ** 2
 
 
-def outlyingness(rows: Array, seed: int) -> list[Array]:
-    """For rows in the order of time, their distances from each candidate core."""
+def outlyingness(rows: Array, lacking: Array, seed: int) -> list[Array]:
+    """For rows in the order of time, their distances from each candidate core.
+
+    Gaps hold 0, so no feature counts as varying less than the share of values that it is `lacking`.
+    """
     n, d = rows.shape
-    searched = _searched(rows, seed) if d <= _MOST_FEATURES_FOR_SEARCH and n > 2 * d + 2 else []
+    searched = _searched(rows, lacking, seed) if d <= _MOST_FEATURES_FOR_SEARCH and n > 2 * d + 2 else []
     if d > n:
         values, vectors = np.linalg.eigh(rows @ rows.T)
         rows = vectors * np.sqrt(values.clip(0))
-    return [np.sqrt(squares) for squares in (_principal(rows, d), *searched)]
+    return [np.sqrt(squares) for squares in (_principal(rows, d, float(lacking.mean())), *searched)]
 
 
-def _principal(rows: Array, n_features: int) -> Array:
+def _principal(rows: Array, n_features: int, floor: float) -> Array:
     """Median/MAD scores along the core's leading directions and off them."""
     n, size = rows.shape
     radii = squared_norms(rows)
@@ -73,16 +76,16 @@ def _principal(rows: Array, n_features: int) -> Array:
         centred = (rows[core > 0] - mean) * np.sqrt(core[core > 0])[:, None]
         directions = top_eigenpairs(centred.T @ centred, count).vectors
         projections = rows @ directions - mean @ directions
-        scores = _robust_squares(projections).sum(axis=1)
+        scores = _robust_squares(projections, floor).sum(axis=1)
         lengths = radii - 2 * (rows @ mean) + mean @ mean
         residuals = lengths - squared_norms(projections)
-        if (typical := median(residuals)) > 1e-10 * median(lengths):
+        if (typical := median(residuals) + floor * (n_features - count)) > 1e-10 * median(lengths):
             scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
         core = lowest(scores)
     return scores
 
 
-def _searched(rows: Array, seed: int) -> list[Array]:
+def _searched(rows: Array, lacking: Array, seed: int) -> list[Array]:
     """Squared distances from cores that are found from random minimal subsets of the rows.
 
     The subset of least determinant finds scattered outliers and several clusters, but is drawn
@@ -90,7 +93,7 @@ def _searched(rows: Array, seed: int) -> list[Array]:
     Determinant Estimator"). That is what the least outlying rows over many projections avoid.
     """
     n, size = rows.shape
-    floor = VARIANCE_FLOOR * np.eye(size)
+    floor = np.diag(lacking + VARIANCE_FLOOR)
     pool = rows[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]
     draws = np.random.default_rng(seed).random((_SEARCH_TRIALS, len(pool)))
     members = 1.0 * (draws <= np.partition(draws, size)[:, [size]])

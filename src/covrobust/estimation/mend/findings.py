@@ -62,26 +62,13 @@ class Mends:
 
 
 def drawn_errors(outcome: Outcome, trust: Array, seed: int) -> tuple[Any, Array]:
-    """Sparse draws (m, d) of the errors of the values that lack `trust`, and each one's sample.
-
-    A sample's draws have orthogonal signs, so that enough of them give its covariance exactly.
-    """
+    """Sparse draws (m, d) of the errors of the values that lack `trust`, and each one's sample."""
     from scipy import sparse
-    from scipy.linalg import hadamard
 
-    (d, n), units = trust.shape, outcome.table.units
+    d, units = len(trust), outcome.table.units
     count = 2 ** int(np.log2(np.clip(_VALUES_DRAWN / trust.size, 1, min(2 * d - 1, _MOST_DRAWS))))
-    patterns = hadamard(count)[np.arange(d) % count, None]
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (n, d))
-    found, rows, variances = [], [], np.zeros(d)
-    for fold, model in outcome.model.by_fold:
-        own = fold.start + np.flatnonzero(trust[:, fold].min(axis=0) < 1)
-        noise = (signs[own].T[:, :, None] * patterns).reshape(d, -1)
-        errors, lacking = model.drawn_errors(trust[:, (own := own.repeat(count))], noise)
-        found.append(errors)
-        rows.append(own)
-        variances += lacking.sum(axis=1)
-    errors = np.hstack(found)
+    rows, found, lacking = zip(*outcome.model.drawn_errors(trust, seed, count), strict=True)
+    errors, variances = np.hstack(found), sum(part.sum(axis=1) for part in lacking)
     errors *= (units.unit * np.sqrt(variances / count / (np.vecdot(errors, errors) + 1e-300)))[:, None]
     return sparse.csc_array(errors[np.argsort(units.order)].T), np.concatenate(rows)
 

@@ -1,5 +1,6 @@
 """Fitting the working model without each fold in turn. Arrays are features × samples."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,8 @@ from ...linalg.ridges import ridge_coefficients, squared_errors
 from ...linalg.routes import is_small
 from ..noise_scales import VARIANCE_FLOOR
 from ..prepare.samples import FOLDS, Samples
-from ..spectrum import Fold, held_out_spectrum
 from .look import Look
+from .modes import fit_modes, whitened_modes
 from .neighbours import Graph
 from .precision import Precision
 from .table import Table
@@ -21,13 +22,8 @@ from .table import Table
 _RIDGE = P("ridge", 7.0)
 # A link whose prior variance is below this over the count of samples could hardly get any weight.
 _FAINT = 0.01
-_MOST_MODES = P("modes", 100)
-# The modes take no more than this share of the samples' degrees of freedom.
-_MOST_FOR_MODES = P("formodes", 0.4)
 # With e events, a feature is predicted by chance to about exp(−e / this) of its variance.
 _EVENTS = P("events", 3.0)
-# A feature's measured noise is drawn towards its whole variance, as by this many values.
-_CAUTION = P("caution", 1.0)
 # The ridge grows with the noise. A first fit finds that, assuming this much.
 _FIRST_NOISE = 0.05
 _VALUES_AT_A_TIME = 2**16
@@ -45,45 +41,48 @@ class Model:
     mean: Array
     linked: Array
     own: Array
+    rounds: int = 0
+
+    def drawn_errors(self, trust: Array, seed: int, count: int = 1) -> Iterator[tuple[Any, ...]]:
+        """For each fold: the samples that lack `trust`, `count` times each, and for those the
+        results of `Precision.drawn_errors`.
+
+        A sample's draws have orthogonal signs, so that enough of them give its covariance exactly.
+        """
+        from scipy.linalg import hadamard
+
+        patterns, rng = hadamard(count)[np.arange(len(trust)) % count], np.random.default_rng(seed)
+        for fold, model in self.by_fold:
+            some = trust[:, fold].min(axis=0) < 1
+            signs = 2.0 * rng.integers(2, size=(len(trust), some.size), dtype=np.int8)[:, some] - 1
+            noise = (signs[:, :, None] * patterns[:, None]).reshape(len(trust), -1)
+            own = fold.start + np.flatnonzero(some).repeat(count)
+            yield own, *model.drawn_errors(trust[:, own], noise)
 
 
 def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model | None) -> Model:
     """Samples count by the trust `rows`, and are drawn towards the mean by their `pulls`."""
-    weights, trust, graph = table.samples.shares * (rows + 1e-30), look.trust, table.graph
+    weights, folds = table.samples.shares * (rows + 1e-30), _folds(table.samples)
     weights /= weights.max()
     weights *= weights.sum() / (weights @ weights)
-    mean = (look.values @ weights / weights.sum())[:, None]
-    centred, folds = (look.values - mean) * pulls, _folds(table.samples)
+    mean, counted = (look.values @ weights / weights.sum())[:, None], look.trust * weights
+    centred = look.values - mean
+    if last is not None:  # or a value would seem well predicted by gaps that were filled from it
+        for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds):
+            centred[:, own] += P("draw", 1.0) * errors
+    centred *= pulls
     last = last or Model([], mean, *np.full((2, len(mean)), _FIRST_NOISE))
-    counted = trust * weights
-    counts, sizes = counted.sum(axis=1), np.abs(centred)
-    events = (sizes @ weights) ** 2 / (np.square(sizes) @ weights + 1e-300)
+    sizes = np.abs(centred)
+    events = np.vecdot(sizes, counted) ** 2 / (np.vecdot(np.square(sizes), counted) + 1e-300)
     least = np.exp(-events / _EVENTS) + VARIANCE_FLOOR
-    links, linked = _regressions(centred, counted, folds, graph, last.linked)
+    links, linked = _regressions(centred, counted, folds, table.graph, last.linked)
     linked = np.maximum(linked, least)
     # Modes are found in units of each feature's own noise, by a damped step of factor analysis.
     scale = np.sqrt(linked * np.minimum(last.own / last.linked, 1) ** P("damp", 0.5))
-    rows, links = centred * np.sqrt(weights / weights.sum()), [_rows_over(a, scale) for a in links]
-    vectors, held = zip(
-        *(_modes(a @ rows, fold, weights.sum()) for a, fold in zip(links, folds, strict=True)),
-        strict=True,
-    )
-    spectra = [
-        Fold(np.square(v.T @ u).sum(axis=1), float(np.vdot(u, u)))
-        for v, u in zip(vectors, held, strict=True)
-    ]
-    floor, gains = held_out_spectrum(spectra, vectors[0].shape[1], len(rows), weights.sum())
-    factors = [v[:, v.shape[1] - gains.size :] * np.sqrt(gains) for v in vectors]
-    floor = max(floor, VARIANCE_FLOOR)
-    missed = np.hstack([_alone(f, floor, u) for f, u in zip(factors, held, strict=True)])
-    own = np.vecdot(np.square(missed), trust) * weights.sum() * scale**2
-    own = np.maximum((own + _CAUTION * np.minimum(linked, last.own)) / (counts + _CAUTION), least)
-    # Filled values have no noise, so they add that of their feature's trusted ones.
-    seen = counts / weights.sum()
-    noise = floor * seen / seen.mean() + P("extra", 1.0) * (1 - seen).clip(0) * own / scale**2
-    noise = np.maximum(noise, P("leastn", 1.0) * least / scale**2)
-    models = [_precision(a, f, noise) for a, f in zip(links, factors, strict=True)]
-    return Model(list(zip(folds, models, strict=True)), mean, linked, own)
+    links = [_rows_over(a, scale) for a in links]
+    modes, own = fit_modes(links, centred, look.trust, weights, folds, least / scale**2)
+    models = [_precision(a, *found) for a, found in zip(links, modes, strict=True)]
+    return Model(list(zip(folds, models, strict=True)), mean, linked, own * scale**2, last.rounds + 1)
 
 
 def _folds(samples: Samples) -> list[slice]:
@@ -111,9 +110,16 @@ def _regressions(
         grams = _grams(centred, np.sqrt(counted), folds, groups[linked])
         total, prior = grams.sum(axis=0), prior[linked][:, used]
         ridges, compiled = _RIDGE / (prior + 1e-30), not is_small(centred.size)
-        found = ridge_coefficients(total, noise[linked, None] * ridges, None, compiled)[0]
-        fitted = np.maximum(squared_errors(total, found) / counts[linked], VARIANCE_FLOOR)
-        found = ridge_coefficients(total, fitted[:, None] * ridges, grams, compiled) * (prior > 0)
+        usual = _usual_coefficients(total, noise[linked], (prior > 0) * graph.by_place[used]) * P("pool", 1)
+
+        def fitted(noise: Array, without: Array | None) -> Array:
+            drawn = total.copy()
+            drawn[:, 1:, 0] += noise[:, None] * ridges * usual
+            drawn[:, 0] = drawn[:, :, 0]
+            return ridge_coefficients(drawn, noise[:, None] * ridges, without, compiled) * (prior > 0)
+
+        noise = squared_errors(total, fitted(noise[linked], None)[0]) / counts[linked]
+        found = fitted(np.maximum(noise, VARIANCE_FLOOR), grams)
         weights[:, linked, 1:], errors[linked] = -found, squared_errors(grams, found).sum(axis=0)
     starts = np.arange(d + 1) * (width + 1)
     matrices = [sparse.csr_array((w.ravel(), groups.ravel(), starts), (d, d), copy=True) for w in weights]
@@ -121,6 +127,16 @@ def _regressions(
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
     return matrices, errors / counts
+
+
+def _usual_coefficients(grams: Array, noise: Array, placed: Array) -> Array:
+    """Those that suit all features at once, for their nearest places. Each one's own are drawn
+    towards them, so that a short history is filled as the others would be.
+    """
+    whole = placed.sum(axis=1) == placed.any(axis=0).sum()
+    pooled = np.tensordot(whole / noise, grams, 1)[None]
+    ridges = _RIDGE / (placed.any(axis=0) + 1e-30)
+    return ridge_coefficients(pooled, ridges[None], None, False)[0] * placed * whole[:, None]
 
 
 def _grams(values: Array, roots: Array, folds: list[slice], groups: Array) -> Array:
@@ -135,30 +151,9 @@ def _grams(values: Array, roots: Array, folds: list[slice], groups: Array) -> Ar
     return grams
 
 
-def _modes(innovations: Array, fold: slice, worth: float) -> tuple[Array, Array]:
-    """The leading directions of the samples outside the fold, ascending, and those inside it."""
-    d, n = innovations.shape
-    count = min(_MOST_MODES, d - 1, int(_MOST_FOR_MODES * n), n - (fold.stop - fold.start))
-    training = np.delete(innovations, fold, axis=1)
-    gram = training.T @ training if training.shape[1] < d else training @ training.T
-    values, vectors = (x[..., len(gram) - count :] for x in np.linalg.eigh(gram))
-    if len(gram) < d:
-        vectors = training @ (vectors / np.sqrt(values.clip(0) + 1e-12 * np.trace(gram) + 1e-300))
-    return vectors, innovations[:, fold].copy()
-
-
-def _alone(factor: Array, floor: float, innovations: Array) -> Array:
-    """What all other innovations leave of each, if `factor` has orthogonal columns."""
-    modes = factor / np.sqrt(floor + np.vecdot(factor.T, factor.T))
-    left = np.maximum(1 - np.vecdot(modes, modes), 1e-12)
-    return (innovations - modes @ (modes.T @ innovations)) / left[:, None]
-
-
 def _precision(links: Any, factor: Array, noise: Array) -> Precision:
     """For innovations of covariance FFᵀ + diag(noise), by Woodbury's identity."""
-    whitened = factor / np.sqrt(noise)[:, None]
-    root = np.linalg.cholesky(np.eye(factor.shape[1]) + whitened.T @ whitened)
-    return Precision(_rows_over(links, np.sqrt(noise)), whitened @ np.linalg.inv(root).T)
+    return Precision(_rows_over(links, np.sqrt(noise)), whitened_modes(factor, noise))
 
 
 def _rows_over(matrix: Any, scale: Array) -> Any:

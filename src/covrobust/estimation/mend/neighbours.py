@@ -32,12 +32,18 @@ class Graph:
     earlier: Array
     prior: Array
     around: Array
+    n_places: int = 0
+
+    @property
+    def by_place(self) -> Array:
+        """Which columns of `earlier` were chosen for their places."""
+        return np.arange(self.earlier.shape[1]) < self.n_places
 
     @classmethod
     def of_places(cls, earlier: Array, around: Array) -> "Graph":
         own, decay = np.arange(len(around))[:, None], np.exp(-_DECAY * np.arange(earlier.shape[1]))
         earlier, prior = np.where(earlier == ABSENT, own, earlier), decay * (earlier != ABSENT)
-        return cls(earlier, prior, np.where(around == ABSENT, own, around))
+        return cls(earlier, prior, np.where(around == ABSENT, own, around), earlier.shape[1])
 
 
 def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
@@ -63,7 +69,7 @@ def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
     if placed is None:
         return Graph(earlier, prior * np.exp(-P("decay2", 0.2) * np.arange(count)), around)
     return Graph(
-        np.hstack([placed.earlier, earlier]), np.hstack([placed.prior, prior]), placed.around
+        np.hstack([placed.earlier, earlier]), np.hstack([placed.prior, prior]), placed.around, placed.n_places
     )
 
 

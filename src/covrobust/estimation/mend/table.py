@@ -56,6 +56,7 @@ class Table:
     has_places: bool
     samples: Samples
     kept: Array
+    seed: int
 
     def error_scales(self, look: Look, counted: Array) -> Array:
         doubted = 1 - np.vdot(look.trust, counted) / (counted.sum() + 1e-9)
@@ -82,7 +83,7 @@ def start(
     look = units.look_at(data)
     trust = first_trust(look, look.known * kept, placed and placed.around)
     graph = correlated(look.given, trust * kept, placed)
-    table = Table(units, graph, placed is not None, samples, kept)
+    table = Table(units, graph, placed is not None, samples, kept, seed)
     return table, Look.unexplained(look.given, look.known, trust), rows
 
 
@@ -90,7 +91,7 @@ def _first_scores(units: Units, data: Array, samples: Samples, seed: int) -> lis
     """Each sample's mean size, and its distances from the candidate cores."""
     look = units.look_at(data)
     counts, sizes, _ = look.row_sums()[:, 0]
-    scores = sizes / np.maximum(counts, 1), *outlyingness(look.given.T.clip(-CLIP, CLIP), seed)
+    scores = sizes / np.maximum(counts, 1), *outlyingness(look.given.T.clip(-CLIP, CLIP), 1 - look.known.mean(axis=1), seed)
     return [for_season(x, samples.seasons) for x in scores]
 
 
@@ -114,7 +115,9 @@ def _in_order(
     if places is None or d < 2:
         order = np.argsort(marks, kind="stable")
         return Units(order, units.centre[order], units.unit[order]), None
-    near = places.neighbourhoods(min(NEIGHBOURS - PARTNERS, d - 1), marks)
+    counts = look.known.sum(axis=1)
+    shortness = (P("stages", 4) * (1 - counts / counts.max())).astype(int)
+    near = places.neighbourhoods(min(NEIGHBOURS - PARTNERS, d - 1), marks, shortness)
     order, around = near.order, places.surrounding(min(AROUND, d - 1), marks)
     ranks = np.append(np.argsort(order), ABSENT)
     graph, unit = Graph.of_places(ranks[near.own], ranks[around[order]]), units.unit[order]

@@ -1,0 +1,87 @@
+"""The modes that the features' innovations share, for each fold from the others.
+
+Arrays are features × samples.
+"""
+
+from typing import Any
+
+import numpy as np
+from P import P
+
+from ..._support import Array, ramp
+from ..noise_scales import VARIANCE_FLOOR
+from ..spectrum import Fold, held_out_spectrum
+
+_MOST_MODES = P("modes", 100)
+# The modes take no more than this share of the samples' degrees of freedom.
+_MOST_FOR_MODES = P("formodes", 0.4)
+# For a short history, the loadings on this many leading modes come from its trusted values alone.
+_LEADING = P("refit", 6)
+# A history is short as the share of its values that it lacks passes these.
+_SHORT = P("short", (0.25, 0.75))
+
+
+def fit_modes(
+    links: list[Any], centred: Array, trust: Array, weights: Array, folds: list[slice], least: Array
+) -> tuple[list[tuple[Array, Array]], Array]:
+    """For each fold's `links`, the factors and the noise variances of the innovations. Also the
+    held-out variance of what the others leave of each. No noise is under `least`.
+    """
+    (d, n), worth, counts = centred.shape, weights.sum(), trust @ weights
+    short = ramp(1 - counts / worth, *_SHORT)[:, None]
+    rows, count = centred * np.sqrt(weights / worth), min(_MOST_MODES, d - 1, int(_MOST_FOR_MODES * n))
+    spectra, loadings, held = [], [], []
+    for link, fold in zip(links, folds, strict=True):
+        innovations = link @ rows
+        training, own = np.delete(innovations, fold, axis=1), innovations[:, fold].copy()
+        # Filled values only repeat the last round's modes, so short histories have little say.
+        say = np.sqrt(1 - P("hush", 0.9) * short)
+        vectors = _directions(training * say, min(count, training.shape[1]))
+        along = np.square((vectors * say).T @ own).sum(axis=1)
+        spectra.append(Fold(along, float(np.vdot(own * say, own * say))))
+        if (some := np.flatnonzero(short)).size and count:
+            leading, seen = vectors[:, -_LEADING:], np.delete(trust[some], fold, axis=1)
+            found = _regressed(training[some], seen, (leading * say).T @ training, leading, worth)
+            leading[some] += short[some] * (found - leading[some])
+        loadings.append(vectors)
+        held.append(own)
+    floor, gains = held_out_spectrum(spectra, min(v.shape[1] for v in loadings), d, worth)
+    factors = [v[:, v.shape[1] - gains.size :] * np.sqrt(gains) for v in loadings]
+    floor = max(floor, VARIANCE_FLOOR)
+    noise = np.maximum(floor, least) + P("prior", 0.0) * short[:, 0]
+    missed = np.hstack([_alone(f, noise, u) for f, u in zip(factors, held, strict=True)])
+    own = np.maximum(np.vecdot(np.square(missed), trust) * worth / (counts + 1e-300), least)
+    noise = np.maximum(floor + short[:, 0] * (own - floor), least)
+    return [(factor, noise) for factor in factors], own
+
+
+def _directions(rows: Array, count: int) -> Array:
+    """The leading ones, ascending."""
+    gram = rows.T @ rows if rows.shape[1] < len(rows) else rows @ rows.T
+    values, vectors = (x[..., len(gram) - count :] for x in np.linalg.eigh(gram))
+    if len(gram) == len(rows):
+        return vectors
+    return rows @ (vectors / np.sqrt(values.clip(0) + 1e-12 * np.trace(gram) + 1e-300))
+
+
+def _regressed(rows: Array, trust: Array, scores: Array, vectors: Array, worth: float) -> Array:
+    """The rows' loadings on the `scores` where they have `trust`, drawn towards the typical ones."""
+    typical, k = vectors.mean(axis=0), len(scores)
+    ridges = P("lridge", 1.0) / worth / (np.mean(vectors**2, axis=0) - 0.9 * typical**2 + 1e-30)
+    grams = (trust @ (scores[:, None] * scores).reshape(k * k, -1).T).reshape(-1, k, k)
+    sides = (rows * trust) @ scores.T + ridges * typical
+    return np.linalg.solve(grams + np.diag(ridges), sides[..., None])[..., 0]
+
+
+def _alone(factor: Array, noise: Array, innovations: Array) -> Array:
+    """What all other innovations leave of each."""
+    modes, std = whitened_modes(factor, noise), np.sqrt(noise)[:, None]
+    left = np.maximum(1 - np.vecdot(modes, modes), 1e-12)[:, None]
+    return (innovations - (modes * std) @ ((modes / std).T @ innovations)) / left
+
+
+def whitened_modes(factor: Array, noise: Array) -> Array:
+    """G, for which I − GGᵀ is the inverse of FFᵀ + diag(noise) in units of the noise."""
+    whitened = factor / np.sqrt(noise)[:, None]
+    root = np.linalg.cholesky(np.eye(factor.shape[1]) + whitened.T @ whitened)
+    return whitened @ np.linalg.inv(root).T
