@@ -42,9 +42,13 @@ def run_loop(
     table, look, rows = start(data, samples, places, seed, known_rows)
     look = look if judging else Look.unexplained(look.given, look.known, look.known)
     model, yardstick, scores, kept, pulls = None, None, None, table.kept, np.ones(rows.size)
-    for _ in range(_ROUNDS):
+    for k in range(P("most", 10)):
         model = fit_model(look, rows, pulls, table, model)
         look = look.conditioned(model.by_fold, model.mean)
+        change = np.sqrt(np.mean(((1 - look.trust.mean(axis=1)) * np.log(model.gain).clip(max=0)) ** 2))
+        if P("v", 0): print(k, round(change, 3), end="; ")
+        if k >= _ROUNDS - 1 and change > P("tol", 0.03) and k < P("most", 10) - 1:
+            continue
         if judging:
             counted = look.known * ramp(kept, 0.25, 0.75)
             scale = table.error_scales(look, counted)
@@ -56,5 +60,7 @@ def run_loop(
             rows = kept = RowVerdict.of(look.row_sums(model.mean), table.kept, samples.seasons).trust
         reach = np.quantile(distances, _IN_FULL * kept.mean())
         pulls = (reach + 1e-9) / np.maximum(distances, reach + 1e-9)
+        if k >= _ROUNDS - 1:
+            break
     assert model is not None
     return Outcome(table, model, look, yardstick, scores)

@@ -41,6 +41,7 @@ class Model:
     mean: Array
     linked: Array
     own: Array
+    gain: Array
     rounds: int = 0
 
     def drawn_errors(self, trust: Array, seed: int, count: int = 1) -> Iterator[tuple[Any, ...]]:
@@ -69,20 +70,20 @@ def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model |
     centred = look.values - mean
     if last is not None:  # or a value would seem well predicted by gaps that were filled from it
         for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds):
-            centred[:, own] += P("draw", 1.0) * errors
+            centred[:, own] += np.minimum(last.gain, 1)[:, None] ** P("draw", 0.5) * errors
     centred *= pulls
-    last = last or Model([], mean, *np.full((2, len(mean)), _FIRST_NOISE))
+    last = last or Model([], mean, *np.ones((3, len(mean))))
     sizes = np.abs(centred)
     events = np.vecdot(sizes, counted) ** 2 / (np.vecdot(np.square(sizes), counted) + 1e-300)
     least = np.exp(-events / _EVENTS) + VARIANCE_FLOOR
-    links, linked = _regressions(centred, counted, folds, table.graph, last.linked)
+    links, linked = _regressions(centred, counted, folds, table.graph, np.minimum(last.linked, P("fn", _FIRST_NOISE)))
     linked = np.maximum(linked, least)
     # Modes are found in units of each feature's own noise, by a damped step of factor analysis.
     scale = np.sqrt(linked * np.minimum(last.own / last.linked, 1) ** P("damp", 0.5))
     links = [_rows_over(a, scale) for a in links]
     modes, own = fit_modes(links, centred, look.trust, weights, folds, least / scale**2)
     models = [_precision(a, *found) for a, found in zip(links, modes, strict=True)]
-    return Model(list(zip(folds, models, strict=True)), mean, linked, own * scale**2, last.rounds + 1)
+    return Model(list(zip(folds, models, strict=True)), mean, linked, own * scale**2, own * scale**2 / last.own, last.rounds + 1)
 
 
 def _folds(samples: Samples) -> list[slice]:

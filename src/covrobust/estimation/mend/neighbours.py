@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from P import P
 
-from ..._support import Array
+from ..._support import Array, ramp
 from ...linalg.places import ABSENT
 
 NEIGHBOURS = P("nb", 12)
@@ -14,8 +14,9 @@ PARTNERS = P("partners", 2)
 AROUND = 4
 # The prior variance of the k-th nearest place's coefficient is exp(−_DECAY · k) times the first's.
 _DECAY = P("decay", 0.2)
-# A partner's is its correlation to this power. So spectra get links, and stocks are left to modes.
-_CHOOSINESS = P("choosy", 30)
+# A partner gets a say as it leaves this many times less of a feature than the typical one does.
+# So spectra and twins get links, and what all features share is left to the modes.
+_CLOSER = P("closer", (1.2, 3.0))
 # Correlations are taken this many standard errors nearer to 0, since the best is partly luck.
 _LUCK = P("luck", 1.0)
 # Values are clipped at this many σ, so that no single one makes a correlation.
@@ -56,7 +57,8 @@ def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
     found = []
     for start in range(0, d, _STRIP):
         part = slice(start, start + _STRIP)
-        nearness = np.abs(rows[part] @ rows[: part.stop if placed else d].T)
+        nearness = np.abs(rows[part] @ rows.T)
+        unrelated = 1 - (np.vecdot(nearness, nearness)[:, None] - 1) / max(d - 1, 1)
         later = np.arange(nearness.shape[1]) - own[part]
         nearness[later == 0] = -1
         around = own[part] if placed else _best(nearness, max(min(AROUND, d - 1), 1))[0]
@@ -64,7 +66,7 @@ def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
         earlier, nearness = _best(nearness[:, : part.stop], count)
         earlier = np.where(nearness > 0, earlier, own[part])
         sure = _sure_correlations(rows[part], roots[part], rows[earlier], roots[earlier])
-        found.append((earlier, (sure.clip(0) * (nearness > 0)) ** _CHOOSINESS, around))
+        found.append((earlier, ramp(unrelated / (1 - sure.clip(0) ** 2), *_CLOSER) ** 2 * (nearness > 0), around))
     earlier, prior, around = map(np.vstack, zip(*found, strict=True))
     if placed is None:
         return Graph(earlier, prior * np.exp(-P("decay2", 0.2) * np.arange(count)), around)
