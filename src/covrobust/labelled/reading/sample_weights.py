@@ -15,6 +15,7 @@ from ...estimation.prepare.refusals import TooLittleData
 from ...estimation.prepare.samples import Samples
 from ..layout import Layout
 from ..matching.labels import align_labels
+from ..time.cycles import hours_and_months, places_in_cycles
 from ..time.dates import flat_labels, is_dated, sample_times, time_coordinate
 from ..time.durations import duration_seconds, fixed_seconds, plain_span
 from ..time.order import sample_order
@@ -32,25 +33,35 @@ _LEAST_WEIGHT = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """Some samples' `times`, which are seconds if `halflife` is a duration, and `given` weights."""
+    """Some samples' `times`, which are seconds if `halflife` is a duration, and `given` weights.
+
+    `clocks` are their `hours_and_months`.
+    """
 
     times: Array
     given: Array | None
     halflife: Halflife
+    clocks: Array | None
 
     def __getitem__(self, rows: slice) -> "Weighting":
         given = None if self.given is None else self.given[rows]
-        return Weighting(self.times[rows], given, self.halflife)
+        clocks = None if self.clocks is None else self.clocks[:, rows]
+        return Weighting(self.times[rows], given, self.halflife, clocks)
 
     def samples(self) -> Samples:
+        counted = slice(None) if self.given is None else self.given > 0
+        seasons = None if self.clocks is None else places_in_cycles(self.clocks, counted)
+        return Samples(self.times, self._weights(), seasons=seasons)
+
+    def _weights(self) -> Array | None:
         """The decay is measured back from the latest of these samples."""
         if self.given is None and self.halflife is None:
-            return Samples(self.times)
+            return None
         weights = np.ones(self.times.size) if self.given is None else self.given.copy()
         if (counted := weights > 0).any():
             shares = weights[counted] / weights.max() * self._decay(self.times[counted])
             weights[counted] = np.maximum(shares, _LEAST_WEIGHT)
-        return Samples(self.times, weights)
+        return weights
 
     def _decay(self, times: Array) -> Array | float:
         if self.halflife is None:
@@ -81,12 +92,13 @@ def _checked_halflife(value: Any, layout: Layout) -> Halflife:
 def member_weightings(layout: Layout, sample_weight: Any, halflife: Any) -> list[Weighting]:
     """One for each member of the batch."""
     halflife, times = _checked_halflife(halflife, layout), sample_order(layout)
+    clocks = hours_and_months(layout)
     if sample_weight is None:
-        return [Weighting(times, None, halflife)] * layout.count(layout.batch)
+        return [Weighting(times, None, halflife, clocks)] * layout.count(layout.batch)
     weights = matched_weights(sample_weight, layout)
     if weights.size and not weights.any():
         raise TooLittleData("sample_weight is zero for every sample. At least two need more.")
-    return [Weighting(times, given, halflife) for given in weights]
+    return [Weighting(times, given, halflife, clocks) for given in weights]
 
 
 def matched_weights(sample_weight: Any, layout: Layout) -> Array:

@@ -138,6 +138,13 @@ def flat_labels(layout: Layout, name: Hashable) -> pd.Index:
     )
 
 
+def label_positions(layout: Layout, name: Hashable) -> Array:
+    """For each flat sample, where it is among the `flat_labels` of a coordinate of the samples."""
+    variable = layout.labels.variables[name]
+    positions = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
+    return positions.set_dims({dim: layout.sizes[dim] for dim in layout.sample}).values.ravel()
+
+
 def sample_dates(layout: Layout, needed_for: str) -> Dates:
     """The date of each flat sample. If there is none, the error names what it is `needed_for`."""
     if layout in _dates_read:
@@ -149,9 +156,7 @@ def sample_dates(layout: Layout, needed_for: str) -> Dates:
             "none. Label them with dates, or give a number of samples."
         )
     dates = read_dates(flat_labels(layout, name))
-    variable = layout.labels.variables[name]
-    positions = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
-    spread = positions.set_dims({dim: layout.sizes[dim] for dim in layout.sample}).values.ravel()
+    spread = label_positions(layout, name)
     dates = Dates(dates.ticks[spread], dates.days[spread], dates.calendar)
     dates.ticks.flags.writeable = dates.days.flags.writeable = False
     return _dates_read.setdefault(layout, dates)
