@@ -7,6 +7,8 @@ LOWEST_PYTHON ?= python3.12
 LOWEST_VENV ?= .venv-lowest
 # A folder with the public data sets that docs/accuracy.md lists.
 DATA ?=
+# For bench-trials, such as "--save before.csv" and then "--against before.csv".
+OPTIONS ?=
 
 WITH_DATA = $(if $(DATA),--data $(DATA))
 IN_PARALLEL = --numprocesses auto --maxprocesses 4 --dist worksteal
@@ -17,6 +19,7 @@ LOWEST = $(LOWEST_VENV)/bin/python
 .PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
 .PHONY: scoreboard bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
 .PHONY: bench-filling bench-constants bench-forecasts bench-stability bench-climatology
+.PHONY: bench-trials
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -66,6 +69,9 @@ bench-accuracy: $(BENCH_VENV)/.has-bench
 
 scoreboard: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/scoreboard.py $(WITH_DATA)
+
+bench-trials: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/trials.py $(WITH_DATA) $(OPTIONS)
 
 bench-portfolios: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/portfolios.py $(WITH_DATA)
