@@ -44,6 +44,7 @@ def estimate_covariance(
     refit: bool | None = None,
     residual: Literal["local", "shrunk", "diagonal"] | None = None,
     cells: bool | None = None,
+    trusted: Any = None,
     standardize: bool = False,
     weights: Any = None,
     missing: Literal["impute", "drop", "raise"] = "impute",
@@ -95,6 +96,12 @@ def estimate_covariance(
     cells : bool, optional
         Draw single wild values towards their prediction, and list them in ``outlier_cells``. By
         default on wherever `refit` is.
+    trusted : labels, dict, mask or True, optional
+        What you know to be real, which is never set aside or altered. Give labels of samples, as
+        ``sel`` takes them: ``["2020-03-16", slice("2008-09", "2008-11")]``. A dict names their
+        dims: ``{"time": "2020-03", "asset": "XOM"}``. A Boolean mask may run along any of the
+        data's dims, and is matched by label. True trusts all. A sample with a trusted value is
+        kept, though its other values are still judged. Gaps are filled either way.
     standardize : bool
         Fit on robustly scaled features, for data in mixed units. The λs then refer to the scaled
         data; matrices come back in the data's units.
@@ -149,7 +156,7 @@ def estimate_covariance(
     """
     arguments = locals()
     settings = make_settings(**{name: arguments[name] for name in OPTION_NAMES})
-    return fit_data(data, dim, settings, weights, sample_weight, batch_dims, progress)[0]
+    return fit_data(data, dim, settings, weights, sample_weight, trusted, batch_dims, progress)[0]
 
 
 def fit_data(
@@ -158,6 +165,7 @@ def fit_data(
     settings: Settings,
     weights: Any,
     sample_weight: Any,
+    trusted: Any,
     batch_dims: Dims,
     progress: bool | None,
 ) -> tuple[CovarianceEstimate, Sequence[Fit], xr.DataArray]:
@@ -170,7 +178,7 @@ def fit_data(
     if settings.halflife is not None:
         notes += doubts_about_order(layout)
     with show_progress(progress):
-        fits = fit_members(array, layout, weights, settings, sample_weight=sample_weight)
+        fits = fit_members(array, layout, weights, settings, None, sample_weight, trusted)
     return _finish(layout, fits, skipped, notes, stacklevel=4), fits, array
 
 
@@ -181,6 +189,7 @@ def rolling_covariance(
     step: int | str | datetime.timedelta = 1,
     *,
     anchor: Literal["start", "end"] = "start",
+    trusted: Any = None,
     weights: Any = None,
     sample_weight: Any = None,
     halflife: float | str | datetime.timedelta | None = None,
@@ -217,6 +226,8 @@ def rolling_covariance(
         core and -2 all but one. By default up to 8, from 300 small windows on, and one off the
         main thread. It has no effect on chunked data, with a solver of your own, or in a process
         that is itself a worker.
+    trusted : labels, dict, mask or True, optional
+        As for `estimate_covariance`, in each window that holds such a value.
     weights, sample_weight, batch_dims, progress, **options
         As for `estimate_covariance`. With ``min_periods``, a window that has too little data is
         NaN, with a warning, and the run goes on.
@@ -255,7 +266,9 @@ def rolling_covariance(
     notes += doubts_about_bearings(data, skipped)
     notes += doubts_about_periods(layout, window=window, step=step)
     with show_progress(progress):
-        fits = fit_members(array, layout, weights, settings, windows, sample_weight, n_jobs)
+        fits = fit_members(
+            array, layout, weights, settings, windows, sample_weight, trusted, n_jobs
+        )
     return _finish(rolled, fits, skipped, notes, stacklevel=3, windows=windows)
 
 

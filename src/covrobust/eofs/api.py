@@ -26,6 +26,7 @@ def robust_eofs(
     dim: str | Iterable[str] | None = None,
     n_modes: float = 10,
     *,
+    trusted: Any = None,
     weights: Any = None,
     sample_weight: Any = None,
     halflife: float | str | datetime.timedelta | None = None,
@@ -46,7 +47,7 @@ def robust_eofs(
     n_modes : int or float
         How many modes to find. A fraction between 0 and 1 asks for the fewest that explain that
         share of the variance.
-    weights, sample_weight, halflife, batch_dims, progress, **options
+    trusted, weights, sample_weight, halflife, batch_dims, progress, **options
         As for `estimate_covariance`. With ``standardize=True``, the modes are those of the field
         divided by its fitted standard deviations, and then weighted.
 
@@ -79,7 +80,7 @@ def robust_eofs(
     settings = make_settings(halflife=halflife, **options)
     settings = replace(settings, n_modes=n_modes)
     estimate, fits, array = fit_data(
-        data, dim, settings, weights, sample_weight, batch_dims, progress
+        data, dim, settings, weights, sample_weight, trusted, batch_dims, progress
     )
     record = estimate._record
     n = record.layout.count(record.layout.sample)

@@ -71,6 +71,7 @@ def fit_members(
     settings: Settings,
     windows: Sequence[slice] | None = None,
     sample_weight: Any = None,
+    trusted: Any = None,
     n_jobs: int | None = None,
 ) -> list[Fit]:
     """One fit for each member, or for each member's windows of rows, in C order."""
@@ -92,7 +93,7 @@ def fit_members(
         for start in range(0, len(spans), run)
     ]
     features = feature_places(layout)
-    weightings = member_weightings(layout, sample_weight, settings.halflife)
+    weightings = member_weightings(layout, sample_weight, settings.halflife, trusted)
 
     def fitter(job: _Job) -> Callable[..., list[Fit]]:
         weighting = weightings[job.member][job.rows]

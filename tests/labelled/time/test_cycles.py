@@ -70,7 +70,7 @@ def test_places_spread_over_other_sample_dims():
 
 def irradiance():
     rng, times = np.random.default_rng(3), pd.date_range("2019-11", periods=40 * 24, freq="h")
-    height = np.maximum(np.sin(2 * np.pi * (times.hour.to_numpy() - 6) / 24) - 0.2, 0)
+    height = np.maximum(np.sin(2 * np.pi * (times.hour.to_numpy() - 6) / 24) - 0.5, 0)
     clearness = rng.uniform(0.2, 1, 40).repeat(24)[:, None] * rng.uniform(0.8, 1, (times.size, 4))
     noise = rng.normal(0, 0.4, clearness.shape)
     return pd.DataFrame(900 * height[:, None] * clearness + noise, times)

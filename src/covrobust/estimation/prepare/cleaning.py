@@ -1,14 +1,15 @@
 """Sorting a raw matrix into what can be fitted, and what is masked, constant or dropped."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
+from ...linalg.cells import fingerprints
 from ..settings import Settings
 from . import refusals
-from .fill_values import FillValue, find_fill_values, without_codes
+from .fill_values import FillValue, find_fill_values, sparing, without_codes
 from .overlap import interleaved_pair, separate_group
 from .refusals import Names, TooLittleData
 from .samples import Samples
@@ -72,7 +73,10 @@ def clean(
     refusals.check_magnitudes(data, scan, weights, names)
 
     rows, scan, notes = _usable_rows(data, scan, settings, names)
+    if samples.vouched is not None:
+        samples = replace(samples, vouched=_vouched_values(data, samples.vouched))
     fill_values = find_fill_values(data, scan, FEW_SAMPLES if settings.cells else None)
+    fill_values = [sparing(fill, samples.vouched) for fill in fill_values]
     if any(fill.cells is not None for fill in fill_values):
         data = without_codes(data, fill_values)
         scan = scan_matrix(data.select(rows, 0))
@@ -112,6 +116,18 @@ def clean(
 
 def _blanked(block: Array, counted: Array) -> Array:
     return np.where(counted[:, None], block, np.nan)
+
+
+def _vouched_values(data: Blocks, marked: Array) -> Array:
+    """A gap vouches for nothing. Equal rows share their marks, as a result knows rows by value."""
+    vouched = marked.copy()
+    if vouched.shape[1] > 1:
+        vouched &= ~np.concatenate(data.map(np.isnan), axis=data.axis)
+    _, first, group = np.unique(fingerprints(data), return_index=True, return_inverse=True)
+    copies = np.flatnonzero(first[group] != np.arange(group.size))
+    np.logical_or.at(vouched, first[group[copies]], vouched[copies])
+    vouched[copies] = vouched[first[group[copies]]]
+    return vouched
 
 
 def _usable_rows(

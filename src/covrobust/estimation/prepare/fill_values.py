@@ -28,11 +28,15 @@ _MOST_CODES = 3
 
 @dataclass(frozen=True, eq=False)
 class FillValue:
-    """The `rows` that hold a code. `cells` are the rows and columns where it is to become a gap."""
+    """The `rows` that hold a code. `cells` are the rows and columns where it is to become a gap.
+
+    It `is_trusted` if the user vouches for it somewhere, where it then stays.
+    """
 
     value: float
     rows: Array
     cells: Array | None = None
+    is_trusted: bool = False
 
 
 def is_common_code(values: Array | float) -> Array:
@@ -56,6 +60,15 @@ def find_fill_values(data: Blocks, scan: Scan, few_samples: float | None) -> lis
                 cells = _scattered_cells(data, value, varies, scan, few_samples)
             found.append(FillValue(value, rows, cells))
     return found
+
+
+def sparing(fill: FillValue, vouched: Array | None) -> FillValue:
+    """Without the cells that the user vouches for."""
+    if fill.cells is None or vouched is None:
+        return fill
+    stays = vouched[fill.cells[0], fill.cells[1] % vouched.shape[1]]
+    cells = None if stays.all() else fill.cells[:, ~stays]
+    return FillValue(fill.value, fill.rows, cells, bool(stays.any()))
 
 
 def codes_among(data: Blocks, rows: Array, columns: Array) -> list[tuple[float, Array]]:

@@ -56,7 +56,8 @@ def _fill_values(stages: Stages, names: Names) -> list[str]:
 
 
 def _code_message(fill: FillValue, names: Names) -> str:
-    fate = "" if fill.cells is None else " It was treated as missing."
+    where = " where it is not trusted" if fill.is_trusted else ""
+    fate = "" if fill.cells is None else f" It was treated as missing{where}."
     return (
         f"The value {fill.value:g} stands far from all others and is in {fill.rows.sum():,} of "
         f"{fill.rows.size:,} samples, the first at {names.sample(int(fill.rows.argmax()))}.{fate} "

@@ -43,6 +43,10 @@ def find_lone_samples(cleaned: Cleaned, settings: Settings, names: Names) -> Lon
     lone = cleaned.data.gather(0, _count_off_centre, (), (centre,)) > 0
     extremes = np.unique(np.concatenate([bound[bound != centre] for bound in bounds]))
     are_codes = lone.mean() < 0.5 and all(map(is_common_code, extremes))
+    if (vouched := cleaned.samples.vouched) is not None:
+        if vouched[lone].all():
+            return None
+        are_codes = are_codes and not vouched[lone].any()
     if not are_codes and lone.sum() > min(_MOST_LONE, FEW_SAMPLES * lone.size):
         return None
     first = names.sample(int(np.flatnonzero(cleaned.rows)[lone.argmax()]))

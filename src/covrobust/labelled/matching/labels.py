@@ -19,6 +19,12 @@ _MOST_OF_A_STEP = 0.1
 _ABSENT, _AMBIGUOUS = -1, -2
 
 
+class UnknownLabels(ValueError):
+    """An array has values that matter at labels that the fit lacks, such as the `first`."""
+
+    first: str
+
+
 def align_labels(x: xr.DataArray, layout: Layout, fill: float | None = None) -> xr.DataArray:
     """Select the fit's labels along the feature and batch dims that `x` has.
 
@@ -285,7 +291,9 @@ def _check_unused(x: xr.DataArray, dims: tuple[str, ...], used: Array, fill: flo
         place = ", ".join(
             f"{dim}={x.get_index(dim)[at[first]]}" for dim, at in zip(dims, cells, strict=True)
         )
-        raise ValueError(
+        error = UnknownLabels(
             f"{matters.sum():,} labels with a weight other than {fill:g} are not among the fitted "
             f"features, first {place}. Correct or drop them."
         )
+        error.first = place
+        raise error

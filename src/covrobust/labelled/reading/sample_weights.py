@@ -24,6 +24,7 @@ from .frames import as_pandas, from_frame, from_series
 from .inputs import numeric, without_kept_dims
 from .lists import as_array
 from .quantities import is_quantity
+from .trusted import vouched_values
 
 Halflife = float | datetime.timedelta | None
 
@@ -35,23 +36,26 @@ _LEAST_WEIGHT = 1e-300
 class Weighting:
     """Some samples' `times`, which are seconds if `halflife` is a duration, and `given` weights.
 
-    `clocks` are their `hours_and_months`.
+    `clocks` are their `hours_and_months`, and `vouched` is as in `Samples`.
     """
 
     times: Array
     given: Array | None
     halflife: Halflife
     clocks: Array | None
+    vouched: Array | None
 
     def __getitem__(self, rows: slice) -> "Weighting":
         given = None if self.given is None else self.given[rows]
         clocks = None if self.clocks is None else self.clocks[:, rows]
-        return Weighting(self.times[rows], given, self.halflife, clocks)
+        vouched = None if self.vouched is None else self.vouched[rows]
+        return Weighting(self.times[rows], given, self.halflife, clocks, vouched)
 
     def samples(self) -> Samples:
         counted = slice(None) if self.given is None else self.given > 0
         seasons = None if self.clocks is None else places_in_cycles(self.clocks, counted)
-        return Samples(self.times, self._weights(), seasons=seasons)
+        vouched = self.vouched if self.vouched is not None and self.vouched.any() else None
+        return Samples(self.times, self._weights(), seasons=seasons, vouched=vouched)
 
     def _weights(self) -> Array | None:
         """The decay is measured back from the latest of these samples."""
@@ -89,16 +93,19 @@ def _checked_halflife(value: Any, layout: Layout) -> Halflife:
     return datetime.timedelta(seconds=duration_seconds("halflife", value, times))
 
 
-def member_weightings(layout: Layout, sample_weight: Any, halflife: Any) -> list[Weighting]:
+def member_weightings(
+    layout: Layout, sample_weight: Any, halflife: Any, trusted: Any = None
+) -> list[Weighting]:
     """One for each member of the batch."""
     halflife, times = _checked_halflife(halflife, layout), sample_order(layout)
-    clocks = hours_and_months(layout)
+    clocks, masks = hours_and_months(layout), vouched_values(trusted, layout)
     if sample_weight is None:
-        return [Weighting(times, None, halflife, clocks)] * layout.count(layout.batch)
+        return [Weighting(times, None, halflife, clocks, mask) for mask in masks]
     weights = matched_weights(sample_weight, layout)
     if weights.size and not weights.any():
         raise TooLittleData("sample_weight is zero for every sample. At least two need more.")
-    return [Weighting(times, given, halflife, clocks) for given in weights]
+    members = zip(weights, masks, strict=True)
+    return [Weighting(times, given, halflife, clocks, mask) for given, mask in members]
 
 
 def matched_weights(sample_weight: Any, layout: Layout) -> Array:
