@@ -96,6 +96,46 @@ def test_rain_keeps_its_mean_and_never_falls_below_zero(rng, wet, rounding):
     )
 
 
+@pytest.mark.parametrize("trend", [False, True])
+@pytest.mark.parametrize(("freq", "years"), [("MS", 30), ("D", 3)])
+@pytest.mark.parametrize(
+    ("rate", "noise"), [(0.02, 0), (0.05, 0), (0.3, 0), (2, 0), (0.3, 1e-3), (0.3, 1e-9)]
+)
+def test_counts_keep_their_mean_in_any_units_and_lose_their_errors(
+    rng, rate, noise, freq, years, trend
+):
+    data = record(rng, years, 8, freq)
+    counts = data.copy(data=rng.poisson(rate, data.shape) + noise * rng.normal(size=data.shape))
+    found = (robust_climatology(0.1 * counts + 273, trend=trend) - 273) / 0.1
+    assert_allclose(found.mean(), counts.mean(), rtol=0.03)
+    wild = (data.time == data.time[100]).values[:, None]
+    found = robust_climatology(counts + 500 * wild, trend=trend)
+    assert_allclose(found.mean(), counts.mean(), rtol=0.03)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3, 0.6])
+@pytest.mark.parametrize("codes", [[-888], [1234.5], [-999, -888], [-777, 8888]])
+def test_any_recurring_code_counts_as_a_gap(rng, codes, share):
+    data = record(rng, 30, 4)
+    data[:, 1] = rng.gamma(2, 20, 360).round()
+    data[:, 2], data[:, 3] = rng.poisson(0.3, 360), 0.0
+    kept = rng.random(data.shape) > share
+    coded = data.where(kept, rng.choice(codes, data.shape))
+    expected = robust_climatology(data.where(kept))
+    assert rms((expected - plain(data.where(kept))) / data.std("time")) < 0.02
+    assert_allclose(robust_climatology(coded), expected, atol=1e-9)
+    assert_allclose(robust_climatology(coded.chunk(site=1)), expected, atol=1e-9)
+
+
+def test_a_real_bound_that_recurs_is_no_code(rng):
+    data = record(rng, 10, 3)
+    summer, noise = data.time.dt.month.isin([6, 7, 8]).values, rng.random(120)
+    data[:, 0] = np.where(summer, 1000 + noise, 0)  # polar daylight
+    data[:, 1] = np.where(summer, 60 * noise, 100)  # sea ice
+    data[:, 2], data[[6, 18, 30], 2] = -1.8, [0.5, 0.51, 0.52]  # water that rarely thaws
+    assert_allclose(robust_climatology(data), plain(data), atol=1e-9)
+
+
 def test_constant_masked_and_noiseless_features(rng):
     data = record(rng, 5)
     data[:, 0], data[:, 1], data[:, 2], data[:, 3] = np.nan, 0.1, 0.1, data.time.dt.month

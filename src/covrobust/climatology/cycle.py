@@ -1,6 +1,6 @@
 """Each feature's seasonal cycle and trend: least squares, in which a value counts by its trust."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from .._support import Array
-from .prepare.fill_values import COMMON_APART, is_common_code
-from .seasonal_trust import Excesses, SeasonalSizes, medians, rare_event_sizes
-from .tail_model import Population, bins
+from ..estimation.prepare.scaling import medians
+from ..estimation.trust import LOG_SCORES
+from .codes import blank_codes
+from .scores import seasonal_scores, tail_counts, trust_in
 
 MONTHS = 12
 # The fourth has a period of three months, which follows a monsoon but not a spell of weather.
@@ -19,6 +20,25 @@ _HARMONICS = 4
 _LEAST_YEARS = 1e-4
 # Features are fitted in blocks of about this many values, which bounds the temporaries.
 _VALUES_AT_A_TIME = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The `counts` of some features' scores, and the `codes` for missing data found among them.
+
+    A few years of one feature cannot tell a heavy tail from errors, but those of many can.
+    """
+
+    counts: Array
+    codes: frozenset[float]
+
+    @classmethod
+    def pooled(cls, parts: Iterable[Self]) -> Self:
+        counts, codes = np.zeros(LOG_SCORES.size), set[float]()
+        for part in parts:
+            counts += part.counts
+            codes |= part.codes
+        return cls(counts, frozenset(codes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,52 +74,45 @@ class Cycle:
         curvature = before - 2 * at + after
         return cls(months, _harmonics(phases), curvature[:, :, None] * curvature[:, None], years)
 
-    def tail_counts(self, values: Array) -> Array:
-        """The first pass: for each row of `values` (d, n), its histogram for `pooled_tails`."""
-        counts = np.zeros((len(values), bins.COUNT))
-        for rows, _, deviations in self._blocks(values):
-            counts[rows] = self._excesses(deviations).counts
-        return counts
+    def survey(self, values: Array) -> Survey:
+        """The first pass, over some rows of `values` (d, n)."""
+        return Survey.pooled(
+            Survey(tail_counts(self._scores(block)), codes)
+            for _, block, codes in self._blocks(values, frozenset())
+        )
 
-    def means(self, values: Array, population: Population) -> Array:
+    def means(self, values: Array, survey: Survey) -> Array:
         """The second pass: each row's mean at every sample. NaN for a row without values."""
         means = np.full(values.shape, np.nan)
-        for rows, centre, deviations in self._blocks(values):
-            trust = self._excesses(deviations).trust(population)
-            found = np.add(*self._least_squares(deviations, trust))
+        for rows, block, _ in self._blocks(values, survey.codes):
+            trust = trust_in(self._scores(block), survey.counts) * ~np.isnan(block)
+            centre = medians(block.T)[:, None]
+            found = self._least_squares(block - centre, trust)
             if self.years is None:  # harmonics would dip below 0 in a season without snow
-                trusted = np.nan_to_num(deviations) * trust
+                trusted = np.nan_to_num(block - centre) * trust
                 found = found.clip(trusted.min(axis=1)[:, None], trusted.max(axis=1)[:, None])
             means[np.ix_(rows, self._order)] = centre + found
         return means
 
-    def _blocks(self, values: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Some rows that have values, their medians, and their deviations in `_order`."""
+    def _blocks(
+        self, values: Array, known_codes: frozenset[float]
+    ) -> Iterator[tuple[Array, Array, frozenset[float]]]:
+        """Some rows that have values, those values in `_order`, and the codes that became gaps."""
         step = max(_VALUES_AT_A_TIME // values.shape[1], 1)
         present = np.flatnonzero(np.isfinite(values).any(axis=1))
         for start in range(0, present.size, step):
             rows = present[start : start + step]
             block = values[np.ix_(rows, self._order)].astype(float)
             block[~np.isfinite(block)] = np.nan
-            _blank_fill_codes(block)
-            centre = medians(block)[:, None]
-            yield rows, centre, block - centre
+            codes = blank_codes(block, known_codes)
+            yield rows, block, frozenset(codes)
 
-    def _excesses(self, deviations: Array) -> Excesses:
-        sizes = SeasonalSizes(deviations, self._slices)
-        standard = sizes.plausible_reach(), rare_event_sizes(deviations)
-        excesses = sizes.excesses(*standard)
-        is_smooth = self.terms.shape[1] != len(self.bridges)
-        if self.years is None and not is_smooth:
-            return excesses
-        # A trend, and the cycle's course within a month, have so far passed for scatter and may
-        # hide errors. Monthly means stay in, since one error can move those far.
-        cycle, line = self._least_squares(deviations, excesses.rough_trust)
-        left = deviations - line - is_smooth * cycle
-        return SeasonalSizes(left, self._slices).excesses(*standard)
+    def _scores(self, block: Array) -> Array:
+        times = None if self.years is None else self.years[self._order]
+        return seasonal_scores(block, self._slices, times)
 
-    def _least_squares(self, values: Array, trust: Array) -> tuple[Array, Array | float]:
-        """The cycle and the trend."""
+    def _least_squares(self, values: Array, trust: Array) -> Array:
+        """The cycle plus the trend."""
         terms, weighted = self.terms[self._order], np.nan_to_num(values) * trust
         counts = np.column_stack([trust[:, season].sum(axis=1) for season in self._slices])
         lacking = np.maximum(1 - counts, 0.0)
@@ -111,14 +124,14 @@ class Cycle:
 
         cycle = cycle_of(weighted)
         if self.years is None:
-            return cycle, 0.0
+            return cycle
         # The slope is that on what the cycle leaves of time (Frisch and Waugh, *Partial time
         # regressions as compared with individual trends*).
         years = _within_reach(self.years[self._order], ~np.isnan(values))
         left = years - (in_cycle := cycle_of(years * trust))
         spread = (trust * (left**2 + _LEAST_YEARS**2)).sum(axis=1, keepdims=True)
         slope = ((weighted - trust * cycle) * left).sum(axis=1, keepdims=True) / spread
-        return cycle - slope * in_cycle, slope * years
+        return cycle + slope * (years - in_cycle)
 
     @cached_property
     def _order(self) -> Array:
@@ -133,20 +146,6 @@ class Cycle:
     def _products(self) -> Array:
         terms = self.terms[self._order]
         return terms[:, :, None] * terms[:, None]
-
-
-def _blank_fill_codes(values: Array) -> None:
-    """Make gaps of a recurring code such as −999. Codes may be too many to pass for errors."""
-    for extreme in (np.fmin, np.fmax):
-        codes = extreme.reduce(values, axis=1)
-        for row in np.flatnonzero(is_common_code(codes)):
-            holds = values[row] == codes[row]
-            others = values[row, ~holds & ~np.isnan(values[row])]
-            apart = others.size and np.abs(others - codes[row]).min() > COMMON_APART * np.ptp(
-                others
-            )
-            if apart and holds.sum() > 1:
-                values[row, holds] = np.nan
 
 
 def _harmonics(phases: Array) -> Array:

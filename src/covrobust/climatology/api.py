@@ -8,17 +8,15 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from ._support import Array, CovrobustWarning, check_flag, warn_caller
-from .estimation.seasonal_cycle import MONTHS, Cycle
-from .estimation.seasonal_trust import pooled_tails
-from .estimation.tail_model import Population, bins
-from .labelled.layout import Layout
-from .labelled.reading.inputs import data_variables, find_sample_dims, read_input
-from .labelled.reading.quantities import doubts_about_bearings
-from .labelled.time.dates import sample_dates, time_coordinate
-from .labelled.time.order import sample_order
-from .labelled.time.seasons import Seasons
-from .results.patching import patched
+from .._support import Array, CovrobustWarning, check_flag, warn_caller
+from ..labelled.layout import Layout
+from ..labelled.reading.inputs import data_variables, find_sample_dims, read_input
+from ..labelled.reading.quantities import doubts_about_bearings
+from ..labelled.time.dates import sample_dates, time_coordinate
+from ..labelled.time.order import sample_order
+from ..labelled.time.seasons import Seasons
+from ..results.patching import patched
+from .cycle import MONTHS, Cycle, Survey
 
 _TOO_SHORT = (
     "Most calendar months occur in only one year of the data, so the climatology is much the same "
@@ -184,27 +182,20 @@ def _means(array: xr.DataArray, dims: tuple[str, ...], model: Cycle) -> xr.DataA
     def rows(values: Array) -> Array:
         return np.reshape(values, (-1, model.seasons.size))
 
-    def counts_of(values: Array) -> Array:
-        return model.tail_counts(rows(values)).reshape(*values.shape[: -len(dims)], bins.COUNT)
+    def survey_of(values: Array) -> Survey:
+        return model.survey(rows(values))
 
-    def means_of(values: Array, population: Population) -> Array:
-        return model.means(rows(values), population).reshape(values.shape)
+    def means_of(values: Array, survey: Survey) -> Array:
+        return model.means(rows(values), survey).reshape(values.shape)
 
     ordered = array.variable.transpose(..., *dims)
     if array.chunks is None:
-        means = means_of(ordered.values, pooled_tails(counts_of(ordered.values)))
+        means = means_of(ordered.values, survey_of(ordered.values))
     else:
-        import dask.array
+        import dask
 
         values = ordered.chunk({dim: -1 if dim in dims else "auto" for dim in array.dims}).data
-        axes = ",".join(f"axis{k}" for k in range(len(dims)))
-        counts = dask.array.apply_gufunc(
-            counts_of,
-            f"({axes})->(bin)",
-            values,
-            output_dtypes=float,
-            output_sizes={"bin": bins.COUNT},
-        )
-        population = dask.delayed(pooled_tails)(counts)
-        means = values.map_blocks(means_of, population, meta=np.empty((0,) * values.ndim))
+        parts = map(dask.delayed(survey_of), values.to_delayed(optimize_graph=False).flat)
+        survey = dask.delayed(Survey.pooled)(list(parts))
+        means = values.map_blocks(means_of, survey, meta=np.empty((0,) * values.ndim))
     return array.copy(data=xr.Variable(ordered.dims, means).transpose(*array.dims).data)
