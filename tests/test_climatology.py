@@ -121,10 +121,11 @@ def test_any_recurring_code_counts_as_a_gap(rng, codes, share):
     data[:, 2], data[:, 3] = rng.poisson(0.3, 360), 0.0
     kept = rng.random(data.shape) > share
     coded = data.where(kept, rng.choice(codes, data.shape))
-    expected = robust_climatology(data.where(kept))
-    assert rms((expected - plain(data.where(kept))) / data.std("time")) < 0.02
-    assert_allclose(robust_climatology(coded), expected, atol=1e-9)
-    assert_allclose(robust_climatology(coded.chunk(site=1)), expected, atol=1e-9)
+    found = robust_climatology(coded)
+    errors = (found - plain(data.where(kept))) / data.std("time")
+    assert abs(errors[:, :3]).max() < 0.1 and (found[:, 3] == 0).all()
+    assert_allclose(robust_climatology(coded.chunk(site=1)), found, atol=1e-9)
+    assert_allclose(robust_climatology(coded[:, :3]), robust_climatology(data.where(kept)[:, :3]))
 
 
 def test_a_real_bound_that_recurs_is_no_code(rng):

@@ -16,7 +16,7 @@ _TAIL = Tail(top=0.04, shapes=(0.02, 0.15), least_step=0.3, wariness=3.0)
 # Trust is full up to the second score, whatever the tail: counts come in clusters, as errors do.
 _ORDINARY = (5.5, 4.0)
 # Scores shape the tail fully up to the second of these, so a crowd of gross errors cannot.
-_PLAUSIBLE = (20.0, 10.0)
+_PLAUSIBLE = (40.0, 20.0)
 # Sizes that more than this share of the values reach are real, however far out they lie.
 _MOST_WRONG = 1 / 7
 # Rain's spread shows only in its largest values, so the year's is read where this share pass.
