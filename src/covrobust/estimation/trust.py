@@ -99,6 +99,7 @@ class TrustCurve:
 def _before_second_peak(counts: Array) -> Array:
     reached = np.cumsum(counts)
     nearby, top = _nearby(reached) + 1, ramp(1 - reached / (reached[-1] + 1e-9), *_THINNING)
+    top *= ramp(np.exp(LOG_SCORES), *P("beyond", (1.2, 1.8)))
     rarest = np.minimum.accumulate((nearby + 2 * np.sqrt(nearby)) / (top + 1e-9))
     return np.minimum.accumulate(ramp(nearby / rarest, *_SECOND_PEAK))
 

@@ -66,11 +66,10 @@ class FactoredCovariance:
     def matrix(self) -> Array:
         if not len(self.links):
             return _gram(self.factor, self.noise, self.masked)
-        size = self.noise.size
-        matrix = np.empty((size, size))
-        for start in range(0, size, _STRIP):
-            stop = min(start + _STRIP, size)
-            strip = self.product(np.eye(stop - start, size, start))[:, :stop]
+        matrix, factor = self.links.covariance(self.noise), self.factor
+        for start in range(0, len(matrix), _STRIP):
+            stop = min(start + _STRIP, len(matrix))
+            strip = matrix[start:stop, :stop] + factor[start:stop] @ factor[:stop].T
             corner = strip[:, start:]
             strip[:, start:] = (corner + corner.T) / 2
             matrix[start:stop, :stop], matrix[:stop, start:stop] = strip, strip.T

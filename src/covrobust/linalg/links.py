@@ -110,6 +110,17 @@ class Links:
         matrix = self._lower.T if transposed else self._lower
         return spsolve_triangular(matrix, columns, lower=not transposed, unit_diagonal=True)
 
+    def covariance(self, noise: Array) -> Array:
+        """A⁻¹ diag(noise) A⁻ᵀ. A feature's covariances with earlier ones are its neighbours'."""
+        matrix, done = np.diag(noise), np.ones(self.size, dtype=bool)
+        done[self.features] = False
+        for start, stop in itertools.pairwise([*_run_starts(self.features).tolist(), len(self)]):
+            own, near, weights = self.features[start], self.neighbours[start:stop], self.weights[start:stop]
+            row = weights @ matrix[near] * done
+            row[own], done[own] = noise[own] + weights @ row[near], True
+            matrix[own] = matrix[:, own] = row
+        return matrix
+
     def variances(self, noise: Array) -> Array:
         """The diagonal of A⁻¹ diag(noise) A⁻ᵀ."""
         found = noise.copy()

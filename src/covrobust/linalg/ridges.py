@@ -4,6 +4,9 @@ import numpy as np
 
 from .._support import Array
 
+# Up to this many features, the regressions take under a tenth of a second without a compiler.
+MOST_UNCOMPILED = 600
+
 
 def ridge_coefficients(grams: Array, ridges: Array, without: Array | None, compiled: bool) -> Array:
     """For `grams` (t, 1 + m, 1 + m) and positive `ridges` (t, m), the coefficients (k, t, m).

@@ -9,6 +9,7 @@ import numpy as np
 from ..._support import Array
 from .precision import Precision
 
+Models = Sequence[tuple[slice, Precision]]
 # In σ. No value adds more than this to its sample's size.
 _LARGE = 10.0
 
@@ -33,17 +34,21 @@ class Look:
         """Before there is any model, all that is not trusted is at the median."""
         return cls(given, known, trust, given * trust, given, np.zeros(given.shape[1]))
 
-    def conditioned(self, models: Sequence[tuple[slice, Precision]], mean: Array) -> "Look":
-        """Under a model for each stretch of samples. Value j's error is (Px)ⱼ / Pⱼⱼ."""
-        values, errors = np.empty((2, *self.given.shape))
-        squares = np.empty(self.squares.size)
-        for own, model in models:
-            given, trust = self.given[:, own] - mean, np.ascontiguousarray(self.trust[:, own])
-            found, pulls = model.conditioned(self.values[:, own] - mean, given, trust)
-            values[:, own], squares[own] = found + mean, np.einsum("ji,ji->i", found, pulls)
-            errors[:, own] = given - found + pulls / model.diagonal
-        errors *= self.known
-        return Look(self.given, self.known, self.trust, values, errors, squares.clip(0))
+    def conditioned(self, models: Models, mean: Array, trust: Array | None = None) -> "Look":
+        """Under a model for each stretch of samples. Value j's error is (Px)ⱼ / Pⱼⱼ.
+
+        With a new `trust`, the models are taken to be the last ones, and only changes are followed.
+        """
+        changed = None if trust is None else (trust != self.trust).any(axis=0)
+        trust = self.trust if trust is None else trust
+        values, errors, squares = self.values.copy(), self.errors.copy(), self.squares.copy()
+        for fold, model in models:
+            own = fold if changed is None else fold.start + np.flatnonzero(changed[fold])
+            if (given := self.given[:, own] - mean).size:
+                found, pulls = model.conditioned(values[:, own] - mean, given, trust[:, own])
+                values[:, own], squares[own] = found + mean, np.einsum("ji,ji->i", found, pulls)
+                errors[:, own] = (given - found + pulls / model.diagonal) * self.known[:, own]
+        return Look(self.given, self.known, trust, values, errors, squares.clip(0))
 
     @property
     def distances(self) -> Array:

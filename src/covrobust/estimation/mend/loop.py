@@ -42,19 +42,19 @@ def run_loop(
     table, look, rows = start(data, samples, places, seed, known_rows)
     look = look if judging else Look.unexplained(look.given, look.known, look.known)
     model, yardstick, scores, kept, pulls = None, None, None, table.kept, np.ones(rows.size)
-    for k in range(P("most", 10)):
+    for k in range(P("most", 7)):
         model = fit_model(look, rows, pulls, table, model)
         look = look.conditioned(model.by_fold, model.mean)
         change = np.sqrt(np.mean(((1 - look.trust.mean(axis=1)) * np.log(model.gain).clip(max=0)) ** 2))
         if P("v", 0): print(k, round(change, 3), end="; ")
-        if k >= _ROUNDS - 1 and change > P("tol", 0.03) and k < P("most", 10) - 1:
+        if k >= _ROUNDS - 1 and change > P("tol", 0.03) and k < P("most", 7) - 1:
             continue
         if judging:
-            counted = look.known * ramp(kept, 0.25, 0.75)
+            counted = look.known * (ramp(kept, 0.25, 0.75) * table.loud)
             scale = table.error_scales(look, counted)
-            look = with_suspects(look, scale, table.graph.around).conditioned(model.by_fold, model.mean)
-            look, scores, yardstick = judge_values(look, counted, scale, table.graph.around)
-            look = look.conditioned(model.by_fold, model.mean)
+            look = look.conditioned(model.by_fold, model.mean, with_suspects(look, scale, table.graph.around))
+            trust, scores, yardstick = judge_values(look, counted, scale, table.graph.around)
+            look = look.conditioned(model.by_fold, model.mean, trust)
         distances = look.distances
         if known_rows is None:
             rows = kept = RowVerdict.of(look.row_sums(model.mean), table.kept, samples.seasons).trust

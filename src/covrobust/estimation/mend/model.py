@@ -8,7 +8,7 @@ import numpy as np
 from P import P
 
 from ..._support import Array
-from ...linalg.ridges import ridge_coefficients, squared_errors
+from ...linalg.ridges import MOST_UNCOMPILED, ridge_coefficients, squared_errors
 from ...linalg.routes import is_small
 from ..noise_scales import VARIANCE_FLOOR
 from ..prepare.samples import FOLDS, Samples
@@ -110,7 +110,7 @@ def _regressions(
     if linked.size:
         grams = _grams(centred, np.sqrt(counted), folds, groups[linked])
         total, prior = grams.sum(axis=0), prior[linked][:, used]
-        ridges, compiled = _RIDGE / (prior + 1e-30), not is_small(centred.size)
+        ridges, compiled = _RIDGE / (prior + 1e-30), d > MOST_UNCOMPILED or not is_small(centred.size)
         usual = _usual_coefficients(total, noise[linked], (prior > 0) * graph.by_place[used]) * P("pool", 1)
 
         def fitted(noise: Array, without: Array | None) -> Array:

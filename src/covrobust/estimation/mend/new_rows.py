@@ -8,7 +8,7 @@ import numpy as np
 from ..._support import Array, ramp
 from ...linalg.factored import FactoredCovariance
 from ..trust import TrustCurve
-from .look import Look
+from .look import Look, Models
 from .loop import Outcome
 from .precision import Precision
 from .sizes import clipped_means
@@ -26,16 +26,18 @@ _VALUES_AT_A_TIME = 2**18
 
 
 def judge_unseen(
-    look: Look, models: Sequence[tuple[slice, Precision]], mean: Array, yardstick: Yardstick
+    look: Look, models: Models, mean: Array, yardstick: Yardstick
 ) -> tuple[Look, Array]:
     """The last look at these samples, and their values' scores."""
     sizes = np.abs(look.given)
     level = clipped_means(sizes, look.known, 0).clip(1, MOST_VOLATILE)
     look = Look.unexplained(look.given, look.known, look.known * ramp(sizes / level, *SUSPECT))
-    look = with_suspects(look.conditioned(models, mean), yardstick.scale, yardstick.around)
+    look = look.conditioned(models, mean)
+    look = look.conditioned(models, mean, with_suspects(look, yardstick.scale, yardstick.around))
     for _ in range(_LOOKS):
-        look, scores = yardstick.judge(look.conditioned(models, mean))
-    return look.conditioned(models, mean), scores
+        trust, scores = yardstick.judge(look)
+        look = look.conditioned(models, mean, trust)
+    return look, scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ class Limits:
         mean = ((location[varies] - units.centre) / unit)[:, None]
         step = max(_VALUES_AT_A_TIME // varies.size, 1)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            look = judge_unseen(units.look_at(rows[part]), [(slice(None), model)], mean, yardstick)
+            look = judge_unseen(units.look_at(rows[part]), [(slice(0, None), model)], mean, yardstick)
             wild[part, varies] = (look[0].trust < look[0].known / 2).T
         return wild
 

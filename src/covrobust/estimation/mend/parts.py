@@ -80,9 +80,7 @@ def _trust_as_used(look: Look, outcome: Outcome, samples: Samples, settings: Set
 
 def _row_sums(look: Look, trust: Array, models: list, outcome: Outcome) -> Array:
     """Rows answer for all the values that stay."""
-    if not np.array_equal(trust, look.trust):
-        look = replace(look, trust=trust).conditioned(models, outcome.model.mean)
-    return look.row_sums(outcome.model.mean)
+    return look.conditioned(models, outcome.model.mean, trust).row_sums(outcome.model.mean)
 
 
 def _whole(

@@ -14,6 +14,8 @@ from ..._support import Array
 # A sample is settled once its free values are this near their solution, in conditional variances.
 _SETTLED = 0.003
 _MOST_STEPS = 40
+# Up to this many features, products are quicker with the whole matrix.
+_MOST_FOR_DENSE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Precision:
 
     @cached_property
     def _transposed(self) -> Any:
-        return self.root.T.tocsr()
+        return self.root.T
 
     @cached_property
     def _low_rank(self) -> Array:
@@ -36,12 +38,22 @@ class Precision:
     @cached_property
     def diagonal(self) -> Array:
         """As a column."""
+        if len(self.modes) <= _MOST_FOR_DENSE:
+            return np.diag(self._dense).clip(1e-12)[:, None]
         sparse = np.bincount(self.root.indices, self.root.data**2, len(self.modes))
         return np.maximum(sparse - np.vecdot(self._low_rank, self._low_rank), 1e-12 * sparse)[
             :, None
         ]
 
+    @cached_property
+    def _dense(self) -> Array:
+        root = self.root.toarray()
+        low_rank = root.T @ self.modes
+        return root.T @ root - low_rank @ low_rank.T
+
     def times(self, columns: Array) -> Array:
+        if len(columns) <= _MOST_FOR_DENSE:
+            return self._dense @ columns
         product = self._transposed @ (self.root @ columns)
         product -= self._low_rank @ (self._low_rank.T @ columns)
         return product
@@ -85,8 +97,8 @@ class Precision:
         """Solves (P + stiffness) move = force among each sample's free values, by conjugate
         gradients. Each sample stops by itself, so that none depends on the others.
         """
-        give = (1 - trust) / self.diagonal
-        moves, direction = np.zeros(force.shape), force * give
+        give, active = (1 - trust) / self.diagonal, np.arange(trust.shape[1])
+        found, moves, direction = np.zeros(force.shape), np.zeros(force.shape), force * give
         size, goal = _products(force, direction), _SETTLED * (1 - trust).sum(axis=0)
         for _ in range(_MOST_STEPS):
             pushed = self.times(direction)
@@ -102,7 +114,14 @@ class Precision:
             size *= going
             direction *= size / np.maximum(before, 1e-300)
             direction += eased
-        return moves
+            if going.mean() < 0.5:
+                found[:, active] = moves
+                state = active, size, goal, moves, direction, force, give, stiffness
+                active, size, goal, moves, direction, force, give, stiffness = (
+                    x.compress(going, -1) for x in state
+                )
+        found[:, active] = moves
+        return found
 
 
 def _products(first: Array, second: Array) -> Array:

@@ -23,6 +23,10 @@ _STRAGGLERS = 0.01
 _FEWEST_IN_SEASON = (4, 10)
 # By chance, a season's level is seldom this many times that of all.
 _SEASON_BY_CHANCE = 1.3
+# In a cycle of more places than this, each also gets the level of those beside it.
+_FEWEST_TO_BLUR = 6
+# Scores are raised by this share of their mean, so that those of dry days are not 0.
+_QUIETEST = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +59,31 @@ class RowVerdict:
         return cls(np.minimum(*trust), np.maximum(*ratios))
 
 
-def for_season(scores: Array, seasons: Array | None) -> Array:
-    """The scores over their usual level, which is higher where large ones recur, as by daylight.
+def season_levels(scores: Array, seasons: Array | None) -> Array:
+    """For each sample, how many times higher the scores are in its season, as they are by daylight.
 
     Each row of `seasons` gives the samples' places in one cycle, counted from 0.
     """
-    scores = scores + 1e-6 * min(scores.mean(), 1) + 1e-300
+    found = np.ones(scores.size)
     for places in [] if seasons is None else seasons:
-        counts, ordered = np.bincount(places), scores[np.lexsort((scores, places))]
-        quartiles = ordered[np.minimum(np.cumsum(counts) - counts + counts // 4, places.size - 1)]
-        levels = quartiles / np.partition(scores, scores.size // 4)[scores.size // 4]
+        left, counts = _positive(scores / found), np.bincount(places)
+        ranks = np.minimum(np.cumsum(counts) - counts + counts // 4, places.size - 1)
+        levels = left[np.lexsort((left, places))[ranks]] / np.sort(left)[left.size // 4]
         levels = np.maximum(levels / _SEASON_BY_CHANCE, 1) ** ramp(counts, *_FEWEST_IN_SEASON)
-        scores = scores / np.max([np.roll(levels, k) for k in (-1, 0, 1)], axis=0)[places]
+        if counts.size > _FEWEST_TO_BLUR:  # a season may begin in the middle of a month
+            levels = np.max([np.roll(levels, k) for k in (-1, 0, 1)], axis=0)
+        found *= levels[places]
+    return found
+
+
+def for_season(scores: Array, seasons: Array | None) -> Array:
+    """The scores over their season's level, with a median of 1."""
+    scores = _positive(scores) / season_levels(scores, seasons)
     return scores / median(scores)
+
+
+def _positive(scores: Array) -> Array:
+    return scores + _QUIETEST * min(scores.mean(), 1) + 1e-300
 
 
 def apart(scores: Array) -> Array:

@@ -13,12 +13,14 @@ from ..prepare.scaling import medians
 from .cores import lowest, outlyingness
 from .look import Look
 from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Graph, correlated, mean_around
-from .rows import apart, for_season
+from .rows import apart, for_season, season_levels
 from .sizes import feature_scales
 from .values import first_trust
 
 # In σ. Any value beyond this is as wild as can be.
 _FARTHEST = 1e6
+# A season that is over this many times quieter than the loudest says little of a value's size.
+_QUIET_SEASON = 3.0
 # With places, a feature's scale is at least this share of that around it.
 _LIKE_THOSE_AROUND = P("like", 0.7)
 # And no feature's is under this share of the median, in their own units.
@@ -48,7 +50,8 @@ class Units:
 class Table:
     """The features stand in an order that does not depend on the columns' own.
 
-    `samples` are in the order of time. `kept` leaves out those that lie plainly apart.
+    `samples` are in the order of time. `kept` leaves out those that lie plainly apart, and
+    `loud` those of a quiet season.
     """
 
     units: Units
@@ -56,6 +59,7 @@ class Table:
     has_places: bool
     samples: Samples
     kept: Array
+    loud: Array
     seed: int
 
     def error_scales(self, look: Look, counted: Array) -> Array:
@@ -69,38 +73,45 @@ def start(
     data: Array, samples: Samples, places: Places | None, seed: int, rows: Array | None
 ) -> tuple[Table, Look, Array]:
     """For samples × features: the table, a first look, and the `rows`' trust unless it is known."""
+    units = _robust_units(data, kept := np.ones(len(data)) if rows is None else rows)
+    levels = season_levels(_sizes(units.look_at(data)), samples.seasons)
+    loud = np.minimum(_QUIET_SEASON * levels / levels.max(), 1) ** 2
+    if loud.min() < 1:
+        units = _robust_units(data, kept, loud)
     if rows is None:
-        scores = _first_scores(units := _robust_units(data, np.ones(len(data))), data, samples, seed)
+        scores = _first_scores(units, data, samples, seed)
         kept = 1 - np.max([apart(x) for x in scores], axis=0)
         if kept.min() < 1:  # once more, so that those that lie plainly apart have no say
-            units, some = _robust_units(data, kept), kept > 0
+            units, some = _robust_units(data, kept, loud), kept > 0
             scores = _first_scores(units, data[some], samples.select(some), seed)
         rows = kept.copy()
         rows[kept > 0] *= np.min([lowest(x, P("core", 0.5)) for x in scores], axis=0)
-    else:
-        units = _robust_units(data, kept := rows)
     units, placed = _in_order(units, units.look_at(data), kept, places)
     look = units.look_at(data)
-    trust = first_trust(look, look.known * kept, placed and placed.around)
+    trust = first_trust(look, look.known * kept * loud, placed and placed.around)
     graph = correlated(look.given, trust * kept, placed)
-    table = Table(units, graph, placed is not None, samples, kept, seed)
+    table = Table(units, graph, placed is not None, samples, kept, loud, seed)
     return table, Look.unexplained(look.given, look.known, trust), rows
+
+
+def _sizes(look: Look) -> Array:
+    return np.sqrt(np.abs(look.given)).sum(axis=0) ** 2 / np.maximum(look.known.sum(axis=0), 1) ** 2
 
 
 def _first_scores(units: Units, data: Array, samples: Samples, seed: int) -> list[Array]:
     """Each sample's mean size, and its distances from the candidate cores."""
     look = units.look_at(data)
-    counts, sizes, _ = look.row_sums()[:, 0]
-    scores = sizes / np.maximum(counts, 1), *outlyingness(look.given.T.clip(-CLIP, CLIP), 1 - look.known.mean(axis=1), seed)
+    sizes = look.row_sums()[1, 0] / np.maximum(look.known.sum(axis=0), 1)
+    scores = sizes, *outlyingness(look.given.T.clip(-CLIP, CLIP), 1 - look.known.mean(axis=1), seed)
     return [for_season(x, samples.seasons) for x in scores]
 
 
-def _robust_units(data: Array, kept: Array) -> Units:
+def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     centre = np.nan_to_num(medians(data, kept))
     sizes = np.abs(data.T - centre[:, None], order="C")
     known, sizes = ~np.isnan(sizes), np.fmax(sizes, 0.0)
     largest = np.maximum(sizes.max(axis=1), 1e-290)
-    unit = largest * feature_scales(sizes / largest[:, None], known * kept, P("uclip", 0.2))
+    unit = largest * feature_scales(sizes / largest[:, None], known * (kept * loud), P("uclip", 0.2))
     # Where most values are tied, as among counts, the others show the size of an event.
     unit *= np.sqrt(np.maximum(known @ kept / ((sizes > 0) @ kept + 1), 1) ** P("tied", 1))
     return Units(np.arange(centre.size), centre, np.where(unit > 0, unit, largest))

@@ -1,6 +1,6 @@
 """From each value's error to its score and its trust. Arrays are features × samples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from P import P
@@ -45,8 +45,8 @@ class Yardstick:
     weights: Array
     curve: TrustCurve
 
-    def judge(self, look: Look) -> tuple[Look, Array]:
-        """The look with a new trust, and the scores."""
+    def judge(self, look: Look) -> tuple[Array, Array]:
+        """The values' new trust, and the scores."""
         sizes = np.abs(look.errors) / self.scale[:, None]
         scores = _scored(sizes, _signs(look, sizes, self.around), self.weights)
         return _revised(look, self.curve(scores), sizes, self.around), scores
@@ -54,7 +54,7 @@ class Yardstick:
 
 def judge_values(
     look: Look, counted: Array, scale: Array, around: Array
-) -> tuple[Look, Array, Yardstick]:
+) -> tuple[Array, Array, Yardstick]:
     """As `Yardstick.judge`, by a yardstick that is fitted to the values that are `counted`."""
     errors = look.errors / scale[:, None]
     signs = _signs(look, sizes := np.abs(errors), around)
@@ -64,8 +64,8 @@ def judge_values(
     return _revised(look, trust, sizes, around), scores, Yardstick(scale, around, weights, curve)
 
 
-def with_suspects(look: Look, scale: Array, around: Array) -> Look:
-    """Without trust in the largest errors, which would else spill over and so excuse themselves."""
+def with_suspects(look: Look, scale: Array, around: Array) -> Array:
+    """The trust without the largest errors, which would else spill over and excuse themselves."""
     sizes = np.abs(look.errors) / scale[:, None]
     level = np.clip(_SIGMA * clipped_means(sizes, look.known, 0), 1, MOST_VOLATILE)
     trust = np.minimum(ramp(sizes / level, *SUSPECT), look.trust + 1 - look.known)
@@ -127,8 +127,8 @@ def _scored(sizes: Array, signs: list[Array], weights: Array) -> Array:
     return np.divide(sizes, expected, out=expected)
 
 
-def _revised(look: Look, trust: Array, sizes: Array, around: Array) -> Look:
-    """With the new `trust`, but for errors that do no harm or may be a neighbour's fault.
+def _revised(look: Look, trust: Array, sizes: Array, around: Array) -> Array:
+    """The new `trust`, but for errors that do no harm or may be a neighbour's fault.
 
     One wild value makes those around it look wrong, so only the worst loses its trust at once.
     """
@@ -137,7 +137,7 @@ def _revised(look: Look, trust: Array, sizes: Array, around: Array) -> Look:
     worst = (sizes[beside] * look.trust[beside]).max(axis=1, initial=1e-9)
     blame = np.maximum(ramp(sizes[j, i] / worst, *_BLAMED), 1 - look.trust[j, i])
     revised[j, i] *= 1 - (1 - trust[j, i]) * blame * ramp(np.abs(look.errors[j, i]), *HARMLESS)
-    return replace(look, trust=revised)
+    return revised
 
 
 def _lasting_trust(errors: Array, known: Array, counted: Array, tail: Tail) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._support import Array
 from ...linalg.links import Links
 from ...linalg.places import ABSENT
-from ...linalg.ridges import ridge_coefficients, squared_errors
+from ...linalg.ridges import MOST_UNCOMPILED, ridge_coefficients, squared_errors
 from ..places import Neighbourhoods
 from .evidence import Evidence
 from .scatter import Scatter
@@ -26,8 +26,6 @@ _DECAY = 0.3
 _FIRST_NOISE = 0.01
 # For each neighbour from another level or variable, this many come from the feature's own.
 _OWN_PER_OTHER = 2
-# Up to this many features, the regressions take under a tenth of a second without a compiler.
-_MOST_UNCOMPILED = 600
 # An absent neighbour's ridge is this many times the usual one, which leaves it no coefficient.
 _SHUT_OUT = 1e30
 
@@ -75,7 +73,7 @@ def _visit(scatter: Scatter, near: Neighbourhoods, evidence: Evidence) -> list[A
     exists = candidates != ABSENT
     groups = np.column_stack([own, np.where(exists, candidates, own[:, None])])
     extras = np.column_stack([evidence.least[own], evidence.counts[own], exists])
-    compiled = near.n_features > _MOST_UNCOMPILED
+    compiled = near.n_features > MOST_UNCOMPILED
     found = scatter.map_grams(functools.partial(_on_grams, count, compiled), groups, extras)
     return np.hsplit(found, [count, 2 * count])
 
