@@ -14,7 +14,7 @@ from .rows import RowVerdict
 from .table import Table, start
 from .values import Yardstick, judge_values, with_suspects
 
-_ROUNDS = P("rounds", 3)
+_ROUNDS = P("rounds", 2)
 # In the working model, a sample further out than this share of the samples is drawn in.
 _IN_FULL = 0.85
 

@@ -128,7 +128,8 @@ def _from_subsample(
     judge = functools.partial(_judge_rows, bare, settings, data.shape)
     per_row = folds, np.arange(folds.size), *([] if samples.vouched is None else [samples.vouched])
     mends, sums = zip(*data.map_strips(judge, per_row), strict=True)
-    verdict = RowVerdict.of(np.concatenate(sums, axis=-1), np.ones(folds.size), samples.seasons)
+    kept = np.bincount(rows, outcome.table.kept * folds.size / rows.size, folds.size)
+    verdict = RowVerdict.of(np.concatenate(sums, axis=-1), kept, samples.seasons)
     distance = held_out_distance(outcome, verdict.trust[rows])
     stands_for = (outcome.table.samples.shares / samples.shares[rows])[drawn]
     found = Mends.joined(mends), errors, rows[drawn], Limits.of(outcome)

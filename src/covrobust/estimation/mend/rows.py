@@ -16,7 +16,7 @@ _CROWDED = P("crowd", (0.05, 0.15))
 _CLEAN = 0.55
 # A gap in the logarithms of the scores is clear if it is as wide as the upper half of those below
 # it, and at least this wide.
-_LEAST_GAP = P("lgap", 0.8)
+_LEAST_GAP = P("lgap", 1.0)
 # This share of the samples may lie within the gap.
 _STRAGGLERS = 0.01
 # A season's level is the score that three quarters of its samples pass. It takes this many samples.
@@ -49,11 +49,10 @@ class RowVerdict:
         crowded = ramp((doubted - usual) / np.maximum(trusted + doubted, 1), *_CROWDED)
         counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
-        both = [for_season(x, seasons) for x in (distances, sizes)]
-        ordinary = np.min([kept, *(1 - apart(x) for x in both)], axis=0)
-        for scores, tail in zip(both, (_BY_DISTANCE, _BY_SIZE), strict=True):
+        for given, tail in ((distances, _BY_DISTANCE), (sizes, _BY_SIZE)):
+            scores = for_season(given, seasons)
             counts = count_scores(scores, np.ones(scores.size))
-            curve = TrustCurve.of(counts, tail, count_scores(scores, ordinary))
+            curve = TrustCurve.of(counts, tail, count_scores(scores, kept))
             trust.append(curve(scores))
             ratios.append(scores / curve.cutoff)
         return cls(np.minimum(*trust), np.maximum(*ratios))
@@ -92,7 +91,7 @@ def apart(scores: Array) -> Array:
     ordered, width = np.sort(logs), 1 + int(_STRAGGLERS * n)
     last = np.arange(max(int(_CLEAN * n) - 1, n // 2), n - width)
     below, above = ordered[last], ordered[last + width]
-    clear = ramp((above - below) / np.maximum(below - ordered[last // 2], _LEAST_GAP), *P("gap", (0.7, 1.0)))
+    clear = ramp((above - below) / np.maximum(below - ordered[last // 2], _LEAST_GAP), *P("gap", (0.85, 1.0)))
     found = np.zeros(n)
     # A gap matters only if it is clearer than all before it.
     for k in np.flatnonzero(clear > np.maximum.accumulate(np.append(0, clear))[:-1]):

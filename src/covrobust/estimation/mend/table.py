@@ -85,7 +85,7 @@ def start(
             units, some = _robust_units(data, kept, loud), kept > 0
             scores = _first_scores(units, data[some], samples.select(some), seed)
         rows = kept.copy()
-        rows[kept > 0] *= np.min([lowest(x, P("core", 0.5)) for x in scores], axis=0)
+        rows[kept > 0] *= np.min([lowest(x, P("core", 0.6)) for x in scores], axis=0)
     units, placed = _in_order(units, units.look_at(data), kept, places)
     look = units.look_at(data)
     trust = first_trust(look, look.known * kept * loud, placed and placed.around)
