@@ -112,15 +112,11 @@ def step_size(first, second):
 
 
 def worst_cliff(path, steps=8, halvings=12, bound=0.05, **options):
-    """Law 2: what is left of the steps over `bound` along ``path(t)``, 0 ≤ t ≤ 1, once bisected.
-
-    A change between the two models is the stated exception, and counts as no step.
-    """
+    """Law 2: what is left of the steps over `bound` along ``path(t)``, 0 ≤ t ≤ 1, once bisected."""
     features = np.intersect1d(*(compared_features(path(t)) for t in (0, 1)))
 
     def at(t):
-        result = fit(path(t), **options)
-        return t, block(result, features), result.diagnostics.residual_model
+        return t, block(fit(path(t), **options), features)
 
     points, worst = [at(t) for t in np.linspace(0, 1, steps + 1)], 0.0
     for low, high in itertools.pairwise(points):
@@ -130,7 +126,7 @@ def worst_cliff(path, steps=8, halvings=12, bound=0.05, **options):
             middle = at((low[0] + high[0]) / 2)
             halves = (low, middle), (middle, high)
             low, high = max(halves, key=lambda half: step_size(half[0][1], half[1][1]))
-        worst = max(worst, step_size(low[1], high[1]) * (low[2] == high[2]))
+        worst = max(worst, step_size(low[1], high[1]))
     return worst
 
 
@@ -140,8 +136,6 @@ def worst_move(before, after, **options):
     """
     features = np.intersect1d(compared_features(before), compared_features(after))
     results = [fit(data, **options) for data in (before, after)]
-    if len({result.diagnostics.residual_model for result in results}) > 1:
-        return 0.0
     (v, r), (v_after, r_after) = (block(result, features) for result in results)
     frames = [pd.DataFrame(rows_of(data)[:, features]) for data in (before, after)]
     error = np.median(effective_counts(frames[0].values)) ** -0.5

@@ -5,6 +5,8 @@ from P import P
 
 from ..._support import Array, ramp
 
+# A feature is sparse as the share of its values that are off its median falls below these.
+_SPARSE = (0.15, 0.3)
 # Errors in up to this share of a feature's values that are not 0 cannot set its scale.
 _MOST_WRONG = 0.25
 # Beyond those, a value counts if smaller ones lead up to it: fully within the second of these
@@ -16,6 +18,12 @@ _CLIPPED = 0.05
 MOST_OVER_MEAN = 4.0
 
 
+def events(moving: Array, count: Array) -> Array:
+    """Of a `count` of values, those that show a feature's scale: all, unless few are `moving`."""
+    moving = np.minimum(moving, count)
+    return moving + (count - moving) * ramp(moving / (count + 1e-300), *_SPARSE)
+
+
 def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
     """Each feature's root mean square, without the `sizes` that stand far apart from the rest.
 
@@ -24,7 +32,7 @@ def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
     n, count = sizes.shape[1], counted.sum(axis=1)
     squares = np.square(sizes) * counted
     squares.sort()
-    moving = np.minimum(np.count_nonzero(squares, axis=1), count)
+    moving = events(np.count_nonzero(squares, axis=1), count)
     top = max(min(int(_MOST_WRONG * n) + 4, n), 1)
     bulk, squares = squares[:, :-top].sum(axis=1), squares[:, -top:]
     above = np.arange(top - 1.0, -1, -1)

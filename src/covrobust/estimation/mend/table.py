@@ -14,7 +14,7 @@ from .cores import lowest, outlyingness
 from .look import Look
 from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Graph, correlated, mean_around
 from .rows import apart, for_season, season_levels
-from .sizes import feature_scales
+from .sizes import events, feature_scales
 from .values import first_trust
 
 # In σ. Any value beyond this is as wild as can be.
@@ -112,8 +112,9 @@ def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     known, sizes = ~np.isnan(sizes), np.fmax(sizes, 0.0)
     largest = np.maximum(sizes.max(axis=1), 1e-290)
     unit = largest * feature_scales(sizes / largest[:, None], known * (kept * loud), P("uclip", 0.2))
+    count = known @ kept
     # Where most values are tied, as among counts, the others show the size of an event.
-    unit *= np.sqrt(np.maximum(known @ kept / ((sizes > 0) @ kept + 1), 1) ** P("tied", 1))
+    unit *= np.sqrt((count + 1) / (events((sizes > 0) @ kept, count) + 1))
     return Units(np.arange(centre.size), centre, np.where(unit > 0, unit, largest))
 
 

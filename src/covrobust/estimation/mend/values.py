@@ -11,7 +11,7 @@ from .look import Look
 from .neighbours import mean_around
 from .sizes import MOST_OVER_MEAN, clipped_means
 
-_TAIL = Tail(top=P("top", 0.04), shapes=(-0.05, P("shape", 0.3)), least_step=0.3, jumps=P("jumps", 3.0))
+_TAIL = Tail(top=P("top", 0.04), shapes=(-0.05, P("shape", 0.3)), least_step=0.3, jumps=P("jumps", 4.5))
 # A model that has learnt the errors predicts them, so the start distrusts too readily.
 _BOLD = Tail(top=0.04, shapes=(0.02, 0.02), least_step=0.3, wariness=P("bold", 3.0))
 # In the feature's own σ: an error under the first size harms nothing, and keeps its trust.

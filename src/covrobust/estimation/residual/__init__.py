@@ -1,17 +1,18 @@
 """The fifth stage: the correlations of all directions, also of those too small for Ŝ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 from ...linalg.blocks import MemoryBlocks
 from ...linalg.factored import FactoredCovariance
 from ...linalg.spectral import column_variances
 from ..mend.result import Filled
 from ..places import Places
 from ..solve import Solved
-from .agreement import follow_sample, misses_neighbours
+from .agreement import MOST_FEATURES, factored_like, follow_sample, misses_neighbours
 from .evidence import Evidence
 from .local import fit_local
 from .scatter import Scatter
@@ -38,6 +39,12 @@ _NEARLY_SQUARE = 25
 # loss by up to about this much, which must not count. Noisy networks that are mostly gaps would
 # else get that model wrongly. The price is that some smooth ones are wrongly denied it.
 _OWN_ADVANTAGE = 0.2
+# Models whose losses for each feature lie this near are mixed, so that no switch is a jump.
+_TIED = 0.03
+_FACTORS_ALONE = (
+    f"factors alone, since links take at most {MOST_FEATURES_FOR_PAIRS:,} features without places "
+    f"and neighbours at most {MOST_FEATURES_WITH_PLACES:,} features with places"
+)
 # Below this share of its mean square, a variance is rounding error.
 _ROUNDING_OF_VARIANCE = 1e-12
 
@@ -69,7 +76,7 @@ def estimate_residual(
     handicap = _OWN_ADVANTAGE * filled.share
     found = _best_model(scatter, places and places.select(varies), wanted, evidence, handicap)
     model = follow_sample(found.model, scatter, evidence)
-    model = with_variances(model, variances, evidence.least if found.name == "shrunk" else None)
+    model = with_variances(model, variances, evidence.least, found.name == "local")
     found = replace(found, model=model.scaled(variances**-0.5))
     if varies.all():
         return found
@@ -100,31 +107,40 @@ def _best_model(
     most = max(MOST_FACTOR_BYTES // (8 * d), _FEWEST_FACTORS)
     factors, n_folded = fit_factors(scatter, evidence.least, most)
 
-    def local_if_better(guide: Places | None) -> Residual | None:
+    def tried(guide: Places | None) -> tuple[FactoredCovariance, float]:
+        """The local model, and its share by how much lower its loss is."""
         # The held-out loss for each feature is the distance plus log det Σ / d. The factors'
         # variances are those of held-out samples, so their distance is 1.
         local, distance = fit_local(scatter, guide, evidence)
         gain = (factors.rough_log_determinant - local.rough_log_determinant) / d
-        lower = distance - 1 + handicap < gain
-        return Residual(local, "local") if lower else None
+        return local, float(ramp(gain - (distance - 1 + handicap), -_TIED, _TIED))
 
-    if by_place and (found := local_if_better(places)):
-        return found
-    shrunk = with_variances(factors, scatter.variances)
-    if not by_pairs:
-        note = (
-            f"factors alone, since links take at most {MOST_FEATURES_FOR_PAIRS:,} features without "
-            f"places and neighbours at most {MOST_FEATURES_WITH_PLACES:,} features with places"
-        )
-        return Residual(shrunk, "shrunk", n_folded, note)
-    promising = (
-        wanted is None
-        and scatter.count < _FEW_SAMPLES * d
-        and misses_neighbours(shrunk, scatter, evidence)
-    )
-    if promising and (found := local_if_better(None)):
-        return found
-    return Residual(add_links(shrunk, scatter, evidence), "shrunk", n_folded)
+    def mixed(local: FactoredCovariance, share: float, other: Callable[[], Residual]) -> Residual:
+        share = share if d <= MOST_FEATURES else round(share)
+        if share == 1:
+            return Residual(local, "local")
+        rest = other()
+        if share == 0:
+            return rest
+        first = Residual(local, "local") if share > 0.5 else rest
+        matrix = share * local.matrix() + (1 - share) * rest.model.matrix()
+        return replace(first, model=factored_like(matrix, first.model))
+
+    def without_places() -> Residual:
+        shrunk = with_variances(factors, scatter.variances, evidence.least)
+        if not by_pairs:
+            return Residual(shrunk, "shrunk", n_folded, _FACTORS_ALONE)
+
+        def linked() -> Residual:
+            return Residual(add_links(shrunk, scatter, evidence), "shrunk", n_folded)
+
+        is_short = wanted is None and scatter.count < _FEW_SAMPLES * d
+        if not (promise := is_short and misses_neighbours(shrunk, scatter, evidence)):
+            return linked()
+        local, share = tried(None)
+        return mixed(local, share * promise, linked)
+
+    return mixed(*tried(places), without_places) if by_place else without_places()
 
 
 def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Scatter | None]:

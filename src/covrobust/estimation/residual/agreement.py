@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._support import EPS, Array
+from ..._support import EPS, Array, ramp
 from ...linalg.factored import FactoredCovariance
 from ...linalg.spectral import Eigenpairs
 from ..fisher import fisher_z
@@ -63,11 +63,11 @@ def follow_sample(
         for i, j in pairs:
             _bound_pair(matrix, [i, j], sample[i, j], _ALLOWED * errors[i, j])
         steps -= len(pairs)
-    return _factored(rescaled(matrix, np.sqrt(model.variance)), model)
+    return factored_like(rescaled(matrix, np.sqrt(model.variance)), model)
 
 
-def misses_neighbours(model: FactoredCovariance, scatter: Scatter, evidence: Evidence) -> bool:
-    """Whether the typical feature has a correlation that the model misses by more than chance."""
+def misses_neighbours(model: FactoredCovariance, scatter: Scatter, evidence: Evidence) -> float:
+    """How surely the typical feature has a correlation that the model misses by more than chance."""
     d, std = model.noise.size, np.sqrt(scatter.variances)
     probed = np.argsort(evidence.events)[:: -(-d // _PROBED)]
     sample = scatter.matrix()[probed] / std[probed, None] / std
@@ -76,7 +76,7 @@ def misses_neighbours(model: FactoredCovariance, scatter: Scatter, evidence: Evi
     errors = evidence.fisher_errors(scatter.count, probed)
     worst = (np.abs(fisher_z(sample) - fisher_z(modelled)) / errors).max(axis=1)
     # The largest of d normal scores is usually a little under √(2 log d).
-    return bool(np.median(worst) > math.sqrt(2 * math.log(d)))
+    return float(ramp(np.median(worst) / math.sqrt(2 * math.log(d)), 0.95, 1.05))
 
 
 def _bound_pair(matrix: Array, pair: list[int], sample: float, allowed: float) -> None:
@@ -94,7 +94,7 @@ def _bound_pair(matrix: Array, pair: list[int], sample: float, allowed: float) -
         matrix += slopes.T @ (shift * slopes[::-1])
 
 
-def _factored(matrix: Array, model: FactoredCovariance) -> FactoredCovariance:
+def factored_like(matrix: Array, model: FactoredCovariance) -> FactoredCovariance:
     """`matrix` with the model's links, as much of its noise as fits, and factors for the rest."""
     links, root = model.links, np.sqrt(model.noise)
     pairs = Eigenpairs.of(rescaled(links.apply(links.apply(matrix).T), 1 / root)).descending()

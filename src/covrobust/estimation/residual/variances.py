@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 from ...linalg.factored import FactoredCovariance
 from ...linalg.spectral import Eigenpairs
 
 # Σⱼⱼ(Σ⁻¹)ⱼⱼ = κ is a feature's variance over that given all others. Rescaling it by 1 + δ adds
 # κδ² to a sample's distance. With δ of a few percent, that matters from about this κ on.
 _TIGHT = 10.0
+# From these κ on, a feature is part of an exact relation.
+_EXACT = (300.0, 3000.0)
 # The tightest features are matched, up to this many, by a dense system of that size.
 _MOST_MATCHED = 1500
 # The noise of up to this many linked features joins the factors, where it can be adjusted.
@@ -18,30 +20,35 @@ _LEAST_KEPT = 0.1
 
 
 def with_variances(
-    model: FactoredCovariance, variances: Array, least: Array | None = None
+    model: FactoredCovariance, variances: Array, least: Array, is_local: bool = False
 ) -> FactoredCovariance:
-    """The model with this diagonal. Given the `least` noise, linked features' noise may move."""
+    """The model with this diagonal. Linked features' noise may move, down to the `least`.
+
+    In the local model most features are tight, so only that of an exact relation's members moves.
+    """
     if not len(model.links) and (model.variance <= _TIGHT * model.noise).all():
         return model.scaled(np.sqrt(variances / model.variance))
     # A common factor tilts nothing.
     model = model.scaled(np.full(variances.size, np.median(variances / model.variance) ** 0.5))
     excess = model.variance * model.precision_diagonal - _TIGHT
     tight = np.argsort(-excess, kind="stable")[: min((excess > 0).sum(), _MOST_MATCHED)]
-    if tight.size and least is not None:
-        model = _noise_as_factors(model, tight[np.isin(tight, model.links.order)], least)
+    freed = np.isin(tight, model.links.order) * ramp(np.log(excess[tight]), *np.log(_EXACT)) ** is_local
+    if freed.any():
+        model = _noise_as_factors(model, tight[freed > 0], freed[freed > 0], least)
     if tight.size and model.factor.size:
         model = _mixed_factors(model, variances, tight, excess[tight] / 2)
     return model.scaled(np.sqrt(variances / model.variance))
 
 
 def _noise_as_factors(
-    model: FactoredCovariance, features: Array, least: Array
+    model: FactoredCovariance, features: Array, shares: Array, least: Array
 ) -> FactoredCovariance:
     """The same matrix. If c = a + b, only the covariance of a and b can give c its variance."""
-    features = features[model.noise[features] > 2 * least[features]][:_MOST_FREED]
+    some = np.flatnonzero(model.noise[features] > 2 * least[features])[:_MOST_FREED]
+    features, moved = features[some], shares[some] * (model.noise - least)[features[some]]
     noise, roots = model.noise.copy(), np.zeros((features.size, least.size))
-    roots[np.arange(features.size), features] = np.sqrt((noise - least)[features])
-    noise[features] = least[features]
+    roots[np.arange(features.size), features] = np.sqrt(moved)
+    noise[features] = np.maximum(noise[features] - moved, least[features])
     factor = np.hstack([model.factor, model.links.solve(roots).T])
     return FactoredCovariance(factor, noise, model.links, model.variance)
 
