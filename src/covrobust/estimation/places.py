@@ -59,10 +59,14 @@ class Places:
             found[rows] = _looked_up(rows, nearest(lattice[rows].astype(float), count))
         return found
 
-    def neighbourhoods(self, count: int, tie_breaker: Array, stages: Array | int = 0) -> Neighbourhoods:
+    def neighbourhoods(
+        self, count: int, tie_breaker: Array, stages: Array | int = 0
+    ) -> Neighbourhoods:
         """The order runs through the `stages`. `tie_breaker` is for features that share a place."""
         lattice = on_lattice(self.points)
-        order = np.lexsort((tie_breaker, self.layers, coarse_to_fine(lattice), stages + 0 * self.layers))
+        order = np.lexsort(
+            (tie_breaker, self.layers, coarse_to_fine(lattice), stages + 0 * self.layers)
+        )
         points, layers = lattice[order].astype(float), self.layers[order]
         own, others = np.full((order.size, count), ABSENT), np.zeros((order.size, 0), dtype=int)
         by_layer = np.argsort(layers, kind="stable")

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from P import P
 
 from .._support import Array, ramp
 
@@ -19,15 +18,17 @@ LOG_SCORES = np.arange(-5.0, 10.0, _STEP)
 _KERNEL = np.exp(-0.5 * (np.arange(-48, 49) * _STEP / 0.15) ** 2)
 # The share of real scores at which trust is gone, and that from which it is full.
 _REAL_SHARE = (0.03, 0.15)
+# Trust is a mean over this many steps of the grid to either side.
+_GRADUAL = 5
 # The tail's fit rests on the scores that this share, or less, pass.
 _UPPER_HALF = 0.45
 # Real tails grow heavier further out than the quantiles reach, so their shape gets this much more.
 _MARGIN = 0.1
 # The first fit is no heavier than an exponential tail, so that errors cannot pass for a tail.
 _LIGHT = 0.02
-# Among this top share, real scores only get rarer. Where they get this many times commoner again,
-# they do not shape the tail.
-_THINNING, _SECOND_PEAK = P("thin", (0.25, 0.2)), P("peak", (1.6, 1.2))
+# Real scores only get rarer among this top share, and from this size on. Where they get this many
+# times commoner again, they do not shape the tail.
+_THINNING, _UNUSUAL, _SECOND_PEAK = (0.25, 0.2), (1.2, 1.8), (1.6, 1.2)
 # A quantile is the mean over this share of the scores that pass it.
 _AVERAGED = 0.2
 
@@ -36,8 +37,9 @@ _AVERAGED = 0.2
 class Tail:
     """What real scores may look like: a generalised Pareto tail with a shape within `shapes`.
 
-    It is fitted up to the score that the share `top` pass. `jumps` weighs a further, cubic tail of
-    rare events, which only heavy tails have. Trust asks for `wariness` times the usual evidence.
+    It is fitted up to the score that the share `top` pass. Its quantiles differ by at least the
+    share `least_step`, whatever the ties. `jumps` weighs a further, cubic tail of rare events,
+    which only heavy tails have. Trust asks for `wariness` times the usual evidence.
     """
 
     top: float
@@ -69,9 +71,13 @@ class TrustCurve:
         """
         real, ordinary = np.ones(counts.size), counts if ordinary is None else ordinary
         ordinary = ordinary * _before_second_peak(ordinary)
-        for heaviest in (P("light", _LIGHT), tail.shapes[1], tail.shapes[1]):
+        for heaviest in (_LIGHT, tail.shapes[1], tail.shapes[1]):
             real = _real_shares(counts, ordinary * np.minimum(2 * real, 1), tail, heaviest)
         trust = ramp(np.log(real / tail.wariness + 1e-300), *np.log(_REAL_SHARE))
+        # Under a light tail trust would else be lost over a tiny change in the score.
+        ends = np.cumsum(np.concatenate([np.zeros(_GRADUAL + 1), 1 - trust, np.ones(_GRADUAL)]))
+        trust = 1 - (ends[2 * _GRADUAL + 1 :] - ends[: trust.size]) / (2 * _GRADUAL + 1)
+        trust = np.minimum.accumulate(trust * (trust > 1e-9))
         trust[0], trust[-1] = 1.0, 0.0
         return cls(trust)
 
@@ -99,7 +105,7 @@ class TrustCurve:
 def _before_second_peak(counts: Array) -> Array:
     reached = np.cumsum(counts)
     nearby, top = _nearby(reached) + 1, ramp(1 - reached / (reached[-1] + 1e-9), *_THINNING)
-    top *= ramp(np.exp(LOG_SCORES), *P("beyond", (1.2, 1.8)))
+    top *= ramp(np.exp(LOG_SCORES), *_UNUSUAL)
     rarest = np.minimum.accumulate((nearby + 2 * np.sqrt(nearby)) / (top + 1e-9))
     return np.minimum.accumulate(ramp(nearby / rarest, *_SECOND_PEAK))
 
@@ -116,7 +122,8 @@ def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) ->
     high, low = max(high, middle * (1 + tail.least_step)), min(low, middle / (1 + tail.least_step))
     # The gaps between such quantiles of a generalised Pareto tail grow by ratio ** shape.
     shape = math.log((high - middle) / (middle - low)) / math.log(ratio) + _MARGIN
-    shape = min(max(shape, tail.shapes[0]), heaviest) + P("few", 1.0) / (passing[-1] + 1)
+    # The fewer scores reach the last quantile, the less they show of the tail.
+    shape = min(max(shape, tail.shapes[0]), heaviest) + 1 / (passing[-1] + 1)
     steps = (np.maximum(edges, low) - high) / (high - middle) * (1 - ratio**-shape)
     beyond = np.exp(np.minimum(-np.log(np.maximum(1 + steps, 1e-300)) / shape, 2 * math.log(ratio)))
     beyond += tail.jumps * max(shape, 0) * np.minimum(high / edges, 1) ** 3

@@ -115,7 +115,11 @@ class Links:
         matrix, done = np.diag(noise), np.ones(self.size, dtype=bool)
         done[self.features] = False
         for start, stop in itertools.pairwise([*_run_starts(self.features).tolist(), len(self)]):
-            own, near, weights = self.features[start], self.neighbours[start:stop], self.weights[start:stop]
+            own, near, weights = (
+                self.features[start],
+                self.neighbours[start:stop],
+                self.weights[start:stop],
+            )
             row = weights @ matrix[near] * done
             row[own], done[own] = noise[own] + weights @ row[near], True
             matrix[own] = matrix[:, own] = row

@@ -38,21 +38,40 @@ class Mended:
 
 def mend(cleaned: Cleaned, places: Places | None, settings: Settings) -> Mended:
     found = find(cleaned.data, cleaned.samples.of_features(cleaned.varying), places, settings)
-    rows, doubted, d = found.rows, found.mends.doubted, cleaned.data.shape[1]
-    if (vouched := cleaned.samples.vouched) is not None:
-        sure = vouched.any(axis=1)
-        rows = RowVerdict(np.where(sure, 1, rows.trust), rows.scores.clip(0, np.where(sure, 1, np.inf)))
-    if not settings.refit:
-        rows = replace(rows, trust=np.ones_like(rows.trust))
+    rows, doubted, d = (
+        _as_used(found.rows, cleaned, settings),
+        found.mends.doubted,
+        cleaned.data.shape[1],
+    )
     # Where most of a row is wrong, no value of it is the culprit.
     whole = (rows.trust == 0) & (np.bincount(doubted.rows, minlength=rows.trust.size) > d / 2)
     doubted = doubted[~whole[doubted.rows]]
     counted = doubted[rows.trust[doubted.rows] > 0]
     given = with_cells(cleaned.data, counted.rows, counted.columns, np.nan)
     prepared = prepare(cleaned, given, rows.trust, settings)
+    if (len(counted) or rows.trust.min() == 0) and not _varies(prepared):
+        # With no scatter among the rest, nothing can be said to lie far out.
+        whole_data = mend(cleaned, places, replace(settings, refit=False, cells=False))
+        return replace(whole_data, rows=RowVerdict(np.ones(whole.size), np.zeros(whole.size)))
     limits = found.limits if settings.cells else Limits.none(d)
     filled = _filled(prepared, found, rows.trust > 0)
     return Mended(rows, doubted, limits, found.distance, found.converged, prepared, filled)
+
+
+def _as_used(rows: RowVerdict, cleaned: Cleaned, settings: Settings) -> RowVerdict:
+    if (vouched := cleaned.samples.vouched) is not None:
+        sure = vouched.any(axis=1)
+        scores = np.where(sure, np.minimum(rows.scores, 1), rows.scores)
+        rows = RowVerdict(np.where(sure, 1.0, rows.trust), scores)
+    return rows if settings.refit else replace(rows, trust=np.ones_like(rows.trust))
+
+
+def _varies(prepared: Prepared) -> bool:
+    return any(prepared.given.map(_any_off_median, (), (prepared.median,)))
+
+
+def _any_off_median(block: Array, median: Array) -> bool:
+    return bool((np.abs(block - median) > 0).any())
 
 
 def _filled(prepared: Prepared, found: Findings, kept: Array) -> Filled:

@@ -58,7 +58,9 @@ def outlyingness(rows: Array, lacking: Array, seed: int) -> list[Array]:
     Gaps hold 0, so no feature counts as varying less than the share of values that it is `lacking`.
     """
     n, d = rows.shape
-    searched = _searched(rows, lacking, seed) if d <= _MOST_FEATURES_FOR_SEARCH and n > 2 * d + 2 else []
+    searched = (
+        _searched(rows, lacking, seed) if d <= _MOST_FEATURES_FOR_SEARCH and n > 2 * d + 2 else []
+    )
     if d > n:
         values, vectors = np.linalg.eigh(rows @ rows.T)
         rows = vectors * np.sqrt(values.clip(0))

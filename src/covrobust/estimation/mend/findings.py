@@ -69,7 +69,9 @@ def drawn_errors(outcome: Outcome, trust: Array, seed: int) -> tuple[Any, Array]
     count = 2 ** int(np.log2(np.clip(_VALUES_DRAWN / trust.size, 1, min(2 * d - 1, _MOST_DRAWS))))
     rows, found, lacking = zip(*outcome.model.drawn_errors(trust, seed, count), strict=True)
     errors, variances = np.hstack(found), sum(part.sum(axis=1) for part in lacking)
-    errors *= (units.unit * np.sqrt(variances / count / (np.vecdot(errors, errors) + 1e-300)))[:, None]
+    errors *= (units.unit * np.sqrt(variances / count / (np.vecdot(errors, errors) + 1e-300)))[
+        :, None
+    ]
     return sparse.csc_array(errors[np.argsort(units.order)].T), np.concatenate(rows)
 
 
@@ -77,6 +79,8 @@ def held_out_distance(outcome: Outcome, rows: Array) -> float:
     """The samples' mean squared distance for each value, with each fold's scale from the others."""
     look, weights = outcome.look, outcome.table.samples.shares * rows
     folds = [fold.start for fold, _ in outcome.model.by_fold]
-    squares, counts = (np.add.reduceat(x * weights, folds) for x in (look.squares, look.trust.sum(0)))
+    squares, counts = (
+        np.add.reduceat(x * weights, folds) for x in (look.squares, look.trust.sum(0))
+    )
     others = (squares.sum() - squares + 1e-9) / (counts.sum() - counts + 1e-9)
     return float((squares / others).sum() / counts.sum())

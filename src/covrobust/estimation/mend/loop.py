@@ -1,9 +1,8 @@
 """The loop: fit the working model, condition each sample on its trusted values, and judge."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from P import P
 
 from ..._support import Array, ramp
 from ..places import Places
@@ -14,7 +13,10 @@ from .rows import RowVerdict
 from .table import Table, start
 from .values import Yardstick, judge_values, with_suspects
 
-_ROUNDS = P("rounds", 2)
+# Rounds go on while the noise of the features with gaps falls. Its logarithm, times the share of
+# gaps, has settled under the first figure, and has failed to above the second.
+_SETTLED, _UNSETTLED = 0.03, 0.15
+_MOST_ROUNDS = 8
 # In the working model, a sample further out than this share of the samples is drawn in.
 _IN_FULL = 0.85
 
@@ -28,6 +30,7 @@ class Outcome:
     look: Look
     yardstick: Yardstick | None
     scores: Array | None
+    converged: bool
 
 
 def run_loop(
@@ -42,25 +45,33 @@ def run_loop(
     table, look, rows = start(data, samples, places, seed, known_rows)
     look = look if judging else Look.unexplained(look.given, look.known, look.known)
     model, yardstick, scores, kept, pulls = None, None, None, table.kept, np.ones(rows.size)
-    for k in range(P("most", 7)):
+    for count in range(1, _MOST_ROUNDS + 1):
         model = fit_model(look, rows, pulls, table, model)
         look = look.conditioned(model.by_fold, model.mean)
-        change = np.sqrt(np.mean(((1 - look.trust.mean(axis=1)) * np.log(model.gain).clip(max=0)) ** 2))
-        if P("v", 0): print(k, round(change, 3), end="; ")
-        if k >= _ROUNDS - 1 and change > P("tol", 0.03) and k < P("most", 7) - 1:
-            continue
-        if judging:
-            counted = look.known * (ramp(kept, 0.25, 0.75) * table.loud)
-            scale = table.error_scales(look, counted)
-            look = look.conditioned(model.by_fold, model.mean, with_suspects(look, scale, table.graph.around))
-            trust, scores, yardstick = judge_values(look, counted, scale, table.graph.around)
-            look = look.conditioned(model.by_fold, model.mean, trust)
-        distances = look.distances
-        if known_rows is None:
-            rows = kept = RowVerdict.of(look.row_sums(model.mean), table.kept, samples.seasons).trust
-        reach = np.quantile(distances, _IN_FULL * kept.mean())
-        pulls = (reach + 1e-9) / np.maximum(distances, reach + 1e-9)
-        if k >= _ROUNDS - 1:
+        progress = _progress(model, look)
+        is_last = count == _MOST_ROUNDS or (count > 1 and progress < _SETTLED)
+        if judging and (count == 1 or is_last):
+            look, scores, yardstick = _judge(look, model, table, kept)
+        if is_last:
             break
+        if known_rows is None:
+            sums = look.row_sums(model.mean)
+            rows = kept = RowVerdict.of(sums, table.kept, samples.seasons).trust
+        reach = np.quantile(look.distances, _IN_FULL * kept.mean()) + 1e-9
+        pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
-    return Outcome(table, model, look, yardstick, scores)
+    return Outcome(table, model, look, yardstick, scores, progress < _UNSETTLED)
+
+
+def _judge(look: Look, model: Model, table: Table, kept: Array) -> tuple[Look, Array, Yardstick]:
+    """Set the suspects free, look again, and give each value its trust."""
+    counted, around = look.known * (ramp(kept, 0.25, 0.75) * table.loud), table.graph.around
+    scale = table.error_scales(look, counted)
+    look = look.conditioned(model.by_fold, model.mean, with_suspects(look, scale, around))
+    trust, scores, yardstick = judge_values(look, counted, scale, around)
+    return look.conditioned(model.by_fold, model.mean, trust), scores, yardstick
+
+
+def _progress(model: Model, look: Look) -> float:
+    falls = (1 - look.trust.mean(axis=1)) * np.log(np.minimum(model.gain, 1))
+    return float(np.sqrt(np.mean(falls**2)))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from P import P
 
 from ..._support import Array
 from ...linalg.ridges import MOST_UNCOMPILED, ridge_coefficients, squared_errors
@@ -19,11 +18,11 @@ from .precision import Precision
 from .table import Table
 
 # The ridge on the nearest neighbour's coefficient, in units of the noise.
-_RIDGE = P("ridge", 7.0)
+_RIDGE = 7.0
 # A link whose prior variance is below this over the count of samples could hardly get any weight.
 _FAINT = 0.01
 # With e events, a feature is predicted by chance to about exp(−e / this) of its variance.
-_EVENTS = P("events", 3.0)
+_EVENTS = 3.0
 # The ridge grows with the noise. A first fit finds that, assuming this much.
 _FIRST_NOISE = 0.05
 _VALUES_AT_A_TIME = 2**16
@@ -34,7 +33,7 @@ class Model:
     """A precision for each fold of the samples, fitted to the others, about one `mean` (a column).
 
     `linked` is each feature's held-out error variance after its neighbours, and `own` that after
-    the modes too.
+    the modes too. `gain` is `own` over that of the round before.
     """
 
     by_fold: list[tuple[slice, Precision]]
@@ -68,22 +67,33 @@ def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model |
     weights *= weights.sum() / (weights @ weights)
     mean, counted = (look.values @ weights / weights.sum())[:, None], look.trust * weights
     centred = look.values - mean
-    if last is not None:  # or a value would seem well predicted by gaps that were filled from it
+    # Without draws, a value would seem well predicted by gaps that were filled from it. They are
+    # made smaller by the last round's gain, which the next is likely to repeat.
+    if last is not None:
         for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds):
-            centred[:, own] += np.minimum(last.gain, 1)[:, None] ** P("draw", 0.5) * errors
+            centred[:, own] += np.sqrt(np.minimum(last.gain, 1))[:, None] * errors
     centred *= pulls
     last = last or Model([], mean, *np.ones((3, len(mean))))
     sizes = np.abs(centred)
     events = np.vecdot(sizes, counted) ** 2 / (np.vecdot(np.square(sizes), counted) + 1e-300)
     least = np.exp(-events / _EVENTS) + VARIANCE_FLOOR
-    links, linked = _regressions(centred, counted, folds, table.graph, np.minimum(last.linked, P("fn", _FIRST_NOISE)))
+    links, linked = _regressions(
+        centred, counted, folds, table.graph, np.minimum(last.linked, _FIRST_NOISE)
+    )
     linked = np.maximum(linked, least)
     # Modes are found in units of each feature's own noise, by a damped step of factor analysis.
-    scale = np.sqrt(linked * np.minimum(last.own / last.linked, 1) ** P("damp", 0.5))
+    scale = np.sqrt(linked * np.sqrt(np.minimum(last.own / last.linked, 1)))
     links = [_rows_over(a, scale) for a in links]
     modes, own = fit_modes(links, centred, look.trust, weights, folds, least / scale**2)
     models = [_precision(a, *found) for a, found in zip(links, modes, strict=True)]
-    return Model(list(zip(folds, models, strict=True)), mean, linked, own * scale**2, own * scale**2 / last.own, last.rounds + 1)
+    return Model(
+        list(zip(folds, models, strict=True)),
+        mean,
+        linked,
+        own * scale**2,
+        own * scale**2 / last.own,
+        last.rounds + 1,
+    )
 
 
 def _folds(samples: Samples) -> list[slice]:
@@ -102,7 +112,7 @@ def _regressions(
 
     d, counts = len(centred), np.maximum(counted.sum(axis=1), 1e-9)
     prior = (graph.prior - _FAINT / counts.max()).clip(0)
-    linked, width = np.flatnonzero(prior.any(axis=1)), np.count_nonzero(prior.any(axis=0))
+    linked, width = np.flatnonzero(prior.any(axis=1)), int(prior.any(axis=0).sum())
     used = prior.any(axis=0)
     groups = np.column_stack([np.arange(d), graph.earlier[:, used]])
     weights = np.tile(np.eye(1, width + 1), (len(folds), d, 1))
@@ -110,20 +120,27 @@ def _regressions(
     if linked.size:
         grams = _grams(centred, np.sqrt(counted), folds, groups[linked])
         total, prior = grams.sum(axis=0), prior[linked][:, used]
-        ridges, compiled = _RIDGE / (prior + 1e-30), d > MOST_UNCOMPILED or not is_small(centred.size)
-        usual = _usual_coefficients(total, noise[linked], (prior > 0) * graph.by_place[used]) * P("pool", 1)
+        ridges, compiled = (
+            _RIDGE / (prior + 1e-30),
+            d > MOST_UNCOMPILED or not is_small(centred.size),
+        )
+        usual = _usual_coefficients(total, noise[linked], (prior > 0) * graph.by_place[used])
 
         def fitted(noise: Array, without: Array | None) -> Array:
             drawn = total.copy()
             drawn[:, 1:, 0] += noise[:, None] * ridges * usual
             drawn[:, 0] = drawn[:, :, 0]
-            return ridge_coefficients(drawn, noise[:, None] * ridges, without, compiled) * (prior > 0)
+            return ridge_coefficients(drawn, noise[:, None] * ridges, without, compiled) * (
+                prior > 0
+            )
 
         noise = squared_errors(total, fitted(noise[linked], None)[0]) / counts[linked]
         found = fitted(np.maximum(noise, VARIANCE_FLOOR), grams)
         weights[:, linked, 1:], errors[linked] = -found, squared_errors(grams, found).sum(axis=0)
     starts = np.arange(d + 1) * (width + 1)
-    matrices = [sparse.csr_array((w.ravel(), groups.ravel(), starts), (d, d), copy=True) for w in weights]
+    matrices = [
+        sparse.csr_array((w.ravel(), groups.ravel(), starts), (d, d), copy=True) for w in weights
+    ]
     for matrix in matrices:
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -136,7 +153,7 @@ def _usual_coefficients(grams: Array, noise: Array, placed: Array) -> Array:
     """
     whole = placed.sum(axis=1) == placed.any(axis=0).sum()
     pooled = np.tensordot(whole / noise, grams, 1)[None]
-    ridges = _RIDGE / (placed.any(axis=0) + 1e-30)
+    ridges = _RIDGE / (placed.max(axis=0) + np.full(1, 1e-30))
     return ridge_coefficients(pooled, ridges[None], None, False)[0] * placed * whole[:, None]
 
 

@@ -6,19 +6,20 @@ Arrays are features × samples.
 from typing import Any
 
 import numpy as np
-from P import P
 
 from ..._support import Array, ramp
 from ..noise_scales import VARIANCE_FLOOR
 from ..spectrum import Fold, held_out_spectrum
 
-_MOST_MODES = P("modes", 100)
+_MOST_MODES = 100
 # The modes take no more than this share of the samples' degrees of freedom.
-_MOST_FOR_MODES = P("formodes", 0.4)
+_MOST_FOR_MODES = 0.4
 # For a short history, the loadings on this many leading modes come from its trusted values alone.
-_LEADING = P("refit", 6)
+_LEADING = 6
 # A history is short as the share of its values that it lacks passes these.
-_SHORT = P("short", (0.25, 0.75))
+_SHORT = (0.25, 0.75)
+# Of the say of a short history, and of what the features' loadings have in common.
+_NEARLY_ALL = 0.9
 
 
 def fit_modes(
@@ -29,13 +30,16 @@ def fit_modes(
     """
     (d, n), worth, counts = centred.shape, weights.sum(), trust @ weights
     short = ramp(1 - counts / worth, *_SHORT)[:, None]
-    rows, count = centred * np.sqrt(weights / worth), min(_MOST_MODES, d - 1, int(_MOST_FOR_MODES * n))
+    rows, count = (
+        centred * np.sqrt(weights / worth),
+        min(_MOST_MODES, d - 1, int(_MOST_FOR_MODES * n)),
+    )
     spectra, loadings, held = [], [], []
     for link, fold in zip(links, folds, strict=True):
         innovations = link @ rows
         training, own = np.delete(innovations, fold, axis=1), innovations[:, fold].copy()
         # Filled values only repeat the last round's modes, so short histories have little say.
-        say = np.sqrt(1 - P("hush", 0.9) * short)
+        say = np.sqrt(1 - _NEARLY_ALL * short)
         vectors = _directions(training * say, min(count, training.shape[1]))
         along = np.square((vectors * say).T @ own).sum(axis=1)
         spectra.append(Fold(along, float(np.vdot(own * say, own * say))))
@@ -48,7 +52,7 @@ def fit_modes(
     floor, gains = held_out_spectrum(spectra, min(v.shape[1] for v in loadings), d, worth)
     factors = [v[:, v.shape[1] - gains.size :] * np.sqrt(gains) for v in loadings]
     floor = max(floor, VARIANCE_FLOOR)
-    noise = np.maximum(floor, least) + P("prior", 0.0) * short[:, 0]
+    noise = np.maximum(floor, least)
     missed = np.hstack([_alone(f, noise, u) for f, u in zip(factors, held, strict=True)])
     own = np.maximum(np.vecdot(np.square(missed), trust) * worth / (counts + 1e-300), least)
     noise = np.maximum(floor + short[:, 0] * (own - floor), least)
@@ -65,9 +69,9 @@ def _directions(rows: Array, count: int) -> Array:
 
 
 def _regressed(rows: Array, trust: Array, scores: Array, vectors: Array, worth: float) -> Array:
-    """The rows' loadings on the `scores` where they have `trust`, drawn towards the typical ones."""
+    """The rows' loadings on the `scores` where they have `trust`, drawn towards the usual ones."""
     typical, k = vectors.mean(axis=0), len(scores)
-    ridges = P("lridge", 1.0) / worth / (np.mean(vectors**2, axis=0) - 0.9 * typical**2 + 1e-30)
+    ridges = 1 / worth / (np.mean(vectors**2, axis=0) - _NEARLY_ALL * typical**2 + 1e-30)
     grams = (trust @ (scores[:, None] * scores).reshape(k * k, -1).T).reshape(-1, k, k)
     sides = (rows * trust) @ scores.T + ridges * typical
     return np.linalg.solve(grams + np.diag(ridges), sides[..., None])[..., 0]

@@ -3,22 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from P import P
 
 from ..._support import Array, ramp
 from ...linalg.places import ABSENT
 
-NEIGHBOURS = P("nb", 12)
+NEIGHBOURS = 12
 # So many of them are chosen by correlation even where there are places, so that twins are found.
-PARTNERS = P("partners", 2)
+PARTNERS = 2
 AROUND = 4
 # The prior variance of the k-th nearest place's coefficient is exp(−_DECAY · k) times the first's.
-_DECAY = P("decay", 0.2)
+_DECAY = 0.2
 # A partner gets a say as it leaves this many times less of a feature than the typical one does.
 # So spectra and twins get links, and what all features share is left to the modes.
-_CLOSER = P("closer", (1.2, 3.0))
+_CLOSER = (1.2, 3.0)
+# It has its full say if it is this share of the way nearer to 1 than those that are left out.
+_CLEAR_LEAD = 0.5
 # Correlations are taken this many standard errors nearer to 0, since the best is partly luck.
-_LUCK = P("luck", 1.0)
+_LUCK = 1.0
 # Values are clipped at this many σ, so that no single one makes a correlation.
 CLIP = 4.0
 _STRIP = 64
@@ -63,15 +64,22 @@ def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
         nearness[later == 0] = -1
         around = own[part] if placed else _best(nearness, max(min(AROUND, d - 1), 1))[0]
         nearness[later > 0] = -1
-        earlier, nearness = _best(nearness[:, : part.stop], count)
-        earlier = np.where(nearness > 0, earlier, own[part])
+        earlier, nearness = _best(nearness[:, : max(part.stop, count + 1)], count + 1)
+        # A partner fades out towards the first that is left out, so that their swap is no jump.
+        beyond = nearness[:, count:].clip(0, 1)
+        lead = ramp((nearness[:, :count] - beyond) / (1 - beyond + 1e-12), 0, _CLEAR_LEAD)
+        earlier = np.where(lead > 0, earlier[:, :count], own[part])
         sure = _sure_correlations(rows[part], roots[part], rows[earlier], roots[earlier])
-        found.append((earlier, ramp(unrelated / (1 - sure.clip(0) ** 2), *_CLOSER) ** 2 * (nearness > 0), around))
+        closer = ramp(unrelated / (1 - sure.clip(0) ** 2), *_CLOSER)
+        found.append((earlier, closer**2 * lead, around))
     earlier, prior, around = map(np.vstack, zip(*found, strict=True))
     if placed is None:
-        return Graph(earlier, prior * np.exp(-P("decay2", 0.2) * np.arange(count)), around)
+        return Graph(earlier, prior, around)
     return Graph(
-        np.hstack([placed.earlier, earlier]), np.hstack([placed.prior, prior]), placed.around, placed.n_places
+        np.hstack([placed.earlier, earlier]),
+        np.hstack([placed.prior, prior]),
+        placed.around,
+        placed.n_places,
     )
 
 

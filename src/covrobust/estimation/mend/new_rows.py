@@ -79,10 +79,10 @@ class Limits:
         """Of tiles with these columns."""
         back = np.argsort(np.concatenate(tiles))
         names = ("wild_cutoff", "least_wild_error", "median", "error_scale")
-        by_column = [np.concatenate([getattr(x, name) for x in parts])[back] for name in names]
+        by_column = {k: np.concatenate([getattr(x, k) for x in parts])[back] for k in names}
         around = [tile[x.around.astype(int)] for x, tile in zip(parts, tiles, strict=True)]
         weights = np.mean([part.size_weights for part in parts], axis=0)
-        return cls(*by_column, 1.0 * np.hstack(around)[:, back], weights)
+        return cls(**by_column, around=1.0 * np.hstack(around)[:, back], size_weights=weights)
 
     def over_all(self, varying: Array, weights: Array) -> "Limits":
         """For features that stand where `varying` is true, and are multiplied by their weights."""
@@ -106,7 +106,7 @@ class Limits:
         wild, varies = np.zeros(rows.shape, dtype=bool), np.flatnonzero(covariance.variance > 0)
         if varies.size < 2 or np.isnan(self.wild_cutoff[varies]).all():
             return wild
-        std, is_stored = np.sqrt(covariance.variance[varies]), ~np.isnan(self.median).all()
+        std, is_stored = np.sqrt(covariance.variance[varies]), not np.isnan(self.median).all()
         unit = self.least_wild_error[varies] / np.mean(HARMLESS)
         unit = np.minimum(unit if is_stored else np.fmax(unit, std / np.mean(HARMLESS)), 1e3 * std)
         units = Units(varies, (self.median if is_stored else location)[varies], unit)
@@ -115,7 +115,9 @@ class Limits:
         mean = ((location[varies] - units.centre) / unit)[:, None]
         step = max(_VALUES_AT_A_TIME // varies.size, 1)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            look = judge_unseen(units.look_at(rows[part]), [(slice(0, None), model)], mean, yardstick)
+            look = judge_unseen(
+                units.look_at(rows[part]), [(slice(0, None), model)], mean, yardstick
+            )
             wild[part, varies] = (look[0].trust < look[0].known / 2).T
         return wild
 

@@ -44,7 +44,7 @@ class Findings:
     drawn: Array
     limits: Limits
     distance: float
-    converged: bool = True
+    converged: bool
     drawn_for: Array | float = 1.0
 
 
@@ -91,7 +91,9 @@ def _whole(
     data: Array,
 ) -> Findings:
     order, back = samples.order, np.argsort(samples.order)
-    outcome = _outcome(data[order], samples, places, settings, known and known.trust[order])
+    outcome = _outcome(
+        data[order], samples, places, settings, known.trust[order] if known else None
+    )
     look, ordered = outcome.look, outcome.table.samples
     trust = _trust_as_used(look, outcome, ordered, settings)
     if known is None:
@@ -107,6 +109,7 @@ def _whole(
         order[drawn],
         Limits.of(outcome),
         held_out_distance(outcome, known.trust[order]),
+        outcome.converged,
     )
 
 
@@ -133,7 +136,7 @@ def _from_subsample(
     distance = held_out_distance(outcome, verdict.trust[rows])
     stands_for = (outcome.table.samples.shares / samples.shares[rows])[drawn]
     found = Mends.joined(mends), errors, rows[drawn], Limits.of(outcome)
-    return Findings(verdict, *found, distance, drawn_for=stands_for)
+    return Findings(verdict, *found, distance, outcome.converged, stands_for)
 
 
 def _judge_rows(
@@ -181,7 +184,8 @@ def _by_tiles(
     back = np.argsort(np.concatenate(tiles))
     errors = sparse.hstack([_by_sample(part, n) for part in parts], format="csc")[:, back]
     limits = Limits.joined([part.limits for part in parts], tiles)
-    return Findings(first.rows, Mends.joined(mends), errors, np.arange(n), limits, first.distance)
+    found = Mends.joined(mends), errors, np.arange(n), limits, first.distance
+    return Findings(first.rows, *found, all(part.converged for part in parts))
 
 
 def _in_large(size: int, *arguments: Any) -> Findings:
@@ -194,7 +198,9 @@ def _by_sample(part: Findings, n: int) -> Any:
     from scipy import sparse
 
     count = part.drawn.size
-    return sparse.csr_array((np.ones(count), (part.drawn, np.arange(count))), (n, count)) @ part.errors
+    return (
+        sparse.csr_array((np.ones(count), (part.drawn, np.arange(count))), (n, count)) @ part.errors
+    )
 
 
 def _tiling_order(data: Blocks, samples: Samples, places: Places | None) -> Array:

@@ -3,20 +3,23 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from P import P
 
 from ..._support import Array, median, ramp
 from ..trust import Tail, TrustCurve, count_scores
+from .values import HARMLESS
 
-_BY_DISTANCE = Tail(top=0.12, shapes=(0.02, P("rshape", 0.15)), least_step=0.01, jumps=P("rjumps", 0.0))
-_BY_SIZE = replace(_BY_DISTANCE, wariness=P("rwary", 0.5))
+_BY_DISTANCE = Tail(top=0.12, shapes=(0.02, 0.15), least_step=0.01)
+_BY_SIZE = replace(_BY_DISTANCE, wariness=0.5)
+# A sample's count of doubted values may pass the usual one by one and this many standard errors.
+_BY_CHANCE = 3.0
 # As those beyond chance pass these shares of its values, a sample answers for its doubted ones.
-_CROWDED = P("crowd", (0.05, 0.15))
+_CROWDED = (0.05, 0.15)
 # At least this share of the samples are taken to be clean.
 _CLEAN = 0.55
 # A gap in the logarithms of the scores is clear if it is as wide as the upper half of those below
 # it, and at least this wide.
-_LEAST_GAP = P("lgap", 1.0)
+_LEAST_GAP = 1.0
+_CLEAR = (0.85, 1.0)
 # This share of the samples may lie within the gap.
 _STRAGGLERS = 0.01
 # A season's level is the score that three quarters of its samples pass. It takes this many samples.
@@ -45,7 +48,7 @@ class RowVerdict:
         """
         (trusted, doubted), trust, ratios = sums[0], [], []
         usual = np.minimum(doubted, 2 * median(doubted))
-        usual = usual.mean() + P("chance", 3) * np.sqrt(usual.mean()) + 1
+        usual = usual.mean() + _BY_CHANCE * np.sqrt(usual.mean()) + 1
         crowded = ramp((doubted - usual) / np.maximum(trusted + doubted, 1), *_CROWDED)
         counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
@@ -53,8 +56,8 @@ class RowVerdict:
             scores = for_season(given, seasons)
             counts = count_scores(scores, np.ones(scores.size))
             curve = TrustCurve.of(counts, tail, count_scores(scores, kept))
-            trust.append(curve(scores))
-            ratios.append(scores / curve.cutoff)
+            trust.append(np.maximum(curve(scores), 1 - ramp(given, *HARMLESS)))
+            ratios.append(np.minimum(scores / curve.cutoff, given / np.mean(HARMLESS)))
         return cls(np.minimum(*trust), np.maximum(*ratios))
 
 
@@ -91,7 +94,7 @@ def apart(scores: Array) -> Array:
     ordered, width = np.sort(logs), 1 + int(_STRAGGLERS * n)
     last = np.arange(max(int(_CLEAN * n) - 1, n // 2), n - width)
     below, above = ordered[last], ordered[last + width]
-    clear = ramp((above - below) / np.maximum(below - ordered[last // 2], _LEAST_GAP), *P("gap", (0.85, 1.0)))
+    clear = ramp((above - below) / np.maximum(below - ordered[last // 2], _LEAST_GAP), *_CLEAR)
     found = np.zeros(n)
     # A gap matters only if it is clearer than all before it.
     for k in np.flatnonzero(clear > np.maximum.accumulate(np.append(0, clear))[:-1]):

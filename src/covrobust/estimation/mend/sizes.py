@@ -1,7 +1,6 @@
 """Robust sizes of features and of samples. Arrays are features × samples."""
 
 import numpy as np
-from P import P
 
 from ..._support import Array, ramp
 
@@ -11,9 +10,7 @@ _SPARSE = (0.15, 0.3)
 _MOST_WRONG = 0.25
 # Beyond those, a value counts if smaller ones lead up to it: fully within the second of these
 # multiples of their root mean square, and not at all beyond the first.
-_LED_UP_TO = P("led", (16.0, 8.0))
-# This share of the values that count, and at least two, are clipped to the next one.
-_CLIPPED = 0.05
+_LED_UP_TO = (16.0, 8.0)
 # No value adds more than this many times the mean to a sample's level.
 MOST_OVER_MEAN = 4.0
 
@@ -27,7 +24,8 @@ def events(moving: Array, count: Array) -> Array:
 def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
     """Each feature's root mean square, without the `sizes` that stand far apart from the rest.
 
-    A value counts for the share `counted`, which shrinks it towards the median at 0.
+    A value counts for the share `counted`, which shrinks it towards the median at 0. Of those
+    that do not stand apart, the share `clipped`, and at least two, are lowered to the next one.
     """
     n, count = sizes.shape[1], counted.sum(axis=1)
     squares = np.square(sizes) * counted
@@ -36,8 +34,7 @@ def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
     top = max(min(int(_MOST_WRONG * n) + 4, n), 1)
     bulk, squares = squares[:, :-top].sum(axis=1), squares[:, -top:]
     above = np.arange(top - 1.0, -1, -1)
-    before = bulk[:, None] + np.cumsum(squares, axis=1) - squares
-    before[:, 1:] = bulk[:, None] + np.cumsum(squares[:, :-1], axis=1)
+    before = np.cumsum(np.column_stack([bulk, squares[:, :-1]]), axis=1)
     typical = before / np.maximum(moving[:, None] - above - 1, 1)
     led = ramp(np.sqrt(squares / np.maximum(typical, 1e-20 * squares + 1e-300)), *_LED_UP_TO)
     safe = np.clip(above + 1 - np.minimum(_MOST_WRONG * moving + 1, moving / 2)[:, None], 0, 1)

@@ -1,11 +1,10 @@
 """The data as the loop sees it, and its bold first verdict. Arrays are features × samples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from P import P
 
-from ..._support import Array
+from ..._support import Array, median, ramp
 from ...linalg.places import ABSENT
 from ..places import Places
 from ..prepare.samples import Samples
@@ -17,12 +16,22 @@ from .rows import apart, for_season, season_levels
 from .sizes import events, feature_scales
 from .values import first_trust
 
+# The first model is fitted to this share of the samples, those nearest to each candidate core.
+_CORE = 0.6
+# This share of a feature's values are clipped for its unit.
+_CLIPPED_AT_FIRST = 0.2
+# And this share of its errors for their scale, with so many times the share that all doubt.
+_CLIPPED, _PER_DOUBTED = 0.05, 1.5
+# Features come in this many stages by their share of gaps, so that full ones predict short ones.
+_STAGES = 4
 # In σ. Any value beyond this is as wild as can be.
 _FARTHEST = 1e6
+# A lone value in a constant feature is an event up to this many times the median feature's σ.
+_LONE_EVENT = 10.0
 # A season that is over this many times quieter than the loudest says little of a value's size.
 _QUIET_SEASON = 3.0
 # With places, a feature's scale is at least this share of that around it.
-_LIKE_THOSE_AROUND = P("like", 0.7)
+_LIKE_THOSE_AROUND = 0.7
 # And no feature's is under this share of the median, in their own units.
 _LIKE_THE_REST = 0.02
 
@@ -63,10 +72,15 @@ class Table:
     seed: int
 
     def error_scales(self, look: Look, counted: Array) -> Array:
+        """The usual size of each feature's errors. A doubted one counts at half its size."""
         doubted = 1 - np.vdot(look.trust, counted) / (counted.sum() + 1e-9)
-        errors = look.errors * (1 + P("tw", 1) * look.trust) / (1 + P("tw", 1))
+        errors = look.errors * (1 + look.trust) / 2
         around = self.graph.around if self.has_places else None
-        return _with_floor(feature_scales(errors, counted, P("eclip", 0.05) + P("dclip", 1.5) * doubted), self.units.unit, around)
+        return _with_floor(
+            feature_scales(errors, counted, _CLIPPED + _PER_DOUBTED * doubted),
+            self.units.unit,
+            around,
+        )
 
 
 def start(
@@ -85,24 +99,27 @@ def start(
             units, some = _robust_units(data, kept, loud), kept > 0
             scores = _first_scores(units, data[some], samples.select(some), seed)
         rows = kept.copy()
-        rows[kept > 0] *= np.min([lowest(x, P("core", 0.6)) for x in scores], axis=0)
+        rows[kept > 0] *= np.min([lowest(x, _CORE) for x in scores], axis=0)
     units, placed = _in_order(units, units.look_at(data), kept, places)
     look = units.look_at(data)
-    trust = first_trust(look, look.known * kept * loud, placed and placed.around)
+    trust = first_trust(look, look.known * kept * loud, placed.around if placed else None)
     graph = correlated(look.given, trust * kept, placed)
     table = Table(units, graph, placed is not None, samples, kept, loud, seed)
     return table, Look.unexplained(look.given, look.known, trust), rows
 
 
 def _sizes(look: Look) -> Array:
+    """Each sample's typical size: a mean of roots, which one value does not decide."""
     return np.sqrt(np.abs(look.given)).sum(axis=0) ** 2 / np.maximum(look.known.sum(axis=0), 1) ** 2
 
 
 def _first_scores(units: Units, data: Array, samples: Samples, seed: int) -> list[Array]:
     """Each sample's mean size, and its distances from the candidate cores."""
     look = units.look_at(data)
-    sizes = look.row_sums()[1, 0] / np.maximum(look.known.sum(axis=0), 1)
-    scores = sizes, *outlyingness(look.given.T.clip(-CLIP, CLIP), 1 - look.known.mean(axis=1), seed)
+    scores = (
+        _sizes(look),
+        *outlyingness(look.given.T.clip(-CLIP, CLIP), 1 - look.known.mean(axis=1), seed),
+    )
     return [for_season(x, samples.seasons) for x in scores]
 
 
@@ -111,10 +128,15 @@ def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     sizes = np.abs(data.T - centre[:, None], order="C")
     known, sizes = ~np.isnan(sizes), np.fmax(sizes, 0.0)
     largest = np.maximum(sizes.max(axis=1), 1e-290)
-    unit = largest * feature_scales(sizes / largest[:, None], known * (kept * loud), P("uclip", 0.2))
-    count = known @ kept
+    unit = largest * feature_scales(
+        sizes / largest[:, None], known * (kept * loud), _CLIPPED_AT_FIRST
+    )
+    count, moving = known @ kept, (sizes > 0) @ kept
     # Where most values are tied, as among counts, the others show the size of an event.
-    unit *= np.sqrt((count + 1) / (events((sizes > 0) @ kept, count) + 1))
+    of_events = unit * np.sqrt((count + 1) / (events(moving, count) + 1))
+    # A lone value has only the other features to go by.
+    of_lone = np.clip(_LONE_EVENT * median(unit), unit, of_events)
+    unit = of_lone + (of_events - of_lone) * ramp(moving, 1, 2)
     return Units(np.arange(centre.size), centre, np.where(unit > 0, unit, largest))
 
 
@@ -128,7 +150,7 @@ def _in_order(
         order = np.argsort(marks, kind="stable")
         return Units(order, units.centre[order], units.unit[order]), None
     counts = look.known.sum(axis=1)
-    shortness = (P("stages", 4) * (1 - counts / counts.max())).astype(int)
+    shortness = (_STAGES * (1 - counts / counts.max())).astype(int)
     near = places.neighbourhoods(min(NEIGHBOURS - PARTNERS, d - 1), marks, shortness)
     order, around = near.order, places.surrounding(min(AROUND, d - 1), marks)
     ranks = np.append(np.argsort(order), ABSENT)

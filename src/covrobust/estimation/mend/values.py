@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from P import P
 
 from ..._support import Array, ramp
 from ..trust import Tail, TrustCurve, count_scores
@@ -11,21 +10,23 @@ from .look import Look
 from .neighbours import mean_around
 from .sizes import MOST_OVER_MEAN, clipped_means
 
-_TAIL = Tail(top=P("top", 0.04), shapes=(-0.05, P("shape", 0.3)), least_step=0.3, jumps=P("jumps", 4.5))
+_TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=4.5)
 # A model that has learnt the errors predicts them, so the start distrusts too readily.
-_BOLD = Tail(top=0.04, shapes=(0.02, 0.02), least_step=0.3, wariness=P("bold", 3.0))
+_BOLD = Tail(top=0.04, shapes=(0.02, 0.02), least_step=0.3, wariness=3.0)
 # In the feature's own σ: an error under the first size harms nothing, and keeps its trust.
-HARMLESS = tuple(P("harmless", (1.0, 2.0)))
+HARMLESS = (1.0, 2.0)
 # In σ of its sample: a value is set free for a closer look from the second size on.
-SUSPECT = P("suspect", (4.0, 3.0))
+SUSPECT = (4.0, 3.0)
 # No sample is this many times as volatile as the rest, even if most of its values say so.
-MOST_VOLATILE = P("volatile", 25.0)
+MOST_VOLATILE = 25.0
 # A value takes the blame as its error passes these shares of the largest around it.
-_BLAMED = P("blame", (0.8, 1.0))
+_BLAMED = (0.8, 1.0)
 # This many values give the expected sizes to about 1%.
 _MOST_FOR_SIZES = 20_000
 # In mean errors. No error is expected to be smaller.
-_LEAST_EXPECTED = P("leastexp", 0.1)
+_LEAST_EXPECTED = 0.1
+# Nor one under this share of the others in its sample, although the fit may have had no loud days.
+_OF_LEVEL = 0.9
 # A Gaussian's σ over its mean size, so that scores are in σ.
 _SIGMA = 1.2533
 # A run of errors shows in the median of this many.
@@ -123,7 +124,7 @@ def _scored(sizes: Array, signs: list[Array], weights: Array) -> Array:
     expected = np.full(sizes.shape, weights[0])
     for weight, sign in zip(weights[1:], signs, strict=True):
         expected += weight * sign
-    np.maximum(expected, P("lev", 0.9) * signs[0], out=expected)
+    np.maximum(expected, _OF_LEVEL * signs[0], out=expected)
     return np.divide(sizes, expected, out=expected)
 
 

@@ -54,9 +54,14 @@ class Samples:
         weights = self.weights[rows]
         # Equal weights then take the very same path as none.
         alike = weights.size == 0 or weights.min() == weights.max()
-        weights = None if alike else weights / weights.max()
         untrusted = self.untrusted and self.untrusted.select(rows)
-        return Samples(self.times[rows], weights, untrusted, seasons, vouched)
+        return Samples(
+            self.times[rows],
+            None if alike else weights / weights.max(),
+            untrusted,
+            seasons,
+            vouched,
+        )
 
     def of_features(self, columns: Array) -> "Samples":
         if self.vouched is None or self.vouched.shape[1] == 1:

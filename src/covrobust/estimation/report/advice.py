@@ -14,6 +14,10 @@ from .understatement import KeptShares, clips_little, kept_shares, plain_shares
 _UNSEEN_VARIANCE = 1e-4
 # Below this share, the rounding in a clipped pair of samples can outweigh a feature's variance.
 _LOST_VARIANCE = EPS**3
+# Setting over this share of the samples aside is always told.
+_MANY_SAMPLES = 0.2
+# Law 3 allows new samples up to this many times the distance that is expected.
+_FURTHEST_HELD_OUT = 2.0
 # An estimate says so whenever a feature, a leading mode or the sum keeps less than this share.
 _ENOUGH_VARIANCE = 0.75
 
@@ -21,12 +25,34 @@ _ENOUGH_VARIANCE = 0.75
 def advise(stages: Stages, settings: Settings, names: Names) -> list[Warning]:
     messages = [
         *_fill_values(stages, names),
+        *_crowd(stages),
+        *_uncalibrated(stages),
         *_understated(stages, settings, names),
         *_unequal_scales(stages, settings, names),
         *_rank_zero(stages, settings),
         *_too_large_for_local(stages, settings),
     ]
     return [*map(CovrobustWarning, messages), *map(ConvergenceWarning, _unconverged(stages))]
+
+
+def _crowd(stages: Stages) -> list[str]:
+    if (aside := stages.mended.rows.trust < 0.5).mean() <= _MANY_SAMPLES:
+        return []
+    return [
+        f"{aside.sum():,} of {aside.size:,} samples were set aside, since they lie clearly apart "
+        "from the rest. So many may be real, such as another season or regime. See is_outlier. To "
+        'keep them, name them in trusted= or use model="heavy-tailed".'
+    ]
+
+
+def _uncalibrated(stages: Stages) -> list[str]:
+    if (distance := stages.mended.held_out_distance) <= _FURTHEST_HELD_OUT:
+        return []
+    return [
+        f"Samples that the model had not seen lie {distance:.1f} times as far out as it expects "
+        "(diagnostics.held_out_distance). The covariance probably changes over time, so intervals "
+        "for new data may be too narrow. Fit a steady period, or use halflife."
+    ]
 
 
 def _unconverged(stages: Stages) -> list[str]:
@@ -115,7 +141,9 @@ def _lost_to_extremes(
     remedy = "If they are real, use a larger lambda2 to keep them."
     if distrusts:
         switch = 'model="heavy-tailed"' if settings.model == "contamination" else "refit=False"
-        remedy = f"See trust and outlier_cells. If they are real, use {switch} to keep them."
+        remedy = (
+            f"See trust and outlier_cells. If they are real, use {switch} or trusted= to keep them."
+        )
     return [f"Extremes that may be real count for less: {'; '.join(losses)}. {remedy}"]
 
 

@@ -137,7 +137,9 @@ def _sample_along(stages: Stages, verdicts: Verdicts, sample: _Sample, direction
 def _left_by_filling(stages: Stages) -> Array:
     """Each feature's variance once its gaps are filled, over that of its trusted values."""
     filled, prepared = stages.filled, stages.mended.prepared
-    given = _Sample(prepared.given, filled.samples.shares, prepared.factor, prepared.median * prepared.factor)
+    given = _Sample(
+        prepared.given, filled.samples.shares, prepared.factor, prepared.median * prepared.factor
+    )
     trusted = given.variances()[1]
     whole = mean_and_unbiased_variance(filled.data.gather(1, column_sums, (given.shares,)))[1]
     return _shares(whole + (0.0 if filled.unseen is None else filled.unseen.variance), trusted)

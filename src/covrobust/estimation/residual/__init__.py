@@ -41,10 +41,6 @@ _NEARLY_SQUARE = 25
 _OWN_ADVANTAGE = 0.2
 # Models whose losses for each feature lie this near are mixed, so that no switch is a jump.
 _TIED = 0.03
-_FACTORS_ALONE = (
-    f"factors alone, since links take at most {MOST_FEATURES_FOR_PAIRS:,} features without places "
-    f"and neighbours at most {MOST_FEATURES_WITH_PLACES:,} features with places"
-)
 # Below this share of its mean square, a variance is rounding error.
 _ROUNDING_OF_VARIANCE = 1e-12
 
@@ -129,7 +125,12 @@ def _best_model(
     def without_places() -> Residual:
         shrunk = with_variances(factors, scatter.variances, evidence.least)
         if not by_pairs:
-            return Residual(shrunk, "shrunk", n_folded, _FACTORS_ALONE)
+            note = (
+                f"factors alone, since links take at most {MOST_FEATURES_FOR_PAIRS:,} features "
+                f"without places and neighbours at most {MOST_FEATURES_WITH_PLACES:,} features "
+                "with places"
+            )
+            return Residual(shrunk, "shrunk", n_folded, note)
 
         def linked() -> Residual:
             return Residual(add_links(shrunk, scatter, evidence), "shrunk", n_folded)
@@ -160,4 +161,6 @@ def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Sc
         return varies, None
     data, unseen = data.select(varies, 1), unseen and unseen.select(varies)
     folds = samples.held_out_folds(data.shape[1])
-    return varies, WideScatter(data, samples, folds, Weighing.of(weights), variances[varies], unseen)
+    return varies, WideScatter(
+        data, samples, folds, Weighing.of(weights), variances[varies], unseen
+    )

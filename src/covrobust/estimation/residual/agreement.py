@@ -67,7 +67,7 @@ def follow_sample(
 
 
 def misses_neighbours(model: FactoredCovariance, scatter: Scatter, evidence: Evidence) -> float:
-    """How surely the typical feature has a correlation that the model misses by more than chance."""
+    """How surely the typical feature has a correlation that the model misses beyond chance."""
     d, std = model.noise.size, np.sqrt(scatter.variances)
     probed = np.argsort(evidence.events)[:: -(-d // _PROBED)]
     sample = scatter.matrix()[probed] / std[probed, None] / std

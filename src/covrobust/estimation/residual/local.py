@@ -61,9 +61,12 @@ def fit_local(
     held_out = found.held_out * optimism / (1 - k / n) ** 2 / (1 - k / d)
     noise = _noise(found.fitted * optimism, held_out, scatter.variances, near.order)
     factor = (modes * np.sqrt(removed))[:, removed > 0]
-    model = with_variances(FactoredCovariance(factor, noise, found.links), scatter.variances, evidence.least, True)
+    plain = FactoredCovariance(factor, noise, found.links)
+    model = with_variances(plain, scatter.variances, evidence.least, True)
+    # Noise that has moved into the factors still counts.
+    noise = np.maximum(model.noise, noise * np.minimum(scatter.variances / plain.variance, 1))
     # One fold gives only a rough figure for the optimism, so it counts twice against this model.
-    return model, optimism * float(np.mean(held_out * found.of_all_samples / model.noise))
+    return model, optimism * float(np.mean(held_out * found.of_all_samples / noise))
 
 
 def _noise(fitted: Array, held_out: Array, variances: Array, order: Array) -> Array:

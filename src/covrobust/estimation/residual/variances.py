@@ -32,7 +32,9 @@ def with_variances(
     model = model.scaled(np.full(variances.size, np.median(variances / model.variance) ** 0.5))
     excess = model.variance * model.precision_diagonal - _TIGHT
     tight = np.argsort(-excess, kind="stable")[: min((excess > 0).sum(), _MOST_MATCHED)]
-    freed = np.isin(tight, model.links.order) * ramp(np.log(excess[tight]), *np.log(_EXACT)) ** is_local
+    freed = (
+        np.isin(tight, model.links.order) * ramp(np.log(excess[tight]), *np.log(_EXACT)) ** is_local
+    )
     if freed.any():
         model = _noise_as_factors(model, tight[freed > 0], freed[freed > 0], least)
     if tight.size and model.factor.size:
