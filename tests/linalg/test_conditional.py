@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from covrobust.linalg.conditional import Conditioner
+from covrobust.linalg.conditional import condition
 from covrobust.linalg.factored import FactoredCovariance
 from covrobust.linalg.routes import working_on
 
@@ -48,33 +48,20 @@ def covariance(rng):
 
 
 @pytest.mark.usefixtures("either_route")
-@pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.parametrize(
     "pattern",
     ["none", "scattered", "listings", "listings and scattered", "network", "network, scattered"],
 )
-def test_means_and_covariance_are_the_textbooks(rng, covariance, pattern, ordered):
-    order = rng.permutation(SIZE)
-    rows, weights = gappy_rows(pattern, order, rng), rng.random(40)
+def test_means_and_variances_are_the_textbooks(rng, covariance, pattern):
+    rows, precision = gappy_rows(pattern, rng.permutation(SIZE), rng), np.linalg.inv(covariance)
     before, (filled, spreads) = rows.copy(), textbook(rows, covariance)
-    conditioner = Conditioner(np.linalg.inv(covariance), order if ordered else None)
-    found = conditioner.condition(rows, weights)
-    np.testing.assert_allclose(found.filled, filled, atol=1e-9)
-    np.testing.assert_allclose(found.covariance, np.tensordot(weights, spreads, 1), atol=1e-8)
-    np.testing.assert_allclose(conditioner.fill(np.asfortranarray(rows)), filled, atol=1e-9)
-    np.testing.assert_array_equal(found.filled[~np.isnan(rows)], rows[~np.isnan(rows)])
+    means, variances = condition(precision, rows, True)
+    np.testing.assert_allclose(means, filled, atol=1e-9)
+    np.testing.assert_allclose(variances, np.einsum("ijj->ij", spreads), atol=1e-9)
+    means = condition(precision, np.asfortranarray(rows), False)[0]
+    np.testing.assert_allclose(means, filled, atol=1e-9)
+    np.testing.assert_array_equal(means[~np.isnan(rows)], rows[~np.isnan(rows)])
     np.testing.assert_array_equal(rows, before)
-
-
-@pytest.mark.usefixtures("either_route")
-@pytest.mark.parametrize("pattern", ["scattered", "listings and scattered"])
-def test_variances_of_cells_and_of_means_are_the_textbooks(rng, covariance, pattern):
-    rows, shares = gappy_rows(pattern, np.arange(SIZE), rng), rng.dirichlet(np.ones(SIZE))
-    spreads = textbook(rows, covariance)[1]
-    found = Conditioner(np.linalg.inv(covariance)).condition(rows, None, shares)
-    np.testing.assert_allclose(found.variances, np.einsum("ijj->ij", spreads), atol=1e-9)
-    np.testing.assert_allclose(found.mean_variances, spreads @ shares @ shares, atol=1e-9)
-    np.testing.assert_allclose(found.covariance, spreads.sum(axis=0), atol=1e-8)
 
 
 @given(
@@ -86,20 +73,20 @@ def test_variances_of_cells_and_of_means_are_the_textbooks(rng, covariance, patt
 def test_numpy_and_the_kernel_condition_alike_in_any_units(seed, count, size, share):
     rng = np.random.default_rng(seed)
     root, units = rng.normal(size=(size, 2 * size + 3)), 10 ** rng.uniform(-8, 8, size)
-    conditioner = Conditioner(root @ root.T / np.outer(units, units))
+    precision = root @ root.T / np.outer(units, units)
     gaps = (rng.random((count, size)) < share)[rng.integers(count, size=count)]
     rows = np.where(gaps, np.nan, rng.normal(size=gaps.shape) * units)
-    weights, shares, found = rng.random(count), rng.normal(size=size) / units, []
+    found = []
     for cells in (SMALL, LARGE):
         with working_on(cells):
-            found.append(vars(conditioner.condition(rows, weights, shares)))
-    for name, unit in zip(found[0], (units, np.outer(units, units), units**2, 1), strict=True):
-        np.testing.assert_allclose(found[0][name] / unit, found[1][name] / unit, 1e-9, 1e-11)
+            found.append(condition(precision, rows, True))
+    for first, second, unit in zip(*found, (units, units**2), strict=True):
+        np.testing.assert_allclose(first / unit, second / unit, 1e-9, 1e-11)
 
 
 @pytest.mark.usefixtures("either_route")
 def test_a_precision_that_rounding_made_singular_still_fills():
-    filled = Conditioner(np.ones((3, 3))).fill(np.array([[np.nan, np.nan, 2.0]]))
+    filled = condition(np.ones((3, 3)), np.array([[np.nan, np.nan, 2.0]]), False)[0]
     assert filled.sum() == pytest.approx(0.0)
 
 

@@ -31,12 +31,12 @@ def _inverse_factors(matrices: Array) -> Array:
 
 
 def condition_in_stacks(
-    precision: Array, gaps: Array, gradients: Array, weights: Array, shares: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The fields of `Conditioned`, with 0 for the values that were seen. Every row has a gap.
+    precision: Array, gaps: Array, gradients: Array, with_variances: bool
+) -> tuple[Array, Array]:
+    """The means and the variances, with 0 for the values that were seen. Every row has a gap.
 
-    `gradients` is the rows, with zeros in their gaps, times the precision. Without `weights`, only
-    the means are found. Successive rows with the same gaps share a factor.
+    `gradients` is the rows, with zeros in their gaps, times the precision. Successive rows with
+    the same gaps share a factor.
     """
     (count, size), counts = gaps.shape, np.count_nonzero(gaps, axis=1)
     # Each row is padded with gaps in extra entries, which are independent of all others.
@@ -47,7 +47,6 @@ def condition_in_stacks(
     all_places = np.tile(np.arange(size, width), (count, 1))
     all_places[np.arange(most) < counts[:, None]] = np.nonzero(gaps)[1]
     means, variances = np.zeros((count, width)), np.zeros((count, width))
-    covariance, mean_variances = np.zeros(width * width), np.zeros(count)
     order = np.argsort(-counts, kind="stable")
     for stack in _stacks(counts[order]):
         rows = order[stack]
@@ -60,12 +59,6 @@ def condition_in_stacks(
         cells, real = (rows[:, None], places), places < size
         sides = np.where(real, gradients[rows[:, None], places * real], 0.0)[:, :, None]
         means[cells] = -(own.mT @ (own @ sides))[:, :, 0]
-        if weights.size:
-            inverses = factors.mT.copy() @ factors  # a plain product is faster than a symmetric one
-            variances[cells] = np.einsum("kii->ki", inverses)[owners]
-            whitened = factors @ np.append(shares, np.zeros(most))[distinct][:, :, None]
-            mean_variances[rows] = (whitened**2).sum(axis=(1, 2))[owners]
-            inverses *= np.bincount(owners, weights[rows])[:, None, None]
-            np.add.at(covariance, entries.ravel(), inverses.ravel())
-    lower = np.tril(covariance.reshape(width, width)[:size, :size])
-    return means[:, :size], lower + np.tril(lower, -1).T, variances[:, :size], mean_variances
+        if with_variances:
+            variances[cells] = np.einsum("kij,kij->kj", factors, factors)[owners]
+    return means[:, :size], variances[:, :size]

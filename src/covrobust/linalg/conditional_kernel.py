@@ -31,15 +31,14 @@ def _factorise(precision: Array, places: Array, count: int, lower: Array) -> Non
 
 
 @kernel()
-def _invert(lower: Array, count: int, upper: Array, inverse: Array) -> None:
-    """Fill the lower triangle of `inverse` with that of (LLᵀ)⁻¹. `upper` becomes L⁻ᵀ."""
+def _invert(lower: Array, count: int, upper: Array, diagonal: Array) -> None:
+    """Fill in the `diagonal` of (LLᵀ)⁻¹. `upper` becomes L⁻ᵀ."""
     for a in range(count):
         upper[a, a] = lower[a, a]
         for b in range(a):
             upper[b, a] = -_dot(upper, b, lower, a, b, a) * lower[a, a]
     for a in range(count):
-        for b in range(a + 1):
-            inverse[a, b] = _dot(upper, a, upper, b, a, count)
+        diagonal[a] = _dot(upper, a, upper, a, a, count)
 
 
 @kernel()
@@ -59,23 +58,19 @@ def condition_rows(
     gradients: Array,
     visit: Array,
     most_gaps: int,
-    weights: Array,
-    shares: Array,
+    with_variances: bool,
     filled: Array,
-    covariance: Array,
     variances: Array,
-    mean_variances: Array,
 ) -> None:
-    """Condition the rows in `visit`, and fill the last four arrays as `Conditioned` describes.
+    """Condition the rows in `visit`, and write to `filled` and `variances`.
 
-    `gradients` is `filled`, with zeros in its gaps, times the precision. Without `weights`, only
-    `filled` is written. Only the lower triangle of `covariance` is. A row with the gaps of the
+    `gradients` is `filled`, with zeros in its gaps, times the precision. A row with the gaps of the
     one before it reuses its factor.
     """
     size = precision.shape[0]
     places, side = np.full(size, -1), np.empty((1, most_gaps))
     lower = np.empty((most_gaps, most_gaps))
-    upper, inverse = np.empty_like(lower), np.empty_like(lower)
+    upper, diagonal = np.empty_like(lower), np.zeros(most_gaps)
     previous = -1
     for row in visit:
         count, same = 0, True
@@ -86,20 +81,9 @@ def condition_rows(
                 count += 1
         if not same or count != previous:
             _factorise(precision, places, count, lower)
-            if weights.size:
-                _invert(lower, count, upper, inverse)
+            if with_variances:
+                _invert(lower, count, upper, diagonal)
         previous = count
         _solve(lower, count, side)
         for a in range(count):
-            filled[row, places[a]] = side[0, a]
-        if weights.size:
-            weight, quadratic = weights[row], 0.0
-            for a in range(count):
-                j, mixed = places[a], 0.0
-                for b in range(a):
-                    covariance[j, places[b]] += weight * inverse[a, b]
-                    mixed += shares[places[b]] * inverse[a, b]
-                covariance[j, j] += weight * inverse[a, a]
-                variances[row, j] = inverse[a, a]
-                quadratic += shares[j] * (2.0 * mixed + shares[j] * inverse[a, a])
-            mean_variances[row] = quadratic
+            filled[row, places[a]], variances[row, places[a]] = side[0, a], diagonal[a]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
-from .conditional import Conditioner, rows_by_pattern
+from .conditional import condition, rows_by_pattern
 from .given import Given, GivenFactors, GivenFew, GivenLinks
 from .links import Links
 from .spectral import Eigenpairs, left_singular, squared_norms
@@ -171,11 +171,9 @@ class FactoredCovariance:
         if self.noise.size <= max(_FEATURES_PER_FACTOR * self.factor.shape[1], dense_up_to):
             own, root = gaps.any(axis=1), np.sqrt(self.noise)
             whitened = np.where(gaps[own], np.nan, means[own] * self._whitened[0])
+            whitened, spreads = condition(self._whitened_precision, whitened, with_variances)
             if with_variances:
-                found = self._conditioner.condition(whitened)
-                whitened, variances[own] = found.filled, found.variances * self.noise
-            else:
-                whitened = self._conditioner.fill(whitened)
+                variances[own] = spreads * self.noise
             means[gaps] = (whitened * root)[gaps[own]]
             return means, variances
         for alike in rows_by_pattern(gaps):
@@ -223,11 +221,11 @@ class FactoredCovariance:
         return root, basis * np.sqrt(squares / (1 + squares))
 
     @cached_property
-    def _conditioner(self) -> Conditioner:
+    def _whitened_precision(self) -> Array:
         """For rows in units of the noise."""
         varies, root = self.noise > 0, np.sqrt(self.noise)
         precision = np.nan_to_num(self.precision()) * root * root[:, None]
-        return Conditioner(precision + np.diag(~varies))
+        return precision + np.diag(~varies)
 
     @cached_property
     def _whitened(self) -> tuple[Array, Array, Array]:

@@ -1,7 +1,5 @@
 """Parts of a spectrum, found without the cost of a whole eigendecomposition where that is high."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._support import EPS, Array
@@ -90,15 +88,10 @@ def leading_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
         return Eigenpairs.zero(len(matrix))
     if len(matrix) <= _SIZE_OVER_WIDTH * (count + _SPARE_VECTORS):
         return Eigenpairs.of(matrix).subset(slice(-1, -1 - count, -1))
-    return leading_of_product(matrix.__matmul__, len(matrix), count)
-
-
-def leading_of_product(times: Callable[[Array], Array], size: int, count: int) -> Eigenpairs:
-    """The same by subspace iteration, where `times` gives the matrix's product with columns."""
-    basis = _start(size, min(count + _SPARE_VECTORS, size))
+    basis = _start(len(matrix), count + _SPARE_VECTORS)
     for _ in range(_ITERATIONS):
-        basis = np.linalg.qr(times(basis))[0]
-    values, rotation = np.linalg.eigh(basis.T @ times(basis))
+        basis = np.linalg.qr(matrix @ basis)[0]
+    values, rotation = np.linalg.eigh(basis.T @ (matrix @ basis))
     return Eigenpairs(values, basis @ rotation).subset(slice(-1, -1 - count, -1))
 
 
