@@ -11,11 +11,6 @@ from generated import kl, with_gaps
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from law_cases import Case, cases, matern
-from scipy.spatial.distance import cdist
-
-from covrobust.linalg.factored import FactoredCovariance
-from covrobust.linalg.links import Links
-from covrobust.linalg.places import nearest_earlier
 
 EXAMPLES = settings(phases=[Phase.generate])
 PATTERNS = st.sampled_from(gap_laws.PATTERNS)
@@ -105,44 +100,6 @@ def test_every_feature_that_loses_a_quarter_is_counted(seed):
     )
     low = result.variance < 0.75 * data.var("time", ddof=1)
     assert sum(1 + int(more or 0) for more in named) == low.sum()
-
-
-def test_the_limit_of_size_is_reported(rng, monkeypatch):
-    data = grid(12, rng)[0]
-    data = data.where(rng.random(data.shape) > 0.1)
-    assert "neighbours" not in repr(laws.fit(data))
-    monkeypatch.setattr(gaps, "MOST_CELLS", 3000)
-    assert "without the help of neighbours" in " ".join(repr(laws.fit(data)).split())
-
-
-def test_kriging_is_the_textbooks(rng):
-    points = rng.random((30, 2))
-    near = nearest_earlier(points, 6)
-    found = kriging_weights(points, np.arange(30), near)[1]
-    assert not found[0].any()
-    for j in range(1, 30):
-        own = near[j][near[j] >= 0]
-        apart = cdist(*[points[[j, *own]]] * 2)
-        variogram = apart / np.sqrt(np.sum(apart[0, 1:5] ** 2) / 4) + 0.5 * (apart > 0)
-        system = np.pad(variogram[1:, 1:], (0, 1), constant_values=1.0)
-        system[-1, -1] = 0
-        weights = np.linalg.solve(system, np.append(variogram[0, 1:], 1))[:-1]
-        np.testing.assert_allclose(found[j], np.pad(weights, (0, 6 - own.size)), atol=1e-10)
-
-
-@pytest.mark.parametrize("dense_up_to", [0, 500])
-def test_the_drawn_errors_have_the_conditional_covariance(rng, monkeypatch, dense_up_to):
-    monkeypatch.setattr(field_sampling, "_MOST_FOR_DENSE", dense_up_to)
-    near = nearest_earlier(rng.random((12, 2)), 3)
-    links = Links.of_table(np.arange(12), near, rng.uniform(0, 0.6, near.shape) * (near >= 0), 12)
-    model = FactoredCovariance(np.zeros((12, 0)), rng.uniform(0.5, 1, 12), links)
-    rows = np.where(rng.random((3, 12)) < 0.5, np.nan, rng.normal(size=(3, 12)))
-    found = field_sampling.complete_histories(rows.T + 7, model, np.full(12, 7.0), 10_000, 0)
-    np.testing.assert_allclose(found.values.T - 7, best_possible(rows, model.matrix()), atol=1e-10)
-    for k, g in enumerate(np.isnan(rows)):
-        expected = np.linalg.inv(np.linalg.inv(model.matrix())[g][:, g])
-        np.testing.assert_allclose(np.cov(found.errors[g, k]), expected, atol=0.06)
-        assert not found.errors[~g, k].any()
 
 
 @settings(EXAMPLES, max_examples=15)

@@ -8,8 +8,8 @@ from scipy.linalg import null_space, sqrtm
 from covrobust.estimation.noise_scales import factors_of, noise_of_matrix
 from covrobust.estimation.prepare.samples import Samples
 from covrobust.estimation.residual import gram_folds, wide
-from covrobust.estimation.spectrum import Fold, held_out_spectrum
 from covrobust.estimation.residual.tall import TallScatter
+from covrobust.estimation.spectrum import Fold, held_out_spectrum
 from covrobust.linalg.blocks import MemoryBlocks
 
 

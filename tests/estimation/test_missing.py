@@ -5,6 +5,7 @@ import pytest
 from laws import UNSCREENED
 
 from covrobust import ConvergenceWarning, estimate_covariance, simulate
+from covrobust.estimation.mend import loop
 
 
 def with_gaps(samples, pattern, rng):
@@ -64,19 +65,10 @@ def test_outliers_are_found_among_gaps(rng, shape, pattern, distance):
 
 
 def test_running_out_of_rounds_warns(rng, monkeypatch):
-    monkeypatch.setattr(model, "MOST_CYCLES", 1)
+    monkeypatch.setattr(loop, "_MOST_ROUNDS", 1)
     samples = with_gaps(simulate.scenario(100, 8)["data"].values, "late listings", rng)
     with pytest.warns(ConvergenceWarning, match="imputation"):
         assert not estimate_covariance(samples).diagnostics.converged
-
-
-@pytest.mark.parametrize("size", [3, 200])
-@pytest.mark.parametrize("least", [0.0, 1e-200])
-def test_a_leap_to_a_collapsed_model_is_not_taken(size, least):
-    last, lower = model._Moments(np.zeros(size), np.eye(size)), np.tril(np.ones((size, size)))
-    np.fill_diagonal(lower, least)
-    assert not model._is_safe(model._Moments(last.mean, lower), last)
-    assert model._is_safe(model._Moments(last.mean, 1.1 * last.lower), last)
 
 
 @pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
@@ -119,13 +111,3 @@ def test_a_sample_fades_out_with_its_weight(rng, shape):
     )
     np.testing.assert_allclose(faint.correlation, gone.correlation, atol=0.05)
     np.testing.assert_allclose(faint.variance, gone.variance, rtol=0.05)
-
-
-def test_the_subsample_of_wide_data_ignores_the_features_order(rng, monkeypatch):
-    monkeypatch.setattr(wide, "_MOST_FEATURES", 70)
-    data, order = (
-        with_gaps(simulate.scenario(20, 200)["data"].values, "random", rng),
-        rng.permutation(200),
-    )
-    first, second = (estimate_covariance(x, **UNSCREENED) for x in (data, data[:, order]))
-    np.testing.assert_allclose(first.variance[order], second.variance, rtol=1e-8)

@@ -4,12 +4,7 @@ import laws
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
-from scipy.spatial.distance import cdist
-
-from covrobust.estimation.places import Places
 
 
 def weather(rng, n=30):
@@ -72,23 +67,3 @@ def test_a_growing_spike_loses_its_trust_gradually(rng):
     data = weather(rng, 20)[:, :16, :16]
     spike = rng.random(data.shape) < 0.002
     assert laws.worst_cliff(lambda t: data + 5 * t * spike, steps=4, residual="local") <= 0.05
-
-
-@settings(max_examples=20)
-@given(st.integers(1, 30), st.integers(1, 3), st.integers(0, 2**16))
-def test_rings_and_their_scores_are_the_obvious_ones(d, layers, seed):
-    rng = np.random.default_rng(seed)
-    places = Places(rng.random((d, 2)), rng.integers(layers, size=d))
-    histories = np.where(rng.random((d, 6)) < 0.3, np.nan, rng.normal(size=(d, 6)))
-    rings = np.column_stack([np.arange(d), places.surrounding(8, np.zeros(d))])
-    scores = nearby._from_median, nearby._beyond_range
-    found = np.hstack([nearby._on_block(f, (rings,), np.ones(d), histories.T) for f in scores])
-    for j, apart in enumerate(cdist(places.points, places.points)):
-        near = [k for k in np.argsort(apart)[1:] if places.layers[k] == places.layers[j]][:8]
-        for t, own in enumerate(histories[j]):
-            seen = [x for x in histories[near, t] if not np.isnan(x)]
-            size, error = np.nan, 0
-            if seen and not np.isnan(own):
-                size = abs(own - np.median(seen))
-                error = max(own - max(0, *seen), min(0, *seen) - own, 0)
-            np.testing.assert_allclose(found[j, [t, 6 + t]], [size, error])

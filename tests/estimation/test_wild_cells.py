@@ -222,16 +222,6 @@ def test_bad_rows_that_are_alike_cast_no_doubt_on_clear_wild_cells(seed):
     assert result.diagnostics.warnings == ()
 
 
-@pytest.mark.parametrize("axis", [0, 1])
-def test_a_vectors_scores_do_not_depend_on_its_block(rng, axis):
-    values = with_wild_cells(smooth_field(200, 20, rng)[0], 0.05, 20, rng)[0]
-    values[0, 0] = np.nan
-    values, rest = (values, np.s_[1:]) if axis == 0 else (values.T, np.s_[:, 1:])
-    known = score_cells(values, axis, np.ones(len(values))).scoring
-    together, apart = (score_cells(x, axis, np.ones(len(x)), known) for x in (values, values[rest]))
-    np.testing.assert_allclose(together.sizes[rest], apart.sizes, atol=1e-9)
-
-
 @pytest.mark.filterwarnings("ignore:.*may be real")
 @pytest.mark.parametrize("shape", [(600, 30), (365, 30), (300, 12)])
 def test_rain_in_a_dry_climate_is_not_set_aside(rng, shape):

@@ -1,11 +1,11 @@
 import numpy as np
 import oracle
 import pytest
+from covrobust.estimation.screen import rows
 from numpy.testing import assert_allclose
 
 from covrobust import estimate_covariance, simulate
 from covrobust.estimation import solve
-from covrobust.estimation.screen import rows
 from covrobust.linalg import partial, span
 from covrobust.linalg.spectral import triangular_inverse
 

@@ -19,13 +19,14 @@ _KERNEL = np.exp(-0.5 * (np.arange(-48, 49) * _STEP / 0.15) ** 2)
 # The share of real scores at which trust is gone, and that from which it is full.
 _REAL_SHARE = (0.03, 0.15)
 # Trust is a mean over this many steps of the grid to either side.
-_GRADUAL = 5
+_GRADUAL = 8
 # The tail's fit rests on the scores that this share, or less, pass.
 _UPPER_HALF = 0.45
 # Real tails grow heavier further out than the quantiles reach, so their shape gets this much more.
 _MARGIN = 0.1
-# The first fit is no heavier than an exponential tail, so that errors cannot pass for a tail.
-_LIGHT = 0.02
+# The first fit is no heavier than this, so that errors cannot pass for a tail. Every shape is drawn
+# towards it, as by so many scores beyond the last quantile.
+_LIGHT, _FEW = 0.02, 20
 # Real scores only get rarer among this top share, and from this size on. Where they get this many
 # times commoner again, they do not shape the tail.
 _THINNING, _UNUSUAL, _SECOND_PEAK = (0.25, 0.2), (1.2, 1.8), (1.6, 1.2)
@@ -122,9 +123,12 @@ def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) ->
     high, low = max(high, middle * (1 + tail.least_step)), min(low, middle / (1 + tail.least_step))
     # The gaps between such quantiles of a generalised Pareto tail grow by ratio ** shape.
     shape = math.log((high - middle) / (middle - low)) / math.log(ratio) + _MARGIN
-    # The fewer scores reach the last quantile, the less they show of the tail.
-    shape = min(max(shape, tail.shapes[0]), heaviest) + 1 / (passing[-1] + 1)
-    steps = (np.maximum(edges, low) - high) / (high - middle) * (1 - ratio**-shape)
+    # The fewer scores reach the last quantile, the less they show, and the more is allowed for.
+    shown = passing[-1] / (passing[-1] + _FEW)
+    shape = shown * np.clip(shape, tail.shapes[0], heaviest) + (1 - shown) * _LIGHT
+    shape += 1 / (passing[-1] + 1)
+    step = (high - middle) ** shown * ((high - low) / (1 + ratio**-shape)) ** (1 - shown)
+    steps = (np.maximum(edges, low) - high) / step * (1 - ratio**-shape)
     beyond = np.exp(np.minimum(-np.log(np.maximum(1 + steps, 1e-300)) / shape, 2 * math.log(ratio)))
     beyond += tail.jumps * max(shape, 0) * np.minimum(high / edges, 1) ** 3
     expected = _nearby(-passing[-1] * beyond)

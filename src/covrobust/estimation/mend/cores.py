@@ -38,7 +38,7 @@ _PLAINLY_FAR = 16
 _CLUSTER_SHARE = 0.15
 
 
-def lowest(scores: Array, share: float = 0.5) -> Array:
+def _lowest(scores: Array, share: float = 0.5) -> Array:
     """Weights of 1 for this share of the scores along the last axis, which fade to 0 beyond."""
     ordered, count = np.sort(scores), max(share * scores.shape[-1], 1)
     inner, last = (ordered[..., [int(k)]] for k in (count / 2, count))
@@ -83,7 +83,7 @@ def _principal(rows: Array, n_features: int, floor: float) -> Array:
         residuals = lengths - squared_norms(projections)
         if (typical := median(residuals) + floor * (n_features - count)) > 1e-10 * median(lengths):
             scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
-        core = lowest(scores)
+        core = _lowest(scores)
     return scores
 
 
@@ -102,7 +102,7 @@ def _searched(rows: Array, lacking: Array, seed: int) -> list[Array]:
     best = _most_compact(pool, members, floor)
     compact = squared_norms(_whitened(rows, *_whitening(pool, best, floor)))
 
-    projected = lowest(_furthest(rows, pool, _whitening(pool, np.ones(len(pool)), floor)))
+    projected = _lowest(_furthest(rows, pool, _whitening(pool, np.ones(len(pool)), floor)))
     return [compact, _furthest(rows, pool, _whitening(rows, projected, floor))]
 
 
@@ -122,7 +122,7 @@ def _most_compact(pool: Array, members: Array, floor: Array) -> Array:
             precisions = np.linalg.inv(covariances)
             pulls = np.einsum("tij,tj->ti", precisions, means)
             distances = precisions.reshape(-1, size**2) @ products.T - 2 * pulls @ pool.T
-            members = lowest(distances + np.vecdot(pulls, means)[:, None])
+            members = _lowest(distances + np.vecdot(pulls, means)[:, None])
     # The trials count by their likelihood, so that a tie between two is no jump.
     volumes = np.linalg.slogdet(covariances)[1]
     return np.exp((volumes.min() - volumes) * n / 4) @ members
@@ -134,7 +134,7 @@ def _furthest(rows: Array, pool: Array, whitening: tuple[Array, Array]) -> Array
     whitened = _whitened(pool, *whitening)
     directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)]
     for _ in range(2):
-        directions = lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
+        directions = _lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
     return _robust_squares((directions @ _whitened(rows, *whitening).T).T).max(axis=1)
 
 

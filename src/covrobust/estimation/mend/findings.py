@@ -39,7 +39,8 @@ class Mends:
         j, i = j[seen], i[seen]
         trust, errors = trust[j, i], look.errors[j, i]
         ratios = np.minimum(
-            scores[j, i] / outcome.yardstick.curve.cutoff, np.abs(errors) / np.mean(HARMLESS)
+            scores[j, i] / outcome.yardstick.curve.cutoff,
+            np.abs(errors) / outcome.yardstick.gauge.spread[j] / np.mean(HARMLESS),
         )
         # A run or a neighbour may have had the last word, and a score of 1 is a trust of a half.
         ratios = np.where(trust < 0.5, np.maximum(ratios, 1.5 - trust), np.minimum(ratios, 1))

@@ -11,7 +11,7 @@ from .look import Look
 from .model import Model, fit_model
 from .rows import RowVerdict
 from .table import Table, start
-from .values import Yardstick, judge_values, with_suspects
+from .values import Yardstick, judge_values
 
 # Rounds go on while the noise of the features with gaps falls. Its logarithm, times the share of
 # gaps, has settled under the first figure, and has failed to above the second.
@@ -65,10 +65,10 @@ def run_loop(
 
 def _judge(look: Look, model: Model, table: Table, kept: Array) -> tuple[Look, Array, Yardstick]:
     """Set the suspects free, look again, and give each value its trust."""
-    counted, around = look.known * (ramp(kept, 0.25, 0.75) * table.loud), table.graph.around
-    scale = table.error_scales(look, counted)
-    look = look.conditioned(model.by_fold, model.mean, with_suspects(look, scale, around))
-    trust, scores, yardstick = judge_values(look, counted, scale, around)
+    counted = look.known * (ramp(kept, 0.25, 0.75) * table.loud)
+    gauge = table.gauge(look, counted)
+    look = look.conditioned(model.by_fold, model.mean, gauge.without_suspects(look))
+    trust, scores, yardstick = judge_values(look, counted, gauge)
     return look.conditioned(model.by_fold, model.mean, trust), scores, yardstick
 
 

@@ -124,7 +124,9 @@ def _regressions(
             _RIDGE / (prior + 1e-30),
             d > MOST_UNCOMPILED or not is_small(centred.size),
         )
-        usual = _usual_coefficients(total, noise[linked], (prior > 0) * graph.by_place[used])
+        usual = _usual_coefficients(
+            total, noise[linked], (prior > 0) * (np.flatnonzero(used) < graph.n_places)
+        )
 
         def fitted(noise: Array, without: Array | None) -> Array:
             drawn = total.copy()

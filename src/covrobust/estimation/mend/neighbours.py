@@ -1,6 +1,8 @@
 """Which features predict each one, and which lie around it. Arrays are features × samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,26 +28,50 @@ _STRIP = 64
 
 
 @dataclass(frozen=True, eq=False)
+class Around:
+    """For each feature, the `nearest` others and their `shares`, which sum to 1 or to 0."""
+
+    nearest: Array
+    shares: Array
+
+    @classmethod
+    def evenly(cls, nearest: Array) -> "Around":
+        """A feature stands in for those that it lacks."""
+        nearest = np.where(nearest == ABSENT, np.arange(len(nearest))[:, None], nearest)
+        return cls(nearest, np.full(nearest.shape, 1 / nearest.shape[1]))
+
+    @cached_property
+    def _matrix(self) -> Any:
+        from scipy import sparse
+
+        d, count = self.nearest.shape
+        starts = count * np.arange(d + 1)
+        return sparse.csr_array((self.shares.ravel(), self.nearest.ravel(), starts), (d, d))
+
+    def mean(self, values: Array) -> Array:
+        return self._matrix @ values
+
+    def largest(self, sizes: Array, features: Array, samples: Array) -> Array:
+        """Around each of these cells. A feature with a small share counts for less."""
+        say = np.minimum(self.shares[features] * self.shares.shape[1], 1)
+        return (sizes[self.nearest[features], samples[:, None]] * say).max(axis=1, initial=1e-9)
+
+
+@dataclass(frozen=True, eq=False)
 class Graph:
     """For each feature, some `earlier` ones with the `prior` variances of their coefficients, and
-    the nearest of all, `around` it. A feature stands in for those that it lacks.
+    those `around` it. The first `n_places` of the earlier ones were chosen for their places.
     """
 
     earlier: Array
     prior: Array
-    around: Array
+    around: Around
     n_places: int = 0
-
-    @property
-    def by_place(self) -> Array:
-        """Which columns of `earlier` were chosen for their places."""
-        return np.arange(self.earlier.shape[1]) < self.n_places
 
     @classmethod
     def of_places(cls, earlier: Array, around: Array) -> "Graph":
-        own, decay = np.arange(len(around))[:, None], np.exp(-_DECAY * np.arange(earlier.shape[1]))
-        earlier, prior = np.where(earlier == ABSENT, own, earlier), decay * (earlier != ABSENT)
-        return cls(earlier, prior, np.where(around == ABSENT, own, around), earlier.shape[1])
+        prior = np.exp(-_DECAY * np.arange(earlier.shape[1])) * (earlier != ABSENT)
+        return cls(Around.evenly(earlier).nearest, prior, Around.evenly(around), earlier.shape[1])
 
 
 def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
@@ -62,24 +88,19 @@ def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
         unrelated = 1 - (np.vecdot(nearness, nearness)[:, None] - 1) / max(d - 1, 1)
         later = np.arange(nearness.shape[1]) - own[part]
         nearness[later == 0] = -1
-        around = own[part] if placed else _best(nearness, max(min(AROUND, d - 1), 1))[0]
+        around, lead = _leading(nearness, 0 if placed else max(min(AROUND, d - 1), 1))
+        shares = lead / (lead.sum(axis=1, keepdims=True) + 1e-12)
         nearness[later > 0] = -1
-        earlier, nearness = _best(nearness[:, : max(part.stop, count + 1)], count + 1)
-        # A partner fades out towards the first that is left out, so that their swap is no jump.
-        beyond = nearness[:, count:].clip(0, 1)
-        lead = ramp((nearness[:, :count] - beyond) / (1 - beyond + 1e-12), 0, _CLEAR_LEAD)
-        earlier = np.where(lead > 0, earlier[:, :count], own[part])
+        earlier, lead = _leading(nearness[:, : max(part.stop, count + 1)], count)
+        earlier = np.where(lead > 0, earlier, own[part])
         sure = _sure_correlations(rows[part], roots[part], rows[earlier], roots[earlier])
         closer = ramp(unrelated / (1 - sure.clip(0) ** 2), *_CLOSER)
-        found.append((earlier, closer**2 * lead, around))
-    earlier, prior, around = map(np.vstack, zip(*found, strict=True))
+        found.append((earlier, closer**2 * ramp(lead, 0, _CLEAR_LEAD), around, shares))
+    earlier, prior, around, shares = map(np.vstack, zip(*found, strict=True))
     if placed is None:
-        return Graph(earlier, prior, around)
-    return Graph(
-        np.hstack([placed.earlier, earlier]),
-        np.hstack([placed.prior, prior]),
-        placed.around,
-        placed.n_places,
+        return Graph(earlier, prior, Around(around, shares))
+    return replace(
+        placed, earlier=np.hstack([placed.earlier, earlier]), prior=np.hstack([placed.prior, prior])
     )
 
 
@@ -94,17 +115,14 @@ def _sure_correlations(rows: Array, roots: Array, others: Array, their_roots: Ar
     return (sizes - luck) / (1 - sizes * luck)
 
 
-def _best(nearness: Array, count: int) -> tuple[Array, Array]:
-    """Each row's `count` highest, descending: their columns and their values."""
-    some = np.argpartition(-nearness, max(count - 1, 0), axis=1)[:, :count]
-    order = np.argsort(-np.take_along_axis(nearness, some, 1), axis=1, kind="stable")
-    some = np.take_along_axis(some, order, 1)
-    return some, np.take_along_axis(nearness, some, 1)
-
-
-def mean_around(values: Array, around: Array) -> Array:
-    total = values[around[:, 0]]
-    for column in around.T[1:]:
-        total += values[column]
-    total *= 1 / around.shape[1]
-    return total
+def _leading(nearness: Array, count: int) -> tuple[Array, Array]:
+    """The columns of each row's `count` highest, and their lead over the next, as a share of the
+    way to 1. A choice that fades with its lead has no jump where two change places.
+    """
+    if count == 0 or count >= nearness.shape[1]:
+        return np.zeros((len(nearness), count), dtype=int), np.zeros((len(nearness), count))
+    some = np.argpartition(-nearness, count, axis=1)[:, : count + 1]
+    values = np.take_along_axis(nearness, some, 1).clip(0, 1)
+    return some[:, :count], (values[:, :count] - values[:, count:]) / (
+        1 - values[:, count:] + 1e-12
+    )

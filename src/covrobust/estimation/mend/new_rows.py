@@ -10,10 +10,11 @@ from ...linalg.factored import FactoredCovariance
 from ..trust import TrustCurve
 from .look import Look, Models
 from .loop import Outcome
+from .neighbours import Around
 from .precision import Precision
 from .sizes import clipped_means
 from .table import Units
-from .values import HARMLESS, MOST_VOLATILE, SUSPECT, Yardstick, with_suspects
+from .values import HARMLESS, MOST_VOLATILE, SUSPECT, Gauge, Yardstick
 
 # A value that gets its trust back may vouch for another.
 _LOOKS = 2
@@ -33,7 +34,7 @@ def judge_unseen(
     level = clipped_means(sizes, look.known, 0).clip(1, MOST_VOLATILE)
     look = Look.unexplained(look.given, look.known, look.known * ramp(sizes / level, *SUSPECT))
     look = look.conditioned(models, mean)
-    look = look.conditioned(models, mean, with_suspects(look, yardstick.scale, yardstick.around))
+    look = look.conditioned(models, mean, yardstick.gauge.without_suspects(look))
     for _ in range(_LOOKS):
         trust, scores = yardstick.judge(look)
         look = look.conditioned(models, mean, trust)
@@ -62,10 +63,10 @@ class Limits:
         sureness = np.mean([model.diagonal[:, 0] for _, model in outcome.model.by_fold], axis=0)
         return cls(
             np.full(d, yardstick.curve.cutoff),
-            np.mean(HARMLESS) * units.unit[back],
+            np.mean(HARMLESS) * (units.unit * yardstick.gauge.spread)[back],
             units.centre[back],
-            (yardstick.scale * np.sqrt(sureness))[back],
-            1.0 * units.order[yardstick.around[back]].T,
+            (yardstick.gauge.scale * np.sqrt(sureness))[back],
+            1.0 * units.order[yardstick.gauge.around.nearest[back]].T,
             yardstick.weights,
         )
 
@@ -122,11 +123,12 @@ class Limits:
         return wild
 
     def _yardstick(self, varies: Array, sigmas: Array, is_stored: bool) -> Yardstick:
-        cutoff = float(np.nanmedian(self.wild_cutoff[varies]))
+        cutoff, ones = float(np.nanmedian(self.wild_cutoff[varies])), np.ones(varies.size)
         if not is_stored:
-            curve, itself = TrustCurve.about(max(cutoff, _LEAST_CUTOFF)), np.arange(varies.size)
-            return Yardstick(sigmas, itself[:, None], np.array(_PLAIN_WEIGHTS), curve)
+            gauge = Gauge(ones, sigmas, Around.evenly(np.arange(varies.size)[:, None]))
+            curve = TrustCurve.about(max(cutoff, _LEAST_CUTOFF))
+            return Yardstick(gauge, np.array(_PLAIN_WEIGHTS), curve)
         around = self.around[:, varies]
         around = np.searchsorted(varies, around[~np.isnan(around).any(axis=1)].T)
-        scale = sigmas * self.error_scale[varies]
-        return Yardstick(scale, around, self.size_weights, TrustCurve.about(cutoff))
+        gauge = Gauge(ones, sigmas * self.error_scale[varies], Around.evenly(around))
+        return Yardstick(gauge, self.size_weights, TrustCurve.about(cutoff))

@@ -29,7 +29,7 @@ _SEASON_BY_CHANCE = 1.3
 # In a cycle of more places than this, each also gets the level of those beside it.
 _FEWEST_TO_BLUR = 6
 # Scores are raised by this share of their mean, so that those of dry days are not 0.
-_QUIETEST = 1e-6
+_QUIETEST = 0.1
 
 
 @dataclass(frozen=True, eq=False)

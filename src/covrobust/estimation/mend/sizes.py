@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._support import Array, ramp
 
-# A feature is sparse as the share of its values that are off its median falls below these.
-_SPARSE = (0.15, 0.3)
+# A value is tied with the median below this share of the size that a quarter of the values pass.
+_TIED = 1e-3
 # Errors in up to this share of a feature's values that are not 0 cannot set its scale.
 _MOST_WRONG = 0.25
 # Beyond those, a value counts if smaller ones lead up to it: fully within the second of these
@@ -15,14 +15,9 @@ _LED_UP_TO = (16.0, 8.0)
 MOST_OVER_MEAN = 4.0
 
 
-def events(moving: Array, count: Array) -> Array:
-    """Of a `count` of values, those that show a feature's scale: all, unless few are `moving`."""
-    moving = np.minimum(moving, count)
-    return moving + (count - moving) * ramp(moving / (count + 1e-300), *_SPARSE)
-
-
-def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
-    """Each feature's root mean square, without the `sizes` that stand far apart from the rest.
+def feature_scales(sizes: Array, counted: Array, clipped: float) -> tuple[Array, Array]:
+    """Each feature's root mean square, without the `sizes` that stand far apart from the rest, and
+    its count of values that are not tied.
 
     A value counts for the share `counted`, which shrinks it towards the median at 0. Of those
     that do not stand apart, the share `clipped`, and at least two, are lowered to the next one.
@@ -30,7 +25,8 @@ def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
     n, count = sizes.shape[1], counted.sum(axis=1)
     squares = np.square(sizes) * counted
     squares.sort()
-    moving = events(np.count_nonzero(squares, axis=1), count)
+    least = _TIED**2 * squares[:, [int((1 - _MOST_WRONG) * n)]] + 1e-300
+    moving = np.minimum(np.minimum(squares, least).sum(axis=1) / least[:, 0], count)
     top = max(min(int(_MOST_WRONG * n) + 4, n), 1)
     bulk, squares = squares[:, :-top].sum(axis=1), squares[:, -top:]
     above = np.arange(top - 1.0, -1, -1)
@@ -47,7 +43,7 @@ def feature_scales(sizes: Array, counted: Array, clipped: float) -> Array:
     cap = np.vecdot(edge - np.pad(edge[:, 1:], ((0, 0), (0, 1))), squares)
     cap += (1 - edge[:, 0]) * squares[:, 0]
     total = bulk + np.vecdot(kept, squares) + (credit - kept).sum(axis=1) * cap
-    return np.sqrt(total / np.maximum(count - (1 - credit).sum(axis=1), 1))
+    return np.sqrt(total / np.maximum(count - (1 - credit).sum(axis=1), 1)), moving
 
 
 def clipped_means(sizes: Array, counted: Array, axis: int) -> Array:

@@ -9,19 +9,22 @@ from ...linalg.places import ABSENT
 from ..places import Places
 from ..prepare.samples import Samples
 from ..prepare.scaling import medians
-from .cores import lowest, outlyingness
+from .cores import outlyingness
 from .look import Look
-from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Graph, correlated, mean_around
+from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Around, Graph, correlated
 from .rows import apart, for_season, season_levels
-from .sizes import events, feature_scales
-from .values import first_trust
+from .sizes import feature_scales
+from .values import Gauge, first_trust
 
-# The first model is fitted to this share of the samples, those nearest to each candidate core.
-_CORE = 0.6
+# The first model leaves a sample out as its size passes these multiples of the median, or as its
+# distance from a core passes these.
+_ORDINARY, _IN_CORE = (2.0, 1.3), (4.0, 2.5)
 # This share of a feature's values are clipped for its unit.
 _CLIPPED_AT_FIRST = 0.2
 # And this share of its errors for their scale, with so many times the share that all doubt.
 _CLIPPED, _PER_DOUBTED = 0.05, 1.5
+# A heavy tail makes a feature's σ up to this many times its unit.
+_MOST_SPREAD = 3.0
 # Features come in this many stages by their share of gaps, so that full ones predict short ones.
 _STAGES = 4
 # In σ. Any value beyond this is as wild as can be.
@@ -71,16 +74,16 @@ class Table:
     loud: Array
     seed: int
 
-    def error_scales(self, look: Look, counted: Array) -> Array:
-        """The usual size of each feature's errors. A doubted one counts at half its size."""
-        doubted = 1 - np.vdot(look.trust, counted) / (counted.sum() + 1e-9)
-        errors = look.errors * (1 + look.trust) / 2
-        around = self.graph.around if self.has_places else None
-        return _with_floor(
-            feature_scales(errors, counted, _CLIPPED + _PER_DOUBTED * doubted),
-            self.units.unit,
-            around,
+    def gauge(self, look: Look, counted: Array) -> Gauge:
+        """From the values that are `counted`. A doubted one's error counts at half its size."""
+        counts = counted.sum(axis=1) + 1e-9
+        clipped = _CLIPPED + _PER_DOUBTED * (1 - np.vdot(look.trust, counted) / counts.sum())
+        scales = feature_scales(look.errors * (1 + look.trust) / 2, counted, clipped)[0]
+        scales = _with_floor(
+            scales, self.units.unit, self.graph.around if self.has_places else None
         )
+        spread = np.sqrt(np.vecdot(np.square(look.values), counted) / counts)
+        return Gauge(np.clip(spread, 1, _MOST_SPREAD), scales, self.graph.around)
 
 
 def start(
@@ -99,7 +102,8 @@ def start(
             units, some = _robust_units(data, kept, loud), kept > 0
             scores = _first_scores(units, data[some], samples.select(some), seed)
         rows = kept.copy()
-        rows[kept > 0] *= np.min([lowest(x, _CORE) for x in scores], axis=0)
+        cores = [ramp(x, *_IN_CORE) for x in scores[1:]]
+        rows[kept > 0] *= np.min([ramp(scores[0], *_ORDINARY), *cores], axis=0)
     units, placed = _in_order(units, units.look_at(data), kept, places)
     look = units.look_at(data)
     trust = first_trust(look, look.known * kept * loud, placed.around if placed else None)
@@ -128,12 +132,12 @@ def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     sizes = np.abs(data.T - centre[:, None], order="C")
     known, sizes = ~np.isnan(sizes), np.fmax(sizes, 0.0)
     largest = np.maximum(sizes.max(axis=1), 1e-290)
-    unit = largest * feature_scales(
+    unit, moving = feature_scales(
         sizes / largest[:, None], known * (kept * loud), _CLIPPED_AT_FIRST
     )
-    count, moving = known @ kept, (sizes > 0) @ kept
+    unit, count = largest * unit, known @ (kept * loud)
     # Where most values are tied, as among counts, the others show the size of an event.
-    of_events = unit * np.sqrt((count + 1) / (events(moving, count) + 1))
+    of_events = unit * np.sqrt((count + 1) / (moving + 1))
     # A lone value has only the other features to go by.
     of_lone = np.clip(_LONE_EVENT * median(unit), unit, of_events)
     unit = of_lone + (of_events - of_lone) * ramp(moving, 1, 2)
@@ -159,7 +163,7 @@ def _in_order(
     return Units(order, units.centre[order], unit), graph
 
 
-def _with_floor(scales: Array, unit: Array, around: Array | None) -> Array:
+def _with_floor(scales: Array, unit: Array, around: Around | None) -> Array:
     if around is not None:
-        scales = np.maximum(scales, _LIKE_THOSE_AROUND * mean_around(scales * unit, around) / unit)
+        scales = np.maximum(scales, _LIKE_THOSE_AROUND * around.mean(scales * unit) / unit)
     return np.maximum(scales, _LIKE_THE_REST * np.median(scales) + 1e-6)

@@ -7,10 +7,10 @@ import numpy as np
 from ..._support import Array, ramp
 from ..trust import Tail, TrustCurve, count_scores
 from .look import Look
-from .neighbours import mean_around
+from .neighbours import Around
 from .sizes import MOST_OVER_MEAN, clipped_means
 
-_TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=4.5)
+_TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=5.0)
 # A model that has learnt the errors predicts them, so the start distrusts too readily.
 _BOLD = Tail(top=0.04, shapes=(0.02, 0.02), least_step=0.3, wariness=3.0)
 # In the feature's own σ: an error under the first size harms nothing, and keeps its trust.
@@ -34,66 +34,86 @@ _RUN = 7
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
-    """All that judging a value takes, beside its error.
+class Gauge:
+    """Each feature's σ (`spread`), the usual size of its errors (`scale`), and those `around` it."""
 
-    Errors are measured in each feature's `scale`. The size to expect has the `weights` on a
-    constant and the `_signs`, for which each feature has others `around` it.
+    spread: Array
+    scale: Array
+    around: Around
+
+    def without_suspects(self, look: Look) -> Array:
+        """The trust without the largest errors, which would else spill over and excuse themselves."""
+        sizes = np.abs(look.errors) / self.scale[:, None]
+        level = np.clip(_SIGMA * clipped_means(sizes, look.known, 0), 1, MOST_VOLATILE)
+        trust = np.minimum(ramp(sizes / level, *SUSPECT), look.trust + 1 - look.known)
+        return self.revised(look, trust, sizes)
+
+    def signs(self, look: Look, sizes: Array) -> list[Array]:
+        """What foretells a large error: others in its sample, a large prediction, and large values,
+        large errors or gaps around it. That keeps crashes, snow and sea ice.
+        """
+        usual = np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)
+        level = np.minimum(sizes, MOST_OVER_MEAN * usual)
+        level = (level.sum(axis=0) - level) / np.maximum(look.known.sum(axis=0) - 1, 1)
+        beside = level + look.trust * (np.minimum(sizes, MOST_OVER_MEAN * level) - level)
+        predicted, values = (
+            np.abs(x) / self.spread[:, None] for x in (look.given - look.errors, look.values)
+        )
+        return [
+            level,
+            predicted,
+            *map(self.around.mean, (values, beside, (1 - look.known) * level)),
+        ]
+
+    def revised(self, look: Look, trust: Array, sizes: Array) -> Array:
+        """The new `trust`, but for errors that do no harm or may be a neighbour's fault.
+
+        One wild value makes those around it look wrong, so only the worst loses its trust at once.
+        """
+        j, i = np.nonzero(trust < 1)
+        worst, revised = self.around.largest(sizes * look.trust, j, i), look.known.copy()
+        blame = np.maximum(ramp(sizes[j, i] / worst, *_BLAMED), 1 - look.trust[j, i])
+        harm = ramp(np.abs(look.errors[j, i]) / self.spread[j], *HARMLESS)
+        revised[j, i] *= 1 - (1 - trust[j, i]) * blame * harm
+        return revised
+
+
+@dataclass(frozen=True, eq=False)
+class Yardstick:
+    """All that judging a value takes. The size to expect of its error has these `weights` on a
+    constant and on the gauge's signs.
     """
 
-    scale: Array
-    around: Array
+    gauge: Gauge
     weights: Array
     curve: TrustCurve
 
     def judge(self, look: Look) -> tuple[Array, Array]:
-        """The values' new trust, and the scores."""
-        sizes = np.abs(look.errors) / self.scale[:, None]
-        scores = _scored(sizes, _signs(look, sizes, self.around), self.weights)
-        return _revised(look, self.curve(scores), sizes, self.around), scores
+        """The values' new trust, and their scores."""
+        sizes = np.abs(look.errors) / self.gauge.scale[:, None]
+        scores = _scored(sizes, self.gauge.signs(look, sizes), self.weights)
+        return self.gauge.revised(look, self.curve(scores), sizes), scores
 
 
-def judge_values(
-    look: Look, counted: Array, scale: Array, around: Array
-) -> tuple[Array, Array, Yardstick]:
+def judge_values(look: Look, counted: Array, gauge: Gauge) -> tuple[Array, Array, Yardstick]:
     """As `Yardstick.judge`, by a yardstick that is fitted to the values that are `counted`."""
-    errors = look.errors / scale[:, None]
-    signs = _signs(look, sizes := np.abs(errors), around)
+    errors = look.errors / gauge.scale[:, None]
+    signs = gauge.signs(look, sizes := np.abs(errors))
     scores = _scored(sizes, signs, weights := _size_weights(sizes, counted, signs))
     curve = TrustCurve.of(count_scores(scores, counted), _TAIL)
     trust = np.minimum(curve(scores), _lasting_trust(errors, look.known, counted, _TAIL))
-    return _revised(look, trust, sizes, around), scores, Yardstick(scale, around, weights, curve)
+    return gauge.revised(look, trust, sizes), scores, Yardstick(gauge, weights, curve)
 
 
-def with_suspects(look: Look, scale: Array, around: Array) -> Array:
-    """The trust without the largest errors, which would else spill over and excuse themselves."""
-    sizes = np.abs(look.errors) / scale[:, None]
-    level = np.clip(_SIGMA * clipped_means(sizes, look.known, 0), 1, MOST_VOLATILE)
-    trust = np.minimum(ramp(sizes / level, *SUSPECT), look.trust + 1 - look.known)
-    return _revised(look, trust, sizes, around)
-
-
-def first_trust(look: Look, counted: Array, around: Array | None) -> Array:
+def first_trust(look: Look, counted: Array, around: Around | None) -> Array:
     """From the values' own sizes, beside those of their samples and of the places around."""
     sizes = np.abs(look.given)
     signs = [np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)]
     if around is not None:
-        signs.append(mean_around(np.minimum(sizes, MOST_VOLATILE), around))
+        signs.append(around.mean(np.minimum(sizes, MOST_VOLATILE)))
     scores = _scored(sizes, signs, _size_weights(sizes, counted, signs))
     trust = TrustCurve.of(count_scores(scores, counted), _BOLD)(scores)
     return look.known * np.minimum(trust, _lasting_trust(look.given, look.known, counted, _BOLD))
-
-
-def _signs(look: Look, sizes: Array, around: Array) -> list[Array]:
-    """What foretells a large error: others in its sample, a large prediction, and large values,
-    large errors or gaps around it. That keeps crashes, snow and sea ice.
-    """
-    usual = np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)
-    level = np.minimum(sizes, MOST_OVER_MEAN * usual)
-    level = (level.sum(axis=0) - level) / np.maximum(look.known.sum(axis=0) - 1, 1)
-    beside = level + look.trust * (np.minimum(sizes, MOST_OVER_MEAN * level) - level)
-    nearby = [np.abs(look.values), beside, (1 - look.known) * level]
-    return [level, np.abs(look.given - look.errors), *(mean_around(x, around) for x in nearby)]
 
 
 def _size_weights(sizes: Array, counted: Array, signs: list[Array]) -> Array:
@@ -126,19 +146,6 @@ def _scored(sizes: Array, signs: list[Array], weights: Array) -> Array:
         expected += weight * sign
     np.maximum(expected, _OF_LEVEL * signs[0], out=expected)
     return np.divide(sizes, expected, out=expected)
-
-
-def _revised(look: Look, trust: Array, sizes: Array, around: Array) -> Array:
-    """The new `trust`, but for errors that do no harm or may be a neighbour's fault.
-
-    One wild value makes those around it look wrong, so only the worst loses its trust at once.
-    """
-    j, i = np.nonzero(trust < 1)
-    beside, revised = (around[j], i[:, None]), look.known.copy()
-    worst = (sizes[beside] * look.trust[beside]).max(axis=1, initial=1e-9)
-    blame = np.maximum(ramp(sizes[j, i] / worst, *_BLAMED), 1 - look.trust[j, i])
-    revised[j, i] *= 1 - (1 - trust[j, i]) * blame * ramp(np.abs(look.errors[j, i]), *HARMLESS)
-    return revised
 
 
 def _lasting_trust(errors: Array, known: Array, counted: Array, tail: Tail) -> Array:
