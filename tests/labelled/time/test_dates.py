@@ -67,6 +67,7 @@ def test_times_spread_over_several_sample_dims():
         (pd.to_datetime(["2020-01-31", None]), "lack a date at position 1"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*looks like a total")
 def test_undated_samples_have_no_times(labels, reason):
     layout = layout_of(pd.Index(labels))
     assert sample_times(layout) is None
