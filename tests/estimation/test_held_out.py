@@ -95,7 +95,7 @@ def test_the_wide_path_is_the_dense_recipe(rng, draw):
     blocks.lengths = [30, 1, 39]
     weighing = wide.Weighing.of(samples.shares)
     scatter = wide.WideScatter(
-        blocks, samples, samples.folds(5), weighing, data.var(axis=0), np.zeros(d), None
+        blocks, samples, samples.folds(5), weighing, data.var(axis=0), None
     )
     factors, noise, folded = scatter.shrink(n)
 

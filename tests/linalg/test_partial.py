@@ -1,7 +1,6 @@
 import numpy as np
 import oracle
 import pytest
-from covrobust.estimation.screen import rows
 from numpy.testing import assert_allclose
 
 from covrobust import estimate_covariance, simulate

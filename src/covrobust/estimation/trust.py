@@ -13,7 +13,7 @@ import numpy as np
 from .._support import Array, ramp
 
 _STEP = 0.025
-LOG_SCORES = np.arange(-5.0, 10.0, _STEP)
+LOG_SCORES = np.arange(-5.0, 5.0, _STEP)
 # Scores within about 15% of each other are near.
 _KERNEL = np.exp(-0.5 * (np.arange(-48, 49) * _STEP / 0.15) ** 2)
 # The share of real scores at which trust is gone, and that from which it is full.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.mend.parts import working_bytes
 from ..estimation.residual import MOST_FACTOR_BYTES
 from ..estimation.residual.agreement import agreement_bytes
 from ..solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
@@ -108,7 +109,10 @@ def check_new_values(count: int) -> None:
 
 def _working_bytes(n: int, d: int, streamed: bool) -> int:
     rows = n if not streamed else 0 if d > n else min(n, MOST_SAMPLES_FOR_ALL_PAIRS)
-    return max(_FLOAT * _SQUARE_MATRICES * min(n, d) ** 2, agreement_bytes(d)) + _FLOAT * rows * d
+    return (
+        max(_FLOAT * _SQUARE_MATRICES * min(n, d) ** 2, agreement_bytes(d), working_bytes(n, d))
+        + _FLOAT * rows * d
+    )
 
 
 def _factor_bytes(n: int, d: int) -> int:

@@ -35,9 +35,7 @@ def test_dims_masks_and_dtypes_give_the_same_numbers(field, dims, mask, dtype):
     values = np.ma.array(whole.astype(dtype), mask=hidden) if hidden.any() else whole.astype(dtype)
     result = estimate_covariance(*DIMS[dims](xr.DataArray(values, field.coords, field.dims)))
     plain = np.where(hidden, np.nan, whole - 1e6)
-    same = plain.reshape(48, 20)
-    if mask == "gap":  # the grid's neighbours help to fill it
-        same = field.copy(data=plain).drop_vars(field.coords if dims == "no coordinates" else [])
+    same = field.copy(data=plain).drop_vars(field.coords if dims == "no coordinates" else [])
     expected = estimate_covariance(same)
     matrices = (x.covariance.values.reshape(20, 20) for x in (result, expected))
     assert_allclose(*matrices, 1e-7, 1e-7)

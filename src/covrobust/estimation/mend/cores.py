@@ -34,6 +34,8 @@ _CONCENTRATIONS = 3
 _ROUNDING = 1e-10
 # Rows beyond this many times the median squared length do not help to find the directions.
 _PLAINLY_FAR = 16
+# A core of a few distinct rows is flat by chance, so it counts as at least this share as thick.
+_THINNEST = 0.03
 # A direction is refined towards this share of the pool, the rows furthest along it.
 _CLUSTER_SHARE = 0.15
 
@@ -73,12 +75,13 @@ def _principal(rows: Array, n_features: int, floor: float) -> Array:
     radii = squared_norms(rows)
     core = ramp(radii / (median(radii) or np.inf), 2 * _PLAINLY_FAR, _PLAINLY_FAR)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
+    floor += _THINNEST * median(radii) / n_features
     for _ in range(2):
         mean = core @ rows / core.sum()
         centred = (rows[core > 0] - mean) * np.sqrt(core[core > 0])[:, None]
         directions = top_eigenpairs(centred.T @ centred, count).vectors
         projections = rows @ directions - mean @ directions
-        scores = _robust_squares(projections, floor).sum(axis=1)
+        scores = _robust_squares(projections, floor * n_features / count).sum(axis=1)
         lengths = radii - 2 * (rows @ mean) + mean @ mean
         residuals = lengths - squared_norms(projections)
         if (typical := median(residuals) + floor * (n_features - count)) > 1e-10 * median(lengths):

@@ -57,7 +57,7 @@ def run_loop(
         if known_rows is None:
             sums = look.row_sums(model.mean)
             rows = kept = RowVerdict.of(sums, table.kept, samples.seasons).trust
-        reach = np.quantile(look.distances, _IN_FULL * kept.mean()) + 1e-9
+        reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
     return Outcome(table, model, look, yardstick, scores, progress < _UNSETTLED)

@@ -51,10 +51,11 @@ class Model:
         """
         from scipy.linalg import hadamard
 
-        patterns, rng = hadamard(count)[np.arange(len(trust)) % count], np.random.default_rng(seed)
+        patterns = hadamard(count)[np.arange(len(trust)) % count]
+        draws = np.random.default_rng(seed).integers(2, size=trust.shape[::-1], dtype=np.int8)
         for fold, model in self.by_fold:
             some = trust[:, fold].min(axis=0) < 1
-            signs = 2.0 * rng.integers(2, size=(len(trust), some.size), dtype=np.int8)[:, some] - 1
+            signs = 2.0 * draws[fold][some].T - 1
             noise = (signs[:, :, None] * patterns[:, None]).reshape(len(trust), -1)
             own = fold.start + np.flatnonzero(some).repeat(count)
             yield own, *model.drawn_errors(trust[:, own], noise)

@@ -17,7 +17,11 @@ _MOST_FOR_MODES = 0.4
 # For a short history, the loadings on this many leading modes come from its trusted values alone.
 _LEADING = 6
 # A history is short as the share of its values that it lacks passes these.
-_SHORT = (0.25, 0.75)
+_SHORT = (0.25, 0.5)
+# A feature is noisy as the share of its variance that the others leave passes these.
+_NOISY = (0.05, 0.25)
+# Its variance from m values is then taken to be 1 + this / m times as large.
+_CAUTION = 6.0
 # Of the say of a short history, and of what the features' loadings have in common.
 _NEARLY_ALL = 0.9
 
@@ -56,7 +60,13 @@ def fit_modes(
     missed = np.hstack([_alone(f, noise, u) for f, u in zip(factors, held, strict=True)])
     own = np.maximum(np.vecdot(np.square(missed), trust) * worth / (counts + 1e-300), least)
     noise = np.maximum(floor + short[:, 0] * (own - floor), least)
-    return [(factor, noise) for factor in factors], own
+    # A noisy short history keeps its own variance and a margin, since it may be quiet by chance.
+    seen = np.vecdot(np.square(np.hstack(held)), trust) * worth / (counts + 1e-300)
+    wary, wanted = (
+        short[:, 0] * ramp(own / (seen + least), *_NOISY),
+        seen * (1 + _CAUTION / (counts + 1)),
+    )
+    return [(f, noise + wary * (wanted - np.vecdot(f, f) - noise).clip(0)) for f in factors], own
 
 
 def _directions(rows: Array, count: int) -> Array:

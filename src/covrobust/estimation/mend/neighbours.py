@@ -121,7 +121,7 @@ def _leading(nearness: Array, count: int) -> tuple[Array, Array]:
     """
     if count == 0 or count >= nearness.shape[1]:
         return np.zeros((len(nearness), count), dtype=int), np.zeros((len(nearness), count))
-    some = np.argpartition(-nearness, count, axis=1)[:, : count + 1]
+    some = np.argpartition(-nearness, count, axis=1)[:, : count + 1].copy()
     values = np.take_along_axis(nearness, some, 1).clip(0, 1)
     return some[:, :count], (values[:, :count] - values[:, count:]) / (
         1 - values[:, count:] + 1e-12

@@ -13,6 +13,7 @@ from ..._support import Array
 from ...linalg.blocks import Blocks
 from ...linalg.places import curve_keys, on_lattice
 from ...linalg.routes import working_on
+from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 from ..places import Places
 from ..prepare.samples import Samples
 from ..prepare.scaling import medians
@@ -28,6 +29,8 @@ _FEWEST_SAMPLES = 10
 # A tile holds about this many values, in no fewer and no more features than these.
 _VALUES_IN_A_TILE = 2**19
 _TILE_WIDTHS = (512, 2048)
+# The loop holds about this many arrays of the size of its part.
+_ARRAYS_HELD = 26
 # Without places, features are sorted into tiles within stretches of this many values.
 _VALUES_SORTED = 2**24
 
@@ -48,9 +51,20 @@ class Findings:
     drawn_for: Array | float = 1.0
 
 
+def working_bytes(n: int, d: int) -> int:
+    """The most memory that the loop takes at once."""
+    width = d / _tile_count(n, d) if d > n else d
+    rows = n if d > n else min(n, MOST_SAMPLES_FOR_ALL_PAIRS)
+    return int(8 * _ARRAYS_HELD * rows * width)
+
+
+def _tile_count(n: int, d: int) -> int:
+    return max(round(d / np.clip(_VALUES_IN_A_TILE // n, *_TILE_WIDTHS)), 1)
+
+
 def find(data: Blocks, samples: Samples, places: Places | None, settings: Settings) -> Findings:
     n, d = data.shape
-    count = round(d / np.clip(_VALUES_IN_A_TILE // n, *_TILE_WIDTHS))
+    count = _tile_count(n, d)
     if data.axis == 1 and count > 1:
         return _by_tiles(data, samples, places, settings, count)
     rows, chosen = samples.weighted_subsample(settings.seed)

@@ -14,12 +14,16 @@ _BY_SIZE = replace(_BY_DISTANCE, wariness=0.5)
 _BY_CHANCE = 3.0
 # As those beyond chance pass these shares of its values, a sample answers for its doubted ones.
 _CROWDED = (0.05, 0.15)
+# A distance does as much harm as a size that is this many times smaller.
+_ALSO_FAR = 1.5
 # At least this share of the samples are taken to be clean.
 _CLEAN = 0.55
 # A gap in the logarithms of the scores is clear if it is as wide as the upper half of those below
 # it, and at least this wide.
 _LEAST_GAP = 1.0
 _CLEAR = (0.85, 1.0)
+# Among this many samples, chance leaves gaps that are twice as wide.
+_A_HANDFUL = 8
 # This share of the samples may lie within the gap.
 _STRAGGLERS = 0.01
 # A season's level is the score that three quarters of its samples pass. It takes this many samples.
@@ -52,7 +56,7 @@ class RowVerdict:
         crowded = ramp((doubted - usual) / np.maximum(trusted + doubted, 1), *_CROWDED)
         counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
-        for given, tail in ((distances, _BY_DISTANCE), (sizes, _BY_SIZE)):
+        for given, tail in ((distances / _ALSO_FAR, _BY_DISTANCE), (sizes, _BY_SIZE)):
             scores = for_season(given, seasons)
             counts = count_scores(scores, np.ones(scores.size))
             curve = TrustCurve.of(counts, tail, count_scores(scores, kept))
@@ -94,7 +98,8 @@ def apart(scores: Array) -> Array:
     ordered, width = np.sort(logs), 1 + int(_STRAGGLERS * n)
     last = np.arange(max(int(_CLEAN * n) - 1, n // 2), n - width)
     below, above = ordered[last], ordered[last + width]
-    clear = ramp((above - below) / np.maximum(below - ordered[last // 2], _LEAST_GAP), *_CLEAR)
+    needed = np.maximum(below - ordered[last // 2], _LEAST_GAP) * (1 + (_A_HANDFUL / n) ** 2)
+    clear = ramp((above - below) / needed, *_CLEAR)
     found = np.zeros(n)
     # A gap matters only if it is clearer than all before it.
     for k in np.flatnonzero(clear > np.maximum.accumulate(np.append(0, clear))[:-1]):

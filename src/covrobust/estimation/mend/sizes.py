@@ -11,6 +11,8 @@ _MOST_WRONG = 0.25
 # Beyond those, a value counts if smaller ones lead up to it: fully within the second of these
 # multiples of their root mean square, and not at all beyond the first.
 _LED_UP_TO = (16.0, 8.0)
+# In σ. Values beyond this all count alike for a level, so that their size changes nothing.
+GROSS = 100.0
 # No value adds more than this many times the mean to a sample's level.
 MOST_OVER_MEAN = 4.0
 
@@ -52,7 +54,7 @@ def clipped_means(sizes: Array, counted: Array, axis: int) -> Array:
     The sizes are about 1 where they are ordinary.
     """
     count, terms = np.maximum(counted.sum(axis=axis), 1e-9), "ji,ji->" + "ij"[axis]
-    level = (np.einsum(terms, np.sqrt(np.minimum(sizes, 1e3)), counted) / count) ** 2
+    level = (np.einsum(terms, np.sqrt(np.minimum(sizes, GROSS)), counted) / count) ** 2
     for _ in range(2):
         cap = MOST_OVER_MEAN * np.expand_dims(level, axis)
         level = np.einsum(terms, np.minimum(sizes, cap), counted) / count

@@ -13,7 +13,7 @@ from .cores import outlyingness
 from .look import Look
 from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Around, Graph, correlated
 from .rows import apart, for_season, season_levels
-from .sizes import feature_scales
+from .sizes import GROSS, feature_scales
 from .values import Gauge, first_trust
 
 # The first model leaves a sample out as its size passes these multiples of the median, or as its
@@ -99,11 +99,10 @@ def start(
         scores = _first_scores(units, data, samples, seed)
         kept = 1 - np.max([apart(x) for x in scores], axis=0)
         if kept.min() < 1:  # once more, so that those that lie plainly apart have no say
-            units, some = _robust_units(data, kept, loud), kept > 0
-            scores = _first_scores(units, data[some], samples.select(some), seed)
-        rows = kept.copy()
-        cores = [ramp(x, *_IN_CORE) for x in scores[1:]]
-        rows[kept > 0] *= np.min([ramp(scores[0], *_ORDINARY), *cores], axis=0)
+            units = _robust_units(data, kept, loud)
+        sizes = _sizes(units.look_at(data)) / levels + 1e-9
+        rows = kept * ramp(sizes / medians(sizes[:, None], kept), *_ORDINARY)
+        rows *= np.min([ramp(x, *_IN_CORE) for x in scores[1:]], axis=0)
     units, placed = _in_order(units, units.look_at(data), kept, places)
     look = units.look_at(data)
     trust = first_trust(look, look.known * kept * loud, placed.around if placed else None)
@@ -114,7 +113,10 @@ def start(
 
 def _sizes(look: Look) -> Array:
     """Each sample's typical size: a mean of roots, which one value does not decide."""
-    return np.sqrt(np.abs(look.given)).sum(axis=0) ** 2 / np.maximum(look.known.sum(axis=0), 1) ** 2
+    return (
+        np.sqrt(np.minimum(np.abs(look.given), GROSS)).sum(axis=0) ** 2
+        / np.maximum(look.known.sum(axis=0), 1) ** 2
+    )
 
 
 def _first_scores(units: Units, data: Array, samples: Samples, seed: int) -> list[Array]:
@@ -139,7 +141,7 @@ def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     # Where most values are tied, as among counts, the others show the size of an event.
     of_events = unit * np.sqrt((count + 1) / (moving + 1))
     # A lone value has only the other features to go by.
-    of_lone = np.clip(_LONE_EVENT * median(unit), unit, of_events)
+    of_lone = np.minimum(_LONE_EVENT * median(unit), of_events)
     unit = of_lone + (of_events - of_lone) * ramp(moving, 1, 2)
     return Units(np.arange(centre.size), centre, np.where(unit > 0, unit, largest))
 
@@ -150,11 +152,12 @@ def _in_order(
     """From coarse to fine, or else with short and sparse histories last."""
     d, marks = len(look.given), np.minimum(np.abs(look.given), CLIP)
     marks = -marks @ (kept * (2 + np.cos(np.arange(kept.size))))
-    if places is None or d < 2:
-        order = np.argsort(marks, kind="stable")
-        return Units(order, units.centre[order], units.unit[order]), None
     counts = look.known.sum(axis=1)
     shortness = (_STAGES * (1 - counts / counts.max())).astype(int)
+    if places is None or d < 2:
+        # Unlike the values, the pattern of the gaps cannot change gradually and so cause a jump.
+        order = np.lexsort((marks, *np.packbits(look.known == 0, axis=1).T[::-1], shortness))
+        return Units(order, units.centre[order], units.unit[order]), None
     near = places.neighbourhoods(min(NEIGHBOURS - PARTNERS, d - 1), marks, shortness)
     order, around = near.order, places.surrounding(min(AROUND, d - 1), marks)
     ranks = np.append(np.argsort(order), ABSENT)

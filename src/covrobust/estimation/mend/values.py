@@ -42,19 +42,20 @@ class Gauge:
     around: Around
 
     def without_suspects(self, look: Look) -> Array:
-        """The trust without the largest errors, which would else spill over and excuse themselves."""
+        """The trust without the largest errors, which else spill over and excuse themselves."""
         sizes = np.abs(look.errors) / self.scale[:, None]
         level = np.clip(_SIGMA * clipped_means(sizes, look.known, 0), 1, MOST_VOLATILE)
         trust = np.minimum(ramp(sizes / level, *SUSPECT), look.trust + 1 - look.known)
         return self.revised(look, trust, sizes)
 
     def signs(self, look: Look, sizes: Array) -> list[Array]:
-        """What foretells a large error: others in its sample, a large prediction, and large values,
-        large errors or gaps around it. That keeps crashes, snow and sea ice.
+        """What foretells a large error: others in its sample, a large prediction, and large
+        values, errors or gaps around it. That keeps crashes, snow and sea ice.
         """
         usual = np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)
         level = np.minimum(sizes, MOST_OVER_MEAN * usual)
         level = (level.sum(axis=0) - level) / np.maximum(look.known.sum(axis=0) - 1, 1)
+        level = np.minimum(level, MOST_VOLATILE)
         beside = level + look.trust * (np.minimum(sizes, MOST_OVER_MEAN * level) - level)
         predicted, values = (
             np.abs(x) / self.spread[:, None] for x in (look.given - look.errors, look.values)

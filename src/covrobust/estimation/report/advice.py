@@ -18,6 +18,8 @@ _LOST_VARIANCE = EPS**3
 _MANY_SAMPLES = 0.2
 # Law 3 allows new samples up to this many times the distance that is expected.
 _FURTHEST_HELD_OUT = 2.0
+# Among fewer samples, chance alone passes that.
+_FEWEST_HELD_OUT = 50
 # An estimate says so whenever a feature, a leading mode or the sum keeps less than this share.
 _ENOUGH_VARIANCE = 0.75
 
@@ -46,7 +48,8 @@ def _crowd(stages: Stages) -> list[str]:
 
 
 def _uncalibrated(stages: Stages) -> list[str]:
-    if (distance := stages.mended.held_out_distance) <= _FURTHEST_HELD_OUT:
+    distance, count = stages.mended.held_out_distance, stages.filled.samples.effective_count
+    if distance <= _FURTHEST_HELD_OUT or count < _FEWEST_HELD_OUT:
         return []
     return [
         f"Samples that the model had not seen lie {distance:.1f} times as far out as it expects "

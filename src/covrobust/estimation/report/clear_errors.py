@@ -11,7 +11,7 @@ from ..stages import Stages
 
 # The least and the greatest bar on a row's score for it to be clear. A row along the leading modes
 # may be a crash, and must pass the greatest.
-_CLEAR_ROW = (2.0, 16.0)
+_CLEAR_ROW = (1.5, 5.0)
 # Other rows' bar is this share of the trusted rows' largest score over their median, so that it
 # rises with the real tail.
 _SHARE_OF_REACH = 0.5
@@ -22,9 +22,9 @@ LEADING_MODES = 3
 # A row lies along those modes if they hold this share of its squared length.
 _ALONG_THEM = 0.6
 # Tails are light if the typical feature's cut-off is under this many σ. A Gaussian's is about 5.
-_LIGHT_TAIL = 8.0
+_LIGHT_TAIL = 10.0
 # The score from which a cell is clear, under light tails and under heavy ones.
-_CLEAR_CELL = (1.1, 2.0)
+_CLEAR_CELL = (1.1, 1.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,7 @@ class Verdicts:
         mended, rows = stages.mended, _clear_rows(stages)
         cells = mended.doubted
         clear = cells.scores > _CLEAR_CELL[not median(mended.limits.wild_cutoff) < _LIGHT_TAIL]
+        rows[cells.rows[clear]] |= mended.rows.trust[cells.rows[clear]] == 0
         unclear = cells[~clear & ~rows[cells.rows]]
         doubt = len(unclear) > 0 or bool((mended.rows.trust[~rows] < 1).any())
         return cls(rows, cells[clear], unclear, doubt)
