@@ -109,7 +109,8 @@ def estimate_covariance(
         Multiplies the features, and the matrices describe the weighted field: see
         `CovarianceEstimate`. "coslat" is √cos(latitude), which weights variance by area.
     missing : {"impute", "drop", "raise"}
-        What to do with scattered NaN: impute them by EM, drop their samples, or refuse.
+        What to do with scattered NaN: fill them from the other features, drop their samples, or
+        refuse.
     min_periods : int, optional
         A feature with fewer observed values is NaN, with a warning. So is a whole batch member or
         window with too little data, which is otherwise an error. By default a feature needs 2
@@ -125,7 +126,8 @@ def estimate_covariance(
     batch_dims : str or sequence of str
         Dims along which to make independent estimates, such as member or level.
     seed : int
-        Seeds all subsampling. The same seed gives the same result.
+        Seeds all subsampling, and the draws that give filled values their scatter. The same seed
+        gives the same result.
     progress : bool, optional
         Show a progress bar. By default only for long work in a terminal or notebook.
 
@@ -140,9 +142,10 @@ def estimate_covariance(
         If the solver or the imputation does not converge.
     CovrobustWarning
         If extremes that may be real cost a feature, a leading mode or the sum of all features over
-        a quarter of its variance, λ₁ leaves rank 0, the features' scales differ widely, a fill
-        value seems undecoded, a feature has stopped moving, the data is a compass direction, the
-        coordinates are in doubt, or samples, features or variables are left out.
+        a quarter of its variance, over a fifth of the samples are set aside, held-out samples lie
+        over twice as far out as expected, λ₁ leaves rank 0, the features' scales differ widely, a
+        fill value seems undecoded, a feature has stopped moving, the data is a compass direction,
+        the coordinates are in doubt, or samples, features or variables are left out.
 
     Examples
     --------
