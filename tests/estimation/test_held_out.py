@@ -94,9 +94,7 @@ def test_the_wide_path_is_the_dense_recipe(rng, draw):
     samples, blocks = Samples(np.arange(n)), MemoryBlocks(data, axis=1)
     blocks.lengths = [30, 1, 39]
     weighing = wide.Weighing.of(samples.shares)
-    scatter = wide.WideScatter(
-        blocks, samples, samples.folds(5), weighing, data.var(axis=0), None
-    )
+    scatter = wide.WideScatter(blocks, samples, samples.folds(5), weighing, data.var(axis=0), None)
     factors, noise, folded = scatter.shrink(n)
 
     scaled, units = in_noise_units((data - data.mean(axis=0)) / np.sqrt(n), n)

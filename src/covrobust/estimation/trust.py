@@ -38,15 +38,19 @@ _AVERAGED = 0.2
 class Tail:
     """What real scores may look like: a generalised Pareto tail with a shape within `shapes`.
 
-    It is fitted up to the score that the share `top` pass. Its quantiles differ by at least the
-    share `least_step`, whatever the ties. `jumps` weighs a further, cubic tail of rare events,
-    which only heavy tails have. Trust asks for `wariness` times the usual evidence.
+    It is fitted up to the score that the share `top` pass, which counts as at least `least_top`.
+    Its quantiles differ by at least the share `least_step`, whatever the ties. `jumps` weighs a
+    further, cubic tail of rare events, which only heavy tails have. Both fade out further on, the
+    later the wider the scores are spread and the larger `reach` is. Trust asks for `wariness`
+    times the usual evidence.
     """
 
     top: float
     shapes: tuple[float, float]
     least_step: float
+    least_top: float = 0.0
     jumps: float = 0.0
+    reach: float = math.inf
     wariness: float = 1.0
 
 
@@ -121,6 +125,7 @@ def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) ->
     parts = np.diff(np.clip((reached - reached[-1] + passing[:, None]) / width, -0.5, 0.5), axis=1)
     low, middle, high = np.exp(parts @ LOG_SCORES[1:] / (parts.sum(axis=1) + 1e-300))
     high, low = max(high, middle * (1 + tail.least_step)), min(low, middle / (1 + tail.least_step))
+    low, middle, high = np.array([low, middle, high]) * max(tail.least_top / high, 1)
     # The gaps between such quantiles of a generalised Pareto tail grow by ratio ** shape.
     shape = math.log((high - middle) / (middle - low)) / math.log(ratio) + _MARGIN
     # The fewer scores reach the last quantile, the less they show, and the more is allowed for.
@@ -131,6 +136,8 @@ def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) ->
     steps = (np.maximum(edges, low) - high) / step * (1 - ratio**-shape)
     beyond = np.exp(np.minimum(-np.log(np.maximum(1 + steps, 1e-300)) / shape, 2 * math.log(ratio)))
     beyond += tail.jumps * max(shape, 0) * np.minimum(high / edges, 1) ** 3
+    reach = tail.reach * high * (high / low) ** 3
+    beyond *= np.exp(-np.square((edges - high).clip(0) / reach))
     expected = _nearby(-passing[-1] * beyond)
     seen = np.cumsum(counts)
     # A score has at least itself nearby, so the curve also holds for one that was not counted.

@@ -125,6 +125,7 @@ class Limits:
     def _yardstick(self, varies: Array, sigmas: Array, is_stored: bool) -> Yardstick:
         cutoff, ones = float(np.nanmedian(self.wild_cutoff[varies])), np.ones(varies.size)
         if not is_stored:
+            sigmas = sigmas * np.fmax(self.wild_cutoff[varies] / max(cutoff, _LEAST_CUTOFF), 1)
             gauge = Gauge(ones, sigmas, Around.evenly(np.arange(varies.size)[:, None]))
             curve = TrustCurve.about(max(cutoff, _LEAST_CUTOFF))
             return Yardstick(gauge, np.array(_PLAIN_WEIGHTS), curve)

@@ -112,8 +112,7 @@ def _whole(
     trust = _trust_as_used(look, outcome, ordered, settings)
     if known is None:
         sums = _row_sums(look, trust, outcome.model.by_fold, outcome)
-        rows = RowVerdict.of(sums, outcome.table.kept, ordered.seasons)
-        known = RowVerdict(rows.trust[back], rows.scores[back])
+        known = RowVerdict.of(sums, outcome.table.kept, ordered.seasons).at(back)
     mends = Mends.of(look, trust, outcome.scores, outcome)
     errors, drawn = drawn_errors(outcome, trust, settings.seed)
     return Findings(
@@ -146,7 +145,9 @@ def _from_subsample(
     per_row = folds, np.arange(folds.size), *([] if samples.vouched is None else [samples.vouched])
     mends, sums = zip(*data.map_strips(judge, per_row), strict=True)
     kept = np.bincount(rows, outcome.table.kept * folds.size / rows.size, folds.size)
-    verdict = RowVerdict.of(np.concatenate(sums, axis=-1), kept, samples.seasons)
+    order, whole = samples.order, np.concatenate(sums, axis=-1)
+    verdict = RowVerdict.of(whole[..., order], kept[order], samples.select(order).seasons)
+    verdict = verdict.at(np.argsort(order))
     distance = held_out_distance(outcome, verdict.trust[rows])
     stands_for = (outcome.table.samples.shares / samples.shares[rows])[drawn]
     found = Mends.joined(mends), errors, rows[drawn], Limits.of(outcome)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._support import Array, median, ramp
 from ..trust import Tail, TrustCurve, count_scores
-from .values import HARMLESS
 
 _BY_DISTANCE = Tail(top=0.12, shapes=(0.02, 0.15), least_step=0.01)
 _BY_SIZE = replace(_BY_DISTANCE, wariness=0.5)
@@ -14,6 +13,8 @@ _BY_SIZE = replace(_BY_DISTANCE, wariness=0.5)
 _BY_CHANCE = 3.0
 # As those beyond chance pass these shares of its values, a sample answers for its doubted ones.
 _CROWDED = (0.05, 0.15)
+# In σ: a sample under the first size harms nothing, and keeps its trust.
+_HARMLESS = (1.0, 2.0)
 # A distance does as much harm as a size that is this many times smaller.
 _ALSO_FAR = 1.5
 # At least this share of the samples are taken to be clean.
@@ -32,6 +33,8 @@ _FEWEST_IN_SEASON = (4, 10)
 _SEASON_BY_CHANCE = 1.3
 # In a cycle of more places than this, each also gets the level of those beside it.
 _FEWEST_TO_BLUR = 6
+# A spell shows in the median of this many samples, and excuses scores up to so many times larger.
+_SPELL, _MOST_FOR_SPELL = 7, 3.0
 # Scores are raised by this share of their mean, so that those of dry days are not 0.
 _QUIETEST = 0.1
 
@@ -45,7 +48,7 @@ class RowVerdict:
 
     @classmethod
     def of(cls, sums: Array, kept: Array, seasons: Array | None) -> "RowVerdict":
-        """From `Look.row_sums`: by the worse of a sample's held-out distance and its plain size.
+        """From `Look.row_sums`, in the order of time: by the worse of a sample's held-out distance and its plain size.
 
         It answers for its doubted values only if they are more than chance would give it. Samples
         that the start has not `kept` do not shape the tail.
@@ -57,12 +60,15 @@ class RowVerdict:
         counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
         for given, tail in ((distances / _ALSO_FAR, _BY_DISTANCE), (sizes, _BY_SIZE)):
-            scores = for_season(given, seasons)
+            scores = _for_spell(for_season(given, seasons))
             counts = count_scores(scores, np.ones(scores.size))
             curve = TrustCurve.of(counts, tail, count_scores(scores, kept))
-            trust.append(np.maximum(curve(scores), 1 - ramp(given, *HARMLESS)))
-            ratios.append(np.minimum(scores / curve.cutoff, given / np.mean(HARMLESS)))
+            trust.append(np.maximum(curve(scores), 1 - ramp(given, *_HARMLESS)))
+            ratios.append(np.minimum(scores / curve.cutoff, given / np.mean(_HARMLESS)))
         return cls(np.minimum(*trust), np.maximum(*ratios))
+
+    def at(self, rows: Array) -> "RowVerdict":
+        return RowVerdict(self.trust[rows], self.scores[rows])
 
 
 def season_levels(scores: Array, seasons: Array | None) -> Array:
@@ -86,6 +92,13 @@ def for_season(scores: Array, seasons: Array | None) -> Array:
     """The scores over their season's level, with a median of 1."""
     scores = _positive(scores) / season_levels(scores, seasons)
     return scores / median(scores)
+
+
+def _for_spell(scores: Array) -> Array:
+    """The scores over the level of those around them in time, since crashes come in spells."""
+    from scipy.ndimage import median_filter
+
+    return scores / median_filter(scores, _SPELL, mode="mirror").clip(1, _MOST_FOR_SPELL)
 
 
 def _positive(scores: Array) -> Array:

@@ -1,6 +1,6 @@
 """From each value's error to its score and its trust. Arrays are features × samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from .look import Look
 from .neighbours import Around
 from .sizes import MOST_OVER_MEAN, clipped_means
 
-_TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=5.0)
+_TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=5.0, reach=0.15)
+# Scores are in σ, so their tail starts not much nearer than a Gaussian's, whatever is dry.
+_IN_SIGMAS = replace(_TAIL, least_top=1.7)
 # A model that has learnt the errors predicts them, so the start distrusts too readily.
 _BOLD = Tail(top=0.04, shapes=(0.02, 0.02), least_step=0.3, wariness=3.0)
 # In the feature's own σ: an error under the first size harms nothing, and keeps its trust.
@@ -101,7 +103,7 @@ def judge_values(look: Look, counted: Array, gauge: Gauge) -> tuple[Array, Array
     errors = look.errors / gauge.scale[:, None]
     signs = gauge.signs(look, sizes := np.abs(errors))
     scores = _scored(sizes, signs, weights := _size_weights(sizes, counted, signs))
-    curve = TrustCurve.of(count_scores(scores, counted), _TAIL)
+    curve = TrustCurve.of(count_scores(scores, counted), _IN_SIGMAS)
     trust = np.minimum(curve(scores), _lasting_trust(errors, look.known, counted, _TAIL))
     return gauge.revised(look, trust, sizes), scores, Yardstick(gauge, weights, curve)
 
