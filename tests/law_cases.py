@@ -31,6 +31,7 @@ STRUCTURES = {
 SHAPES = [(10, 3), (12, 300), (30, 30), (40, 400), (60, 20)]
 SHAPES += [(100, 200), (120, 100), (250, 60), (1000, 10), (2000, 40)]
 KINDS = ["Gaussian", "persistent", "anomalies", "ties", "skewed", "Student"]
+AWKWARD_KINDS = ["sum", "less their mean", "shared places", "daylight", "counts with noise"]
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,21 @@ class Case:
             rows = np.exp(0.5 * rows)
         elif self.kind == "Student":
             rows /= np.sqrt(rng.chisquare(6, (len(rows), 1)) / 6)
-        rows = np.where(rng.random(rows.shape) < gaps, np.nan, rows * std)
+        elif self.kind == "counts with noise":
+            rows = np.round(rows).clip(0) + 1e-9 * rng.normal(size=rows.shape)
+        rows = rows * std
+        if self.kind == "sum":
+            rows[:, 2] = rows[:, 0] + rows[:, 1]
+        elif self.kind == "less their mean":
+            rows -= rows.mean(axis=1, keepdims=True)
+        elif self.kind == "shared places":
+            points = points[np.arange(d) // 2]
+        elif self.kind == "daylight":
+            rows *= np.where(np.arange(len(rows)) % 24 < 10, 100, 1)[:, None]
+        rows = np.where(rng.random(rows.shape) < gaps, np.nan, rows)
         coords = {"time": np.arange(len(rows))}
+        if self.kind == "daylight":
+            coords = {"time": xr.date_range("2020", periods=len(rows), freq="h")}
         if self.has_places:
             coords |= {"x": ("station", points[:, 0]), "y": ("station", points[:, 1])}
         return xr.DataArray(rows, coords, ("time", "station"))

@@ -7,7 +7,7 @@ import xarray as xr
 from generated import monthly_anomalies
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
-from law_cases import KINDS, SHAPES, Case, cases
+from law_cases import AWKWARD_KINDS, KINDS, SHAPES, Case, cases
 
 SCREENING = pytest.mark.parametrize(
     "options", [laws.UNSCREENED, {}], ids=["unscreened", "screened"]
@@ -143,3 +143,17 @@ def test_it_says_what_it_dropped(options, case):
     result = laws.fit(data, **options)
     lowest = (result.variance / data.var("time", ddof=1)).min()
     assert lowest >= 0.75 or "of its variance" in " ".join(result.diagnostics.warnings)
+
+
+@pytest.mark.parametrize("residual", [None, "local"])
+@pytest.mark.parametrize("kind", AWKWARD_KINDS)
+@settings(EXAMPLES, max_examples=4)
+@given(st.data())
+def test_awkward_data_keeps_its_variances_and_is_calibrated(kind, residual, source):
+    case = source.draw(cases([(240, 6), (480, 12)], [kind]))
+    n, data = case.shape[0], case.draw(held_out=480)
+    result = laws.fit(data[:n], residual=residual)
+    assert laws.mean_distance(result, data[:n]) < 1.3
+    assert 0.7 < laws.mean_distance(result, data[n:]) < 2
+    assert (result.variance > 0.75 * data[:n].var("time")).all() or result.diagnostics.warnings
+    assert (result.variance / data[:n].var("time")).median() > 0.85

@@ -54,7 +54,8 @@ def test_a_feature_seen_once_is_masked_and_named(spoil):
 def test_fill_values_are_named_in_few_rows_or_many(field, value, cells):
     field[([3, 20], *cells)] = value
     with pytest.warns(CovrobustWarning, match="in 2 of 48 samples.*fill value"):
-        assert np.flatnonzero(estimate_covariance(field).is_outlier).tolist() == [3, 7, 20]
+        aside = np.flatnonzero(estimate_covariance(field).is_outlier).tolist()
+    assert aside == ([3, 7, 20] if len(cells) == 1 else [7])  # a single code is mended
     for many in (slice(10), slice(40), slice(None)):
         field[(many, *cells)] = value
         with pytest.warns(CovrobustWarning) as raised:

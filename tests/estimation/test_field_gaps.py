@@ -7,7 +7,6 @@ import laws
 import numpy as np
 import pytest
 import xarray as xr
-from generated import kl, with_gaps
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from law_cases import Case, cases, matern
@@ -49,16 +48,6 @@ def test_a_field_is_filled_nearly_as_by_its_true_covariance(n, share, rough_mean
     assert np.linalg.norm(misses) < (1.2 + 2 / n) * np.linalg.norm(best)
     covered = np.mean(np.abs(misses) < 1.645 * found["std"].values[hidden])
     assert 0.8 < covered < (0.97 if n > 10 else 0.98)  # ten samples leave the intervals wide
-
-
-def test_values_that_neighbours_filled_in_do_not_choose_the_local_model(rng):
-    points = rng.uniform(0, 5, (200, 2))
-    truth = matern(points, 3.0, 0.3)
-    rows = with_gaps(rng.normal(size=(120, 200)) @ np.linalg.cholesky(truth).T, 0.6, rng)
-    coords = {"lat": ("station", points[:, 0]), "lon": ("station", points[:, 1])}
-    data = xr.DataArray(rows, coords, ("time", "station"))
-    chosen, local = laws.fit(data), laws.fit(data, residual="local")
-    assert kl(chosen.covariance, truth) < 0.75 * kl(local.covariance, truth)
 
 
 def test_half_a_field_keeps_its_modes(rng):

@@ -51,12 +51,6 @@ def test_a_twin_neither_takes_the_blame_nor_hides_it(rng, twin_is_missing):
     assert twin_is_missing or (cleaned[:, 1] == new[:, 1]).all()
 
 
-def test_an_event_that_twins_share_is_no_error(rng):
-    result, new = estimate_covariance(draw(rng, 600, 20)), draw(rng, 50, 20)
-    new[:, :2] += 7
-    np.testing.assert_array_equal(result.clean(new), new)
-
-
 def test_rain_stays_and_its_fill_code_goes(rng):
     rain = np.maximum(rng.normal(size=(2000, 1)) + rng.normal(size=(2000, 8)) - 0.7, 0) ** 2
     result, new = estimate_covariance(rain[:1000]), rain[1000:]

@@ -119,15 +119,15 @@ def test_a_code_within_another_features_range_is_named_too(rng):
 
 
 @pytest.mark.parametrize("shape", [(300, 20), (60, 200)])
-def test_few_touched_samples_go_whole_and_the_culprit_is_listed(rng, shape):
+def test_a_gross_value_is_listed_and_its_sample_stays(rng, shape):
     data, rows, columns = sectors(*shape, rng)[0], [4, 30, 51], [7, 0, 7]
     data[rows, columns] += [300, -500, 800]
     result = estimate_covariance(data)
-    assert np.flatnonzero(result.is_outlier).tolist() == rows
+    assert not result.is_outlier.any()
     assert np.argwhere(listed_cells(result, shape)).T.tolist() == [rows, columns]
     np.testing.assert_array_equal(result.outlier_cells["value"], data[rows, columns])
-    rest = estimate_covariance(np.delete(data, rows, axis=0))
-    np.testing.assert_allclose(result.covariance, rest.covariance, atol=1e-6)
+    data[rows, columns] = np.nan
+    np.testing.assert_allclose(result.std, estimate_covariance(data).std, rtol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:The value 1e.20 stands far")

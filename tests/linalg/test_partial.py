@@ -47,7 +47,6 @@ def test_the_inverse_by_halves(rng):
 def test_the_short_cuts_for_large_wide_data_change_nothing(monkeypatch, lambda2):
     data = simulate.scenario(120, 600, fraction=0.05, distance=3, outliers="noise")["data"]
     monkeypatch.setattr(partial, "LARGE", 100)
-    monkeypatch.setattr(rows, "LARGE", 100)
     quick = estimate_covariance(data, lambda2=lambda2)
     monkeypatch.undo()
     monkeypatch.setattr(span, "_WORTH_A_GRAM", np.inf)

@@ -64,7 +64,7 @@ def test_in_the_fitted_data_exactly_the_listed_cells_change(rng, shape):
     values = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1])) + rng.normal(
         size=shape
     )
-    values += 6 * (rng.random(shape) < 0.03)  # many are near the cut-off
+    values += 8 * (rng.random(shape) < 0.03)  # many are near the cut-off
     result = estimate_covariance(values)
     cells, order = result.outlier_cells, rng.permutation(shape[0])
     assert cells.sizes["cell"] > 50

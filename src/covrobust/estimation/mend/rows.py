@@ -48,10 +48,10 @@ class RowVerdict:
 
     @classmethod
     def of(cls, sums: Array, kept: Array, seasons: Array | None) -> "RowVerdict":
-        """From `Look.row_sums`, in the order of time: by the worse of a sample's held-out distance and its plain size.
+        """From `Look.row_sums`, in the order of time: by the worse of distance and plain size.
 
-        It answers for its doubted values only if they are more than chance would give it. Samples
-        that the start has not `kept` do not shape the tail.
+        A sample answers for its doubted values only if they are more than chance would give it.
+        Those that the start has not `kept` do not shape the tail.
         """
         (trusted, doubted), trust, ratios = sums[0], [], []
         usual = np.minimum(doubted, 2 * median(doubted))

@@ -37,7 +37,7 @@ _RUN = 7
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """Each feature's σ (`spread`), the usual size of its errors (`scale`), and those `around` it."""
+    """Each feature's σ (`spread`), its errors' usual size (`scale`), and those `around` it."""
 
     spread: Array
     scale: Array
