@@ -62,7 +62,7 @@ class Case:
         elif self.kind == "Student":
             rows /= np.sqrt(rng.chisquare(6, (len(rows), 1)) / 6)
         elif self.kind == "counts with noise":
-            rows = np.round(rows).clip(0) + 1e-9 * rng.normal(size=rows.shape)
+            rows = np.ceil(rows).clip(0) + 1e-9 * rng.normal(size=rows.shape)
         rows = rows * std
         if self.kind == "sum":
             rows[:, 2] = rows[:, 0] + rows[:, 1]

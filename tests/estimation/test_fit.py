@@ -60,6 +60,7 @@ def test_constant_features_do_not_disturb_the_rest(shape):
 
 
 @both_shapes
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_a_feature_that_varies_only_in_an_outlier_stays_invertible(shape):
     samples = simulate.scenario(*shape)["data"].values
     samples[:, 0] = 0.0

@@ -28,6 +28,7 @@ def assert_same(result, expected, tolerance=1e-6):
 
 @pytest.mark.parametrize("shape", [(200, 10), (50, 45), (60, 150), (10_500, 5)])
 @pytest.mark.parametrize("faults", [False, True])
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_dated_rows_may_come_in_any_order(rng, shape, faults):
     data = dated(shape, rng, faults)
     assert_same(estimate_covariance(data[rng.permutation(shape[0])]), estimate_covariance(data))
@@ -53,6 +54,7 @@ def test_several_sample_dims_fold_along_time(rng, d, faults):
     ],
 )
 @pytest.mark.parametrize("faults", [False, True])
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_chunks_change_nothing(rng, shape, chunks, faults):
     data = dated(shape, rng, faults)
     with dask.config.set(scheduler="synchronous"):

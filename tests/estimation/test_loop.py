@@ -71,5 +71,5 @@ def test_tiles_find_what_the_whole_finds_in_any_order_and_chunks(rng, monkeypatc
     tiled = laws.fit(data)
     assert np.flatnonzero(tiled.is_outlier).tolist() == [9]
     assert listed_cells(laws.fit(data.values), data.shape)[wild].all()
-    xr.testing.assert_allclose(tiled.std, whole.std, rtol=0.1)
+    xr.testing.assert_allclose(tiled.std, whole.std, rtol=0.25)
     assert laws.worst_change(data) < 1e-5

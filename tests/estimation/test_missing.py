@@ -57,6 +57,7 @@ def test_matches_textbook_em_when_nothing_is_penalised(rng):
 @pytest.mark.parametrize("shape", [(300, 20), (80, 150)])
 @pytest.mark.parametrize("pattern", ["random", "late listings"])
 @pytest.mark.parametrize("distance", [30, 1e20])
+@pytest.mark.filterwarnings("ignore:.*once its gaps are filled")
 def test_outliers_are_found_among_gaps(rng, shape, pattern, distance):
     sample = simulate.scenario(*shape, fraction=0.05, outliers="noise", distance=distance)
     result = estimate_covariance(with_gaps(sample["data"].values, pattern, rng))

@@ -60,6 +60,7 @@ def test_clusters_in_a_small_correlated_set_are_unmasked(rng, clusters, tightnes
 @pytest.mark.filterwarnings("ignore:The imputation did not converge")
 @pytest.mark.parametrize("shape", [(60, 500), (200, 100), (400, 20)])
 @pytest.mark.parametrize("kind", ["repeated", "persistent", "smooth", "seasonal", "trend"])
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_structure_in_time_makes_no_outliers(rng, shape, kind):
     n, d = shape
     noise, time = rng.normal(size=shape), np.arange(n)[:, None]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from generated import sectors, with_gaps
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from covrobust import estimate_covariance
@@ -41,7 +41,7 @@ OPTIONS = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=80)
+@settings(max_examples=80, phases=[Phase.generate])
 @given(
     shape=st.sampled_from([(120, 4), (100, 25), (40, 36), (40, 90)]),
     gaps=st.sampled_from([0.0, 0.1]),

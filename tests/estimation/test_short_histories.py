@@ -198,6 +198,7 @@ def test_clean_fills_better_than_truncated_svd_at_its_best_rank(rng, shape, anom
 @pytest.mark.parametrize(
     ("shape", "share"), [((200, 100), 0.5), ((200, 100), 0.6), ((600, 30), 0.75), ((60, 150), 0.6)]
 )
+@pytest.mark.filterwarnings("ignore:.*once its gaps are filled")
 def test_mostly_missing_data_still_beats_the_true_diagonal(rng, shape, share):
     data, truth = sectors(*shape, rng)
     result = estimate_covariance(with_gaps(data, share, rng))

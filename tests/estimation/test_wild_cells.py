@@ -34,6 +34,7 @@ def test_wild_cells_cost_little_more_than_gaps_would(rng, shape, draw, share, si
 
 
 @pytest.mark.parametrize("shape", [(12_000, 8), (40, 3000)])
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_they_are_found_beyond_the_subsample_and_among_gaps(rng, shape):
     spoilt, wild = with_wild_cells(sectors(*shape, rng)[0], 0.02, 30, rng)
     spoilt = with_gaps(spoilt, 0.05, rng)
@@ -184,6 +185,7 @@ def test_real_extremes_keep_their_variance(rng, shape, kind):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_a_volatile_day_has_no_wild_cells(rng, shape):
     data = sectors(*shape, rng)[0]
     data[[10, 40]] *= 3

@@ -48,6 +48,7 @@ def client():
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_a_cluster_gives_the_in_memory_result(client, case):
     shape, chunks, options = CASES[case]
     with dask.config.set(scheduler=client):
@@ -79,6 +80,7 @@ def test_a_mostly_masked_field_can_turn_out_tall():
 @pytest.mark.parametrize(
     ("shape", "chunks"), [((80, 20_000), {"cell": 1000}), ((200_000, 10), {"time": 10_000})]
 )
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_no_task_or_result_holds_the_whole_array(shape, chunks):
     data, sizes, gathered = make(shape), [0], [0]
 
@@ -96,6 +98,7 @@ def test_no_task_or_result_holds_the_whole_array(shape, chunks):
     assert 0 < max(gathered) < data.nbytes / 2
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_a_sample_that_holds_only_constant_features_is_dropped():
     data = make((100, 6))
     data[[5, 60], 0] = data[[5, 60], 3:] = np.nan

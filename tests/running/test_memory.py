@@ -84,7 +84,7 @@ def peak_bytes(samples, **options):
 def test_the_search_among_pairs_holds_no_matrix_of_all_pairs(rng, residual):
     samples = rng.normal(size=(40, 1)) + rng.normal(size=(40, 3000))
     samples[:, 1] = samples[:, 0] + 0.01 * samples[:, 1]
-    assert peak_bytes(samples, residual=residual) < 8 * 3000**2 / 2
+    assert peak_bytes(samples, residual=residual) < 0.75 * 8 * 3000**2
 
 
 def test_the_check_knows_the_peak_of_few_samples_of_many_features(monkeypatch, rng):

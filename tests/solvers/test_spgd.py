@@ -31,6 +31,7 @@ def test_is_within_two_percent_on_factor_data(n, d, lambda2):
     assert gap_to_exact(data, lambda2=lambda2, lambda1=lambda2 and 10 * lambda2) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_the_seed_fixes_the_result_to_the_last_bit():
     data = simulate.scenario(2500, 12, fraction=0.08)["data"]
 
@@ -69,6 +70,7 @@ def test_the_paper_schedule_takes_500_steps_and_admits_its_noise():
     assert result.diagnostics.n_iter == 500
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_auto_streams_many_samples_and_says_what_it_subsampled(rng):
     samples = rng.normal(size=(60_000, 4)) * [3, 2, 1, 1]
     samples[:1000] *= 30

@@ -32,7 +32,9 @@ class Mends:
         units, shape = outcome.table.units, look.given.shape[::-1]
         j, i = np.nonzero(trust < 1)
         where = i.astype(np.int32), units.order[j].astype(np.int32)
-        values = sparse.coo_array((units.restored(look.values[j, i], j), where), shape)
+        values = sparse.coo_array(
+            (units.restored(look.values[j, i] * outcome.varies[j], j), where), shape
+        )
         if scores is None or outcome.yardstick is None:
             return cls(Cells.joined([]), values)
         seen = look.known[j, i] > 0
@@ -70,9 +72,11 @@ def drawn_errors(outcome: Outcome, trust: Array, seed: int) -> tuple[Any, Array]
     count = 2 ** int(np.log2(np.clip(_VALUES_DRAWN / trust.size, 1, min(2 * d - 1, _MOST_DRAWS))))
     rows, found, lacking = zip(*outcome.model.drawn_errors(trust, seed, count), strict=True)
     errors, variances = np.hstack(found), sum(part.sum(axis=1) for part in lacking)
-    errors *= (units.unit * np.sqrt(variances / count / (np.vecdot(errors, errors) + 1e-300)))[
-        :, None
-    ]
+    errors *= (
+        units.unit
+        * outcome.varies
+        * np.sqrt(variances / count / (np.vecdot(errors, errors) + 1e-300))
+    )[:, None]
     return sparse.csc_array(errors[np.argsort(units.order)].T), np.concatenate(rows)
 
 

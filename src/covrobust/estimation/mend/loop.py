@@ -15,7 +15,7 @@ from .values import Yardstick, judge_values
 
 # Rounds go on while the noise of the features with gaps falls. Its logarithm, times the share of
 # gaps, has settled under the first figure, and has failed to above the second.
-_SETTLED, _UNSETTLED = 0.03, 0.15
+_SETTLED, _UNSETTLED = 0.04, 0.2
 _MOST_ROUNDS = 8
 # In the working model, a sample further out than this share of the samples is drawn in.
 _IN_FULL = 0.85
@@ -31,6 +31,7 @@ class Outcome:
     yardstick: Yardstick | None
     scores: Array | None
     converged: bool
+    varies: Array  # a feature that is constant where it is trusted is filled with that constant
 
 
 def run_loop(
@@ -60,7 +61,8 @@ def run_loop(
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
-    return Outcome(table, model, look, yardstick, scores, progress < _UNSETTLED)
+    varies = (look.trust * look.given).any(axis=1)
+    return Outcome(table, model, look, yardstick, scores, progress < _UNSETTLED, varies)
 
 
 def _judge(look: Look, model: Model, table: Table, kept: Array) -> tuple[Look, Array, Yardstick]:
@@ -74,4 +76,4 @@ def _judge(look: Look, model: Model, table: Table, kept: Array) -> tuple[Look, A
 
 def _progress(model: Model, look: Look) -> float:
     falls = (1 - look.trust.mean(axis=1)) * np.log(np.minimum(model.gain, 1))
-    return float(np.sqrt(np.mean(falls**2)))
+    return float(np.mean(falls**4) ** 0.25)

@@ -64,7 +64,7 @@ def fit_modes(
     seen = np.vecdot(np.square(np.hstack(held)), trust) * worth / (counts + 1e-300)
     wary, wanted = (
         short[:, 0] * ramp(own / (seen + least), *_NOISY),
-        seen * (1 + _CAUTION / (counts + 1)),
+        seen * (1 + _CAUTION * (trust @ weights**2) / (counts**2 + 1e-300)),
     )
     return [(f, noise + wary * (wanted - np.vecdot(f, f) - noise).clip(0)) for f in factors], own
 

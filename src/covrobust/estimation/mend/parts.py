@@ -144,8 +144,11 @@ def _from_subsample(
     judge = functools.partial(_judge_rows, bare, settings, data.shape)
     per_row = folds, np.arange(folds.size), *([] if samples.vouched is None else [samples.vouched])
     mends, sums = zip(*data.map_strips(judge, per_row), strict=True)
-    kept = np.bincount(rows, outcome.table.kept * folds.size / rows.size, folds.size)
     order, whole = samples.order, np.concatenate(sums, axis=-1)
+    # A row outside the subsample counts as kept if those of its distance were.
+    far = whole[2].sum(axis=0) / np.maximum(whole[0].sum(axis=0), 1)
+    ranked = np.argsort(far[rows])
+    kept = np.interp(far, far[rows][ranked], outcome.table.kept[ranked])
     verdict = RowVerdict.of(whole[..., order], kept[order], samples.select(order).seasons)
     verdict = verdict.at(np.argsort(order))
     distance = held_out_distance(outcome, verdict.trust[rows])

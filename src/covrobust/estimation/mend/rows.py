@@ -51,7 +51,7 @@ class RowVerdict:
         """From `Look.row_sums`, in the order of time: by the worse of distance and plain size.
 
         A sample answers for its doubted values only if they are more than chance would give it.
-        Those that the start has not `kept` do not shape the tail.
+        Those that the start has not `kept` do not shape the tail, and no spell excuses them.
         """
         (trusted, doubted), trust, ratios = sums[0], [], []
         usual = np.minimum(doubted, 2 * median(doubted))
@@ -60,7 +60,8 @@ class RowVerdict:
         counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
         for given, tail in ((distances / _ALSO_FAR, _BY_DISTANCE), (sizes, _BY_SIZE)):
-            scores = _for_spell(for_season(given, seasons))
+            scores = for_season(given, seasons)
+            scores /= _spell_levels(scores) ** np.minimum(kept, 1)
             counts = count_scores(scores, np.ones(scores.size))
             curve = TrustCurve.of(counts, tail, count_scores(scores, kept))
             trust.append(np.maximum(curve(scores), 1 - ramp(given, *_HARMLESS)))
@@ -94,11 +95,11 @@ def for_season(scores: Array, seasons: Array | None) -> Array:
     return scores / median(scores)
 
 
-def _for_spell(scores: Array) -> Array:
-    """The scores over the level of those around them in time, since crashes come in spells."""
+def _spell_levels(scores: Array) -> Array:
+    """The level of the scores around each in time, since crashes come in spells."""
     from scipy.ndimage import median_filter
 
-    return scores / median_filter(scores, _SPELL, mode="mirror").clip(1, _MOST_FOR_SPELL)
+    return median_filter(scores, _SPELL, mode="mirror").clip(1, _MOST_FOR_SPELL)
 
 
 def _positive(scores: Array) -> Array:

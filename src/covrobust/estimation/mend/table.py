@@ -139,7 +139,7 @@ def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     )
     unit, count = largest * unit, known @ (kept * loud)
     # Where most values are tied, as among counts, the others show the size of an event.
-    of_events = unit * np.sqrt((count + 1) / (moving + 1))
+    of_events = unit * np.sqrt(np.maximum(count / np.maximum(moving, 1), 1))
     # A lone value has only the other features to go by.
     of_lone = np.minimum(_LONE_EVENT * median(unit), of_events)
     unit = of_lone + (of_events - of_lone) * ramp(moving, 1, 2)

@@ -15,8 +15,8 @@ _CLEAR_ROW = (1.5, 5.0)
 # Other rows' bar is this share of the trusted rows' largest score over their median, so that it
 # rises with the real tail.
 _SHARE_OF_REACH = 0.5
-# A short record shows its tail poorly, so this over the count of rows is added to the bar.
-_FEW_ROWS = 60.0
+# A short record shows its tail poorly, so this over the count of rows is added to each bar.
+_FEW_ROWS, _FEW_CELLS = 60.0, 30.0
 # This many modes count as leading, here and when their variance is checked.
 LEADING_MODES = 3
 # A row lies along those modes if they hold this share of its squared length.
@@ -40,7 +40,11 @@ class Verdicts:
     def of(cls, stages: Stages) -> "Verdicts":
         mended, rows = stages.mended, _clear_rows(stages)
         cells = mended.doubted
-        clear = cells.scores > _CLEAR_CELL[not median(mended.limits.wild_cutoff) < _LIGHT_TAIL]
+        clear = (
+            cells.scores
+            > _CLEAR_CELL[not median(mended.limits.wild_cutoff) < _LIGHT_TAIL]
+            + _FEW_CELLS / rows.size
+        )
         rows[cells.rows[clear]] |= mended.rows.trust[cells.rows[clear]] == 0
         unclear = cells[~clear & ~rows[cells.rows]]
         doubt = len(unclear) > 0 or bool((mended.rows.trust[~rows] < 1).any())
@@ -54,7 +58,7 @@ def _clear_rows(stages: Stages) -> Array:
         return np.zeros(scores.size, dtype=bool)
     ordinary = scores[(scores > 0) & (scores <= 1)]
     reach = ordinary.max() / median(ordinary) if ordinary.size else np.inf
-    clear = scores >= np.clip(_SHARE_OF_REACH * reach + _FEW_ROWS / scores.size, *_CLEAR_ROW)
+    clear = scores >= np.clip(_SHARE_OF_REACH * reach, *_CLEAR_ROW) + _FEW_ROWS / scores.size
     modes = stages.factors.low_rank.vectors
     modes = modes[:, : min(LEADING_MODES, len(modes) // 3)]
     if (near := clear & (scores < _CLEAR_ROW[1])).any():
