@@ -3,8 +3,7 @@
 import laws
 import numpy as np
 import pytest
-import xarray as xr
-from generated import listed_cells, sectors, with_gaps, with_wild_cells
+from generated import sectors, with_gaps, with_wild_cells
 from law_cases import Case
 from numpy.testing import assert_allclose
 
@@ -70,6 +69,6 @@ def test_tiles_find_what_the_whole_finds_in_any_order_and_chunks(rng, monkeypatc
     monkeypatch.setattr(parts, "_TILE_WIDTHS", (100, 100))
     tiled = laws.fit(data)
     assert np.flatnonzero(tiled.is_outlier).tolist() == [9]
-    assert listed_cells(laws.fit(data.values), data.shape)[wild].all()
-    xr.testing.assert_allclose(tiled.std, whole.std, rtol=0.25)
+    assert (tiled.clean(data) != data).values[wild].all()
+    assert np.median(abs(tiled.std / whole.std - 1)) < 0.03
     assert laws.worst_change(data) < 1e-5

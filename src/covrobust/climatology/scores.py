@@ -12,7 +12,7 @@ from .._support import Array, ramp
 from ..estimation.prepare.scaling import at_places, medians
 from ..estimation.trust import LOG_SCORES, Tail, TrustCurve, count_scores
 
-_TAIL = Tail(top=0.04, shapes=(0.02, 0.3), least_step=0.3, wariness=3.0)
+_TAIL = Tail(top=0.04, shapes=(0.02, 0.15), least_step=0.3, jumps=2.0, wariness=3.0)
 # Trust is full up to the second score, whatever the tail: counts come in clusters, as errors do.
 _ORDINARY = (5.5, 4.0)
 # Scores shape the tail fully up to the second of these, so a crowd of gross errors cannot.

@@ -49,7 +49,7 @@ def mend(cleaned: Cleaned, places: Places | None, settings: Settings) -> Mended:
     counted = doubted[rows.trust[doubted.rows] > 0]
     given = with_cells(cleaned.data, counted.rows, counted.columns, np.nan)
     prepared = prepare(cleaned, given, rows.trust, settings)
-    if (len(counted) or rows.trust.min() == 0) and not _varies(prepared):
+    if (len(counted) or rows.trust.min() < 1) and not _varies(prepared, rows.trust):
         # With no scatter among the rest, nothing can be said to lie far out.
         whole_data = mend(cleaned, places, replace(settings, refit=False, cells=False))
         return replace(whole_data, rows=RowVerdict(np.ones(whole.size), np.zeros(whole.size)))
@@ -66,12 +66,13 @@ def _as_used(rows: RowVerdict, cleaned: Cleaned, settings: Settings) -> RowVerdi
     return rows if settings.refit else replace(rows, trust=np.ones_like(rows.trust))
 
 
-def _varies(prepared: Prepared) -> bool:
-    return any(prepared.given.map(_any_off_median, (), (prepared.median,)))
+def _varies(prepared: Prepared, trust: Array) -> bool:
+    """Whether the rows with full trust do."""
+    return any(prepared.given.map(_any_off_median, (trust[trust > 0] == 1,), (prepared.median,)))
 
 
-def _any_off_median(block: Array, median: Array) -> bool:
-    return bool((np.abs(block - median) > 0).any())
+def _any_off_median(block: Array, counted: Array, median: Array) -> bool:
+    return bool((np.abs(block[counted] - median) > 0).any())
 
 
 def _filled(prepared: Prepared, found: Findings, kept: Array) -> Filled:

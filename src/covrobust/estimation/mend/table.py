@@ -19,6 +19,8 @@ from .values import Gauge, first_trust
 # The first model leaves a sample out as its size passes these multiples of the median, or as its
 # distance from a core passes these.
 _ORDINARY, _IN_CORE = (2.0, 1.3), (4.0, 2.5)
+# A sample is larger than the rest as its size passes these multiples of the median.
+_LARGER = (1.1, 1.6)
 # This share of a feature's values are clipped for its unit.
 _CLIPPED_AT_FIRST = 0.2
 # And this share of its errors for their scale, with so many times the share that all doubt.
@@ -83,7 +85,9 @@ class Table:
             scales, self.units.unit, self.graph.around if self.has_places else None
         )
         spread = np.sqrt(np.vecdot(np.square(look.values), counted) / counts)
-        return Gauge(np.clip(spread, 1, _MOST_SPREAD), scales, self.graph.around)
+        return Gauge(
+            np.clip(spread, 1, _MOST_SPREAD), np.minimum(scales, _MOST_SPREAD), self.graph.around
+        )
 
 
 def start(
@@ -97,7 +101,8 @@ def start(
         units = _robust_units(data, kept, loud)
     if rows is None:
         scores = _first_scores(units, data, samples, seed)
-        kept = 1 - np.max([apart(x) for x in scores], axis=0)
+        # A core may hold one level of a discrete feature, so its gap counts only for large samples.
+        kept = 1 - np.max([apart(x) for x in scores], axis=0) * ramp(scores[0], *_LARGER)
         if kept.min() < 1:  # once more, so that those that lie plainly apart have no say
             units = _robust_units(data, kept, loud)
         sizes = _sizes(units.look_at(data)) / levels + 1e-9
