@@ -10,7 +10,6 @@ import numpy as np
 from ..._support import Array, median, ramp
 from ...linalg.partial import top_eigenpairs
 from ...linalg.spectral import squared_norms
-from ..noise_scales import VARIANCE_FLOOR
 from ..prepare.scaling import mad, medians
 
 # A cluster that is large enough to hide lies along one of this many leading directions.
@@ -34,8 +33,8 @@ _CONCENTRATIONS = 3
 _ROUNDING = 1e-10
 # Rows beyond this many times the median squared length do not help to find the directions.
 _PLAINLY_FAR = 16
-# A core of a few distinct rows is flat by chance, so it counts as at least this share as thick.
-_THINNEST = 0.03
+# A core of few distinct rows or values is flat by chance, so it gains this share of the variance.
+_THINNEST = 0.15
 # A direction is refined towards this share of the pool, the rows furthest along it.
 _CLUSTER_SHARE = 0.15
 
@@ -98,7 +97,7 @@ def _searched(rows: Array, lacking: Array, seed: int) -> list[Array]:
     Determinant Estimator"). That is what the least outlying rows over many projections avoid.
     """
     n, size = rows.shape
-    floor = np.diag(lacking + VARIANCE_FLOOR)
+    floor = np.diag(lacking + _THINNEST)
     pool = rows[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]
     draws = np.random.default_rng(seed).random((_SEARCH_TRIALS, len(pool)))
     members = 1.0 * (draws <= np.partition(draws, size)[:, [size]])
