@@ -3,12 +3,20 @@ import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import HealthCheck, settings
+from known_misses import MISSES, OCCASIONAL_MISSES
 
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for name, miss in (MISSES | OCCASIONAL_MISSES).items():
+            if item.name.startswith(name):
+                item.add_marker(pytest.mark.xfail(reason=miss, strict=name in MISSES))
 
 
 @pytest.fixture

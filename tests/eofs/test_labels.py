@@ -17,6 +17,7 @@ def members(field, rng):
     return xr.concat(noisy, pd.Index(list("abc"), name="member"))
 
 
+@pytest.mark.filterwarnings("ignore:.*project replaced")
 def test_members_have_the_datas_labels_and_units(field):
     before = field.copy(deep=True)
     eofs = robust_eofs(field, n_modes=3, weights="coslat")
@@ -102,6 +103,7 @@ def test_chunked_data_gives_the_same(members, batch_dims, length):
     assert eofs.pcs.chunks is None and eofs.project(data.chunk()).chunks
 
 
+@pytest.mark.filterwarnings("ignore:.*project replaced")
 def test_signs_follow_a_reference(members):
     eofs = robust_eofs(members, n_modes=2, batch_dims="member")
     first = eofs.isel(member=0)

@@ -82,6 +82,7 @@ def test_the_smallest_cases(rng):
 @pytest.mark.filterwarnings("ignore:.*may be real")
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("refit", [False, True])
+@pytest.mark.filterwarnings("ignore:.*scales differ widely")
 def test_few_distinct_values_give_a_positive_definite_result(rng, standardize, refit):
     for _ in range(150):
         n, d = rng.integers(2, 30), rng.integers(1, 8)

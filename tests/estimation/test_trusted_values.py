@@ -78,6 +78,7 @@ def test_marks_follow_their_values_past_what_the_fit_leaves_out():
     assert not changed[39, 4]
 
 
+@pytest.mark.filterwarnings("ignore:.*samples that they share")
 def test_a_gap_vouches_for_nothing():
     data = spoilt()
     data[:50, 0] = np.nan
@@ -100,6 +101,7 @@ def test_samples_beyond_the_subsample():
     assert (result.trust[[20, 40]] == 1).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*had not seen")
 def test_a_trusted_fill_code_stays_with_a_warning():
     data = spoilt()
     data.values[np.arange(0, 160, 4), np.arange(40) % 8] = -9999

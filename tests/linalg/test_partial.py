@@ -44,6 +44,7 @@ def test_the_inverse_by_halves(rng):
 
 
 @pytest.mark.parametrize("lambda2", [None, 12.0])
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_the_short_cuts_for_large_wide_data_change_nothing(monkeypatch, lambda2):
     data = simulate.scenario(120, 600, fraction=0.05, distance=3, outliers="noise")["data"]
     monkeypatch.setattr(partial, "LARGE", 100)

@@ -58,6 +58,7 @@ def test_a_scenario_names_a_few_assets():
         result.conditional({"MSTF": 0.0, "AAPL": -0.1})
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_each_window_answers():
     windows = rolling_covariance(stock_returns(200), window=100, step=50)
     (dim,) = windows.rank.dims

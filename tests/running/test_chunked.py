@@ -72,6 +72,7 @@ def test_gaps_are_imputed_block_by_block(shape, chunks):
     assert_same(estimate_covariance(data.chunk(chunks)), estimate_covariance(data))
 
 
+@pytest.mark.filterwarnings("ignore:.*may be real")
 def test_a_mostly_masked_field_can_turn_out_tall():
     data = make((50, 400)).where(lambda x: x.cell % 40 == 0)
     assert_same(estimate_covariance(data.chunk(cell=30)), estimate_covariance(data))

@@ -59,7 +59,7 @@ def working_bytes(n: int, d: int) -> int:
 
 
 def _tile_count(n: int, d: int) -> int:
-    return max(round(d / np.clip(_VALUES_IN_A_TILE // n, *_TILE_WIDTHS)), 1)
+    return max(round(d / np.clip(_VALUES_IN_A_TILE // max(n, 1), *_TILE_WIDTHS)), 1)
 
 
 def find(data: Blocks, samples: Samples, places: Places | None, settings: Settings) -> Findings:
