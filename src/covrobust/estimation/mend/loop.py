@@ -61,7 +61,7 @@ def run_loop(
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
-    varies = (look.trust * look.given).any(axis=1)
+    varies = np.abs(look.trust * look.given).max(axis=1) > 0
     return Outcome(table, model, look, yardstick, scores, progress < _UNSETTLED, varies)
 
 
