@@ -32,11 +32,15 @@ def with_variances(
     model = model.scaled(np.full(variances.size, np.median(variances / model.variance) ** 0.5))
     excess = model.variance * model.precision_diagonal - _TIGHT
     tight = np.argsort(-excess, kind="stable")[: min((excess > 0).sum(), _MOST_MATCHED)]
-    freed = (
-        np.isin(tight, model.links.order) * ramp(np.log(excess[tight]), *np.log(_EXACT)) ** is_local
-    )
-    if freed.any():
-        model = _noise_as_factors(model, tight[freed > 0], freed[freed > 0], least)
+    shares = 1.0 * np.isin(tight, model.links.order)
+    if is_local:
+        shares *= ramp(np.log(excess[tight]), *np.log(_EXACT))
+    shares *= ramp(model.noise[tight] / least[tight], 1, 2)
+    # A share fades out near the last of those that are freed, so that two can change places.
+    claims = shares * np.log1p(excess[tight])
+    last = np.sort(np.append(claims, np.zeros(_MOST_FREED + 1)))[-_MOST_FREED - 1]
+    if (shares := shares * (1 - last / np.maximum(claims, last + 1e-300))).any():
+        model = _noise_as_factors(model, tight[shares > 0], shares[shares > 0], least)
     if tight.size and model.factor.size:
         model = _mixed_factors(model, variances, tight, excess[tight] / 2)
     return model.scaled(np.sqrt(variances / model.variance))
@@ -46,8 +50,7 @@ def _noise_as_factors(
     model: FactoredCovariance, features: Array, shares: Array, least: Array
 ) -> FactoredCovariance:
     """The same matrix. If c = a + b, only the covariance of a and b can give c its variance."""
-    some = np.flatnonzero(model.noise[features] > 2 * least[features])[:_MOST_FREED]
-    features, moved = features[some], shares[some] * (model.noise - least)[features[some]]
+    moved = shares * (model.noise - least)[features]
     noise, roots = model.noise.copy(), np.zeros((features.size, least.size))
     roots[np.arange(features.size), features] = np.sqrt(moved)
     noise[features] = np.maximum(noise[features] - moved, least[features])
