@@ -29,12 +29,12 @@ _MOST_DIRECTIONS = 64
 _FADING = 0.5
 # A clean subset has all but settled after this many steps of keeping its nearest half.
 _CONCENTRATIONS = 3
-# Each variance gains this share of its mean square, so that rounding leaves a matrix invertible.
-_ROUNDING = 1e-10
 # Rows beyond this many times the median squared length do not help to find the directions.
 _PLAINLY_FAR = 16
 # A core of few distinct rows or values is flat by chance, so it gains this share of the variance.
 _THINNEST = 0.15
+# Of this many evenly spread quantiles, two are tied as their distance in σ falls through these.
+_LEVELS, _TIED = 17, (0.03, 0.003)
 # A direction is refined towards this share of the pool, the rows furthest along it.
 _CLUSTER_SHARE = 0.15
 
@@ -47,7 +47,7 @@ def _lowest(scores: Array, share: float = 0.5) -> Array:
     return 1 - np.clip((scores - last) / width, 0.0, 1.0)
 
 
-def _robust_squares(projections: Array, floor: float = 0.0) -> Array:
+def _robust_squares(projections: Array, floor: Array) -> Array:
     deviations = projections - medians(projections)
     scale = np.sqrt(mad(deviations) ** 2 + floor)
     return (deviations / np.where(scale > 0, scale, np.inf)) ** 2
@@ -59,37 +59,43 @@ def outlyingness(rows: Array, lacking: Array, seed: int) -> list[Array]:
     Gaps hold 0, so no feature counts as varying less than the share of values that it is `lacking`.
     """
     n, d = rows.shape
-    searched = (
-        _searched(rows, lacking, seed) if d <= _MOST_FEATURES_FOR_SEARCH and n > 2 * d + 2 else []
-    )
+    levels = np.sort(rows[:: 1 + n // _MOST_ROWS_FOR_SEARCH], axis=0)
+    levels = levels[np.linspace(0, len(levels) - 1, _LEVELS).astype(int)]
+    tied = ramp(np.diff(levels, axis=0), *_TIED).mean(axis=0)
+    floor = lacking + _THINNEST * np.minimum(tied + 2 * d / n, 1)
+    is_searched = d <= _MOST_FEATURES_FOR_SEARCH and n > 2 * d + 2
+    searched = _searched(rows, np.diag(floor), seed) if is_searched else []
     if d > n:
         values, vectors = np.linalg.eigh(rows @ rows.T)
-        rows = vectors * np.sqrt(values.clip(0))
-    return [np.sqrt(squares) for squares in (_principal(rows, d, float(lacking.mean())), *searched)]
+        rows, floor = vectors * np.sqrt(values.clip(0)), np.full(n, floor.mean())
+    found = _principal(rows, d, floor), *searched
+    # Tied rows lie nearer to a core than its least thickness allows, which must not make a gap.
+    return [np.sqrt(x + max(min(d, _LEADING_DIRECTIONS) / 2 - median(x), 0)) for x in found]
 
 
-def _principal(rows: Array, n_features: int, floor: float) -> Array:
+def _principal(rows: Array, n_features: int, floor: Array) -> Array:
     """Median/MAD scores along the core's leading directions and off them."""
     n, size = rows.shape
     radii = squared_norms(rows)
     core = ramp(radii / (median(radii) or np.inf), 2 * _PLAINLY_FAR, _PLAINLY_FAR)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
-    floor += _THINNEST * median(radii) / n_features
     for _ in range(2):
         mean = core @ rows / core.sum()
         centred = (rows[core > 0] - mean) * np.sqrt(core[core > 0])[:, None]
         directions = top_eigenpairs(centred.T @ centred, count).vectors
         projections = rows @ directions - mean @ directions
-        scores = _robust_squares(projections, floor * n_features / count).sum(axis=1)
+        scores = _robust_squares(projections, floor @ directions**2 * n_features / count).sum(
+            axis=1
+        )
         lengths = radii - 2 * (rows @ mean) + mean @ mean
         residuals = lengths - squared_norms(projections)
-        if (typical := median(residuals) + floor * (n_features - count)) > 1e-10 * median(lengths):
-            scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
+        typical = median(np.abs(residuals)) + floor.mean() * max(n_features - count, 1)
+        scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
         core = _lowest(scores)
     return scores
 
 
-def _searched(rows: Array, lacking: Array, seed: int) -> list[Array]:
+def _searched(rows: Array, floor: Array, seed: int) -> list[Array]:
     """Squared distances from cores that are found from random minimal subsets of the rows.
 
     The subset of least determinant finds scattered outliers and several clusters, but is drawn
@@ -97,15 +103,14 @@ def _searched(rows: Array, lacking: Array, seed: int) -> list[Array]:
     Determinant Estimator"). That is what the least outlying rows over many projections avoid.
     """
     n, size = rows.shape
-    floor = np.diag(lacking + _THINNEST)
     pool = rows[np.linspace(0, n - 1, min(n, _MOST_ROWS_FOR_SEARCH)).astype(int)]
     draws = np.random.default_rng(seed).random((_SEARCH_TRIALS, len(pool)))
     members = 1.0 * (draws <= np.partition(draws, size)[:, [size]])
     best = _most_compact(pool, members, floor)
     compact = squared_norms(_whitened(rows, *_whitening(pool, best, floor)))
 
-    projected = _lowest(_furthest(rows, pool, _whitening(pool, np.ones(len(pool)), floor)))
-    return [compact, _furthest(rows, pool, _whitening(rows, projected, floor))]
+    projected = _lowest(_furthest(rows, pool, _whitening(pool, np.ones(len(pool)), floor), floor))
+    return [compact, _furthest(rows, pool, _whitening(rows, projected, floor), floor)]
 
 
 def _most_compact(pool: Array, members: Array, floor: Array) -> Array:
@@ -113,12 +118,11 @@ def _most_compact(pool: Array, members: Array, floor: Array) -> Array:
 
     From the rows' outer products, all trials' moments and distances are plain matrix products.
     """
-    (n, size), diagonal = pool.shape, np.arange(pool.shape[1])
+    n, size = pool.shape
     products = (pool[:, :, None] * pool[:, None]).reshape(n, -1)
     for step in range(_CONCENTRATIONS + 1):
         shares = members / members.sum(axis=1, keepdims=True)
         means, moments = shares @ pool, (shares @ products).reshape(-1, size, size) + floor
-        moments[:, diagonal, diagonal] *= 1 + _ROUNDING
         covariances = moments - means[:, :, None] * means[:, None]
         if step < _CONCENTRATIONS:
             precisions = np.linalg.inv(covariances)
@@ -130,14 +134,15 @@ def _most_compact(pool: Array, members: Array, floor: Array) -> Array:
     return np.exp((volumes.min() - volumes) * n / 4) @ members
 
 
-def _furthest(rows: Array, pool: Array, whitening: tuple[Array, Array]) -> Array:
+def _furthest(rows: Array, pool: Array, whitening: tuple[Array, Array], floor: Array) -> Array:
     """Each row's largest median/MAD score along directions that the pool's rows suggest."""
     # Seen from the centre in whitened data, each member of a cluster points at the cluster.
     whitened = _whitened(pool, *whitening)
     directions = whitened[:: -(-len(pool) // _MOST_DIRECTIONS)]
     for _ in range(2):
         directions = _lowest(-directions @ whitened.T, _CLUSTER_SHARE) @ whitened
-    return _robust_squares((directions @ _whitened(rows, *whitening).T).T).max(axis=1)
+    directions = directions @ whitening[1]
+    return _robust_squares((directions @ rows.T).T, directions**2 @ np.diag(floor)).max(axis=1)
 
 
 def _whitening(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array]:
@@ -145,7 +150,6 @@ def _whitening(rows: Array, weights: Array, floor: Array) -> tuple[Array, Array]
     shares = weights / weights.sum()
     centred = (rows - shares @ rows) * np.sqrt(shares)[:, None]
     covariance = centred.T @ centred + floor
-    covariance[np.diag_indices_from(covariance)] *= 1 + _ROUNDING
     return shares @ rows, np.linalg.inv(np.linalg.cholesky(covariance))
 
 

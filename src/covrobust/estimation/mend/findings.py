@@ -64,11 +64,13 @@ class Mends:
         return cls(Cells.joined([part.doubted for part in parts]), values)
 
 
-def drawn_errors(outcome: Outcome, trust: Array, seed: int) -> tuple[Any, Array]:
-    """Sparse draws (m, d) of the errors of the values that lack `trust`, and each one's sample."""
+def drawn_errors(outcome: Outcome, trust: Array, used: Array, seed: int) -> tuple[Any, Array]:
+    """Sparse draws (m, d) of the errors of the values that lack `trust` in the `used` samples,
+    and each one's sample.
+    """
     from scipy import sparse
 
-    d, units = len(trust), outcome.table.units
+    d, units, trust = len(trust), outcome.table.units, np.where(used, trust, 1.0)
     count = 2 ** int(np.log2(np.clip(_VALUES_DRAWN / trust.size, 1, min(2 * d - 1, _MOST_DRAWS))))
     rows, found, lacking = zip(*outcome.model.drawn_errors(trust, seed, count), strict=True)
     errors, variances = np.hstack(found), sum(part.sum(axis=1) for part in lacking)
@@ -85,7 +87,7 @@ def held_out_distance(outcome: Outcome, rows: Array) -> float:
     look, weights = outcome.look, outcome.table.samples.shares * rows
     folds = [fold.start for fold, _ in outcome.model.by_fold]
     squares, counts = (
-        np.add.reduceat(x * weights, folds) for x in (look.squares, look.trust.sum(0))
+        np.add.reduceat(x * weights, folds) for x in (look.squares[0], look.trust.sum(0))
     )
     others = (squares.sum() - squares + 1e-9) / (counts.sum() - counts + 1e-9)
     return float((squares / others).sum() / counts.sum())

@@ -19,7 +19,8 @@ class Look:
     """The `values` that the models find likely, and the `errors` of the `given` ones.
 
     They are in the features' own σ, about their medians. Where `known` is 0, so are `given`,
-    `errors` and `trust`. `squares` holds each sample's squared distance.
+    `errors` and `trust`. `squares` holds each sample's squared distance, and the most that one
+    value adds to it.
     """
 
     given: Array
@@ -32,7 +33,7 @@ class Look:
     @classmethod
     def unexplained(cls, given: Array, known: Array, trust: Array) -> Self:
         """Before there is any model, all that is not trusted is at the median."""
-        return cls(given, known, trust, given * trust, given, np.zeros(given.shape[1]))
+        return cls(given, known, trust, given * trust, given, np.zeros((2, given.shape[1])))
 
     def conditioned(self, models: Models, mean: Array, trust: Array | None = None) -> "Look":
         """Under a model for each stretch of samples. Value j's error is (Px)ⱼ / Pⱼⱼ.
@@ -46,21 +47,25 @@ class Look:
             own = fold if changed is None else fold.start + np.flatnonzero(changed[fold])
             if (given := self.given[:, own] - mean).size:
                 found, pulls = model.conditioned(values[:, own] - mean, given, trust[:, own])
-                values[:, own], squares[own] = found + mean, np.einsum("ji,ji->i", found, pulls)
-                errors[:, own] = (given - found + pulls / model.diagonal) * self.known[:, own]
+                values[:, own], left = found + mean, pulls / model.diagonal
+                errors[:, own] = (given - found + left) * self.known[:, own]
+                squares[:, own] = np.einsum("ji,ji->i", found, pulls), (left * pulls).max(axis=0)
         return Look(self.given, self.known, trust, values, errors, squares.clip(0))
 
     @property
     def distances(self) -> Array:
         """Each sample's, for one trusted value."""
-        return np.sqrt(self.squares / np.maximum(self.trust.sum(axis=0), 1))
+        return np.sqrt(self.squares[0] / np.maximum(self.trust.sum(axis=0), 1))
 
-    def row_sums(self, mean: Array | float = 0.0) -> Array:
-        """(3, 2, n): each sample's count of values, their sizes and their squared distance, for
-        those that are trusted and for those that are doubted.
+    def row_sums(self, mean: Array, is_judged: bool) -> Array:
+        """(7, n): each sample's count of values, their sizes and their squared distance, first for
+        the trusted ones and then for the doubted. Last is the part of the distance that the sample
+        does not answer for, since it is one value's and each value `is_judged` by itself.
         """
         sizes, doubt = np.minimum(np.abs(self.given - mean), _LARGE), self.known - self.trust
-        counts = [self.trust.sum(axis=0), doubt.sum(axis=0)]
-        totals = [np.einsum("ji,ji->i", sizes, share) for share in (self.trust, doubt)]
-        squares = [self.squares, np.einsum("ji,ji,ji->i", doubt, self.errors, self.errors)]
-        return np.array([counts, totals, squares])
+        trusted, doubted = (
+            (share.sum(axis=0), np.einsum("ji,ji->i", sizes, share))
+            for share in (self.trust, doubt)
+        )
+        far = np.einsum("ji,ji,ji->i", doubt, self.errors, self.errors)
+        return np.array([*trusted, self.squares[0], *doubted, far, is_judged * self.squares[1]])

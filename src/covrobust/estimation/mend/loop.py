@@ -49,14 +49,14 @@ def run_loop(
     for count in range(1, _MOST_ROUNDS + 1):
         model = fit_model(look, rows, pulls, table, model)
         look = look.conditioned(model.by_fold, model.mean)
-        progress = _progress(model, look)
+        progress = _progress(model, look, kept)
         is_last = count == _MOST_ROUNDS or (count > 1 and progress < _SETTLED)
         if judging and (count == 1 or is_last):
             look, scores, yardstick = _judge(look, model, table, kept)
         if is_last:
             break
         if known_rows is None:
-            sums = look.row_sums(model.mean)
+            sums = look.row_sums(model.mean, judging)
             rows = kept = RowVerdict.of(sums, table.kept, samples.seasons).trust
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
@@ -74,6 +74,6 @@ def _judge(look: Look, model: Model, table: Table, kept: Array) -> tuple[Look, A
     return look.conditioned(model.by_fold, model.mean, trust), scores, yardstick
 
 
-def _progress(model: Model, look: Look) -> float:
-    falls = (1 - look.trust.mean(axis=1)) * np.log(np.minimum(model.gain, 1))
+def _progress(model: Model, look: Look, rows: Array) -> float:
+    falls = (1 - look.trust @ rows / rows.sum()) * np.log(np.minimum(model.gain, 1))
     return float(np.mean(falls**4) ** 0.25)

@@ -92,9 +92,18 @@ def _trust_as_used(look: Look, outcome: Outcome, samples: Samples, settings: Set
     return np.where(vouched, look.known, look.trust)
 
 
-def _row_sums(look: Look, trust: Array, models: list, outcome: Outcome) -> Array:
+def _in_use(rows: Array, samples: Samples, settings: Settings) -> Array:
+    """The samples that stay in the fit, given the loop's trust in them."""
+    is_vouched = samples.vouched is not None and samples.vouched.any(axis=1)
+    return (rows > 0) | is_vouched | (not settings.refit)
+
+
+def _row_sums(
+    look: Look, trust: Array, models: list, outcome: Outcome, settings: Settings
+) -> Array:
     """Rows answer for all the values that stay."""
-    return look.conditioned(models, outcome.model.mean, trust).row_sums(outcome.model.mean)
+    mean, is_judged = outcome.model.mean, settings.cells and outcome.yardstick is not None
+    return look.conditioned(models, mean, trust).row_sums(mean, is_judged)
 
 
 def _whole(
@@ -111,10 +120,11 @@ def _whole(
     look, ordered = outcome.look, outcome.table.samples
     trust = _trust_as_used(look, outcome, ordered, settings)
     if known is None:
-        sums = _row_sums(look, trust, outcome.model.by_fold, outcome)
+        sums = _row_sums(look, trust, outcome.model.by_fold, outcome, settings)
         known = RowVerdict.of(sums, outcome.table.kept, ordered.seasons).at(back)
     mends = Mends.of(look, trust, outcome.scores, outcome)
-    errors, drawn = drawn_errors(outcome, trust, settings.seed)
+    used = _in_use(known.trust[order], ordered, settings)
+    errors, drawn = drawn_errors(outcome, trust, used, settings.seed)
     return Findings(
         known,
         mends.placed(order, np.arange(data.shape[1]), data.shape),
@@ -137,21 +147,22 @@ def _from_subsample(
     """The loop runs on these `rows`, and then each row is judged by the model of its own time."""
     outcome = _outcome(data.take(rows), chosen, places, settings, None)
     trust = _trust_as_used(outcome.look, outcome, outcome.table.samples, settings)
-    errors, drawn = drawn_errors(outcome, trust, settings.seed)
     starts = [samples.times[rows[fold.start]] for fold, _ in outcome.model.by_fold[1:]]
     folds = np.searchsorted(starts, samples.times, side="right")
     bare = replace(outcome, look=Look.unexplained(*np.zeros((3, data.shape[1], 0))), scores=None)
     judge = functools.partial(_judge_rows, bare, settings, data.shape)
     per_row = folds, np.arange(folds.size), *([] if samples.vouched is None else [samples.vouched])
     mends, sums = zip(*data.map_strips(judge, per_row), strict=True)
-    order, whole = samples.order, np.concatenate(sums, axis=-1)
+    order, whole = samples.order, np.concatenate(sums, axis=-1, dtype=float)
     # A row outside the subsample counts as kept if those of its distance were.
-    far = whole[2].sum(axis=0) / np.maximum(whole[0].sum(axis=0), 1)
+    far = (whole[2] + whole[5]) / np.maximum(whole[0] + whole[3], 1)
     ranked = np.argsort(far[rows])
     kept = np.interp(far, far[rows][ranked], outcome.table.kept[ranked])
     verdict = RowVerdict.of(whole[..., order], kept[order], samples.select(order).seasons)
     verdict = verdict.at(np.argsort(order))
     distance = held_out_distance(outcome, verdict.trust[rows])
+    used = _in_use(verdict.trust[rows], outcome.table.samples, settings)
+    errors, drawn = drawn_errors(outcome, trust, used, settings.seed)
     stands_for = (outcome.table.samples.shares / samples.shares[rows])[drawn]
     found = Mends.joined(mends), errors, rows[drawn], Limits.of(outcome)
     return Findings(verdict, *found, distance, outcome.converged, stands_for)
@@ -178,8 +189,8 @@ def _judge_rows(
         look, scores = judge_unseen(look, models, mean, outcome.yardstick)
     trust = _trust_as_used(look, outcome, Samples(folds, vouched=vouched).select(order), settings)
     mends = Mends.of(look, trust, scores, outcome)
-    sums = _row_sums(look, trust, models, outcome)[..., np.argsort(order)]
-    return mends.placed(numbers[order], np.arange(shape[1]), shape), sums
+    sums = _row_sums(look, trust, models, outcome, settings)[..., np.argsort(order)]
+    return mends.placed(numbers[order], np.arange(shape[1]), shape), sums.astype(np.float32)
 
 
 def _by_tiles(

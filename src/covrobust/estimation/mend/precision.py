@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 
 # A sample is settled once its free values are this near their solution, in conditional variances.
 _SETTLED = 0.003
@@ -95,29 +95,32 @@ class Precision:
 
     def _moves(self, force: Array, trust: Array, stiffness: Array) -> Array:
         """Solves (P + stiffness) move = force among each sample's free values, by conjugate
-        gradients. Each sample stops by itself, so that none depends on the others.
+        gradients. Each sample stops by itself, so that none depends on the others, and its last
+        steps fade out, so that one step more is no jump.
         """
         give, active = (1 - trust) / self.diagonal, np.arange(trust.shape[1])
         found, moves, direction = np.zeros(force.shape), np.zeros(force.shape), force * give
         size, goal = _products(force, direction), _SETTLED * (1 - trust).sum(axis=0)
+        taken = np.ones(size.size)
         for _ in range(_MOST_STEPS):
             pushed = self.times(direction)
             pushed += stiffness * direction
             step = size / np.maximum(_products(direction, pushed), 1e-300)
-            moves += step * direction
+            moves += taken * step * direction
             pushed *= step
             force -= pushed
             eased = force * give
             size, before = _products(force, eased), size
-            if not (going := size > goal).any():
+            taken = np.minimum(taken, ramp(size / goal, 0.5, 1.5))
+            if not (going := taken > 0).any():
                 break
             size *= going
             direction *= size / np.maximum(before, 1e-300)
             direction += eased
             if going.mean() < 0.5:
                 found[:, active] = moves
-                state = active, size, goal, moves, direction, force, give, stiffness
-                active, size, goal, moves, direction, force, give, stiffness = (
+                state = active, taken, size, goal, moves, direction, force, give, stiffness
+                active, taken, size, goal, moves, direction, force, give, stiffness = (
                     x.compress(going, -1) for x in state
                 )
         found[:, active] = moves

@@ -17,11 +17,13 @@ _CROWDED = (0.05, 0.15)
 _HARMLESS = (1.0, 2.0)
 # A distance does as much harm as a size that is this many times smaller.
 _ALSO_FAR = 1.5
+# As one value makes these shares of a sample's distance, that value alone answers for it.
+_ONE_VALUE = (0.5, 0.8)
 # At least this share of the samples are taken to be clean.
 _CLEAN = 0.55
 # A gap in the logarithms of the scores is clear if it is as wide as the upper half of those below
 # it, and at least this wide.
-_LEAST_GAP = 1.0
+_LEAST_GAP = np.log(2)
 _CLEAR = (0.85, 1.0)
 # Among this many samples, chance leaves gaps that are twice as wide.
 _A_HANDFUL = 8
@@ -53,17 +55,20 @@ class RowVerdict:
         A sample answers for its doubted values only if they are more than chance would give it.
         Those that the start has not `kept` do not shape the tail, and no spell excuses them.
         """
-        (trusted, doubted), trust, ratios = sums[0], [], []
+        trusted, doubted, trust, ratios = sums[0], sums[3], [], []
         usual = np.minimum(doubted, 2 * median(doubted))
         usual = usual.mean() + _BY_CHANCE * np.sqrt(usual.mean()) + 1
         crowded = ramp((doubted - usual) / np.maximum(trusted + doubted, 1), *_CROWDED)
-        counts, sizes, squares = sums[:, 0] + crowded * sums[:, 1]
+        counts, sizes, squares = sums[:3] + crowded * sums[3:6]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
-        for given, tail in ((distances / _ALSO_FAR, _BY_DISTANCE), (sizes, _BY_SIZE)):
+        one = np.minimum(sums[6] / (squares + 1e-300), 1)
+        own = np.sqrt(1 - one * ramp(one, *_ONE_VALUE))
+        for given, tail, share in (distances / _ALSO_FAR, _BY_DISTANCE, own), (sizes, _BY_SIZE, 1):
             scores = for_season(given, seasons)
             scores /= _spell_levels(scores) ** np.minimum(kept, 1)
             counts = count_scores(scores, np.ones(scores.size))
             curve = TrustCurve.of(counts, tail, count_scores(scores, kept))
+            scores *= share ** np.minimum(kept, 1)
             trust.append(np.maximum(curve(scores), 1 - ramp(given, *_HARMLESS)))
             ratios.append(np.minimum(scores / curve.cutoff, given / np.mean(_HARMLESS)))
         return cls(np.minimum(*trust), np.maximum(*ratios))
@@ -117,5 +122,6 @@ def apart(scores: Array) -> Array:
     found = np.zeros(n)
     # A gap matters only if it is clearer than all before it.
     for k in np.flatnonzero(clear > np.maximum.accumulate(np.append(0, clear))[:-1]):
-        found = np.maximum(found, clear[k] * ramp(logs, below[k], above[k]))
+        beyond = ramp((logs - below[k]) / needed[k], _CLEAR[0] / 2, _CLEAR[0])
+        found = np.maximum(found, clear[k] * beyond)
     return found

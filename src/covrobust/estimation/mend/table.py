@@ -19,8 +19,6 @@ from .values import Gauge, first_trust
 # The first model leaves a sample out as its size passes these multiples of the median, or as its
 # distance from a core passes these.
 _ORDINARY, _IN_CORE = (2.0, 1.3), (4.0, 2.5)
-# A sample is larger than the rest as its size passes these multiples of the median.
-_LARGER = (1.1, 1.6)
 # This share of a feature's values are clipped for its unit.
 _CLIPPED_AT_FIRST = 0.2
 # And this share of its errors for their scale, with so many times the share that all doubt.
@@ -101,8 +99,7 @@ def start(
         units = _robust_units(data, kept, loud)
     if rows is None:
         scores = _first_scores(units, data, samples, seed)
-        # A core may hold one level of a discrete feature, so its gap counts only for large samples.
-        kept = 1 - np.max([apart(x) for x in scores], axis=0) * ramp(scores[0], *_LARGER)
+        kept = 1 - np.max([apart(x) for x in scores], axis=0)
         if kept.min() < 1:  # once more, so that those that lie plainly apart have no say
             units = _robust_units(data, kept, loud)
         sizes = _sizes(units.look_at(data)) / levels + 1e-9
@@ -146,9 +143,10 @@ def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     # Where most values are tied, as among counts, the others show the size of an event.
     of_events = unit * np.sqrt(np.maximum(count / np.maximum(moving, 1), 1))
     # A lone value has only the other features to go by.
-    of_lone = np.minimum(_LONE_EVENT * median(unit), of_events)
+    of_events = np.where(unit > 0, of_events, largest)
+    of_lone = np.minimum(_LONE_EVENT * median(unit) or np.inf, of_events)
     unit = of_lone + (of_events - of_lone) * ramp(moving, 1, 2)
-    return Units(np.arange(centre.size), centre, np.where(unit > 0, unit, largest))
+    return Units(np.arange(centre.size), centre, unit)
 
 
 def _in_order(
