@@ -137,7 +137,10 @@ def _regressions(
                 prior > 0
             )
 
-        noise = squared_errors(total, fitted(noise[linked], None)[0]) / counts[linked]
+        freedom = np.maximum(
+            counts[linked] - prior.astype(bool).sum(axis=1), counts[linked].clip(0, 1)
+        )
+        noise = squared_errors(total, fitted(noise[linked], None)[0]) / freedom
         found = fitted(np.maximum(noise, VARIANCE_FLOOR), grams)
         weights[:, linked, 1:], errors[linked] = -found, squared_errors(grams, found).sum(axis=0)
     starts = np.arange(d + 1) * (width + 1)

@@ -102,7 +102,7 @@ def judge_values(look: Look, counted: Array, gauge: Gauge) -> tuple[Array, Array
     """As `Yardstick.judge`, by a yardstick that is fitted to the values that are `counted`."""
     errors = look.errors / gauge.scale[:, None]
     signs = gauge.signs(look, sizes := np.abs(errors))
-    scores = _scored(sizes, signs, weights := _size_weights(sizes, counted, signs))
+    scores = _scored(sizes, signs, weights := _size_weights(sizes, counted * look.trust, signs))
     curve = TrustCurve.of(count_scores(scores, counted), _IN_SIGMAS)
     trust = np.minimum(curve(scores), _lasting_trust(errors, look.known, counted, _TAIL))
     return gauge.revised(look, trust, sizes), scores, Yardstick(gauge, weights, curve)
