@@ -54,7 +54,7 @@ class Mends:
         cells, values = self.doubted, self.values
         where = rows[values.row].astype(np.int32), columns[values.col].astype(np.int32)
         cells = replace(cells, rows=rows[cells.rows], columns=columns[cells.columns])
-        return Mends(Cells.joined([cells]), type(values)((values.data, where), shape))
+        return Mends(cells, type(values)((values.data, where), shape))
 
     @classmethod
     def joined(cls, parts: Sequence["Mends"]) -> "Mends":

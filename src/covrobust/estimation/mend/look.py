@@ -41,6 +41,8 @@ class Look:
         With a new `trust`, the models are taken to be the last ones, and only changes are followed.
         """
         changed = None if trust is None else (trust != self.trust).any(axis=0)
+        if changed is not None and not changed.any():
+            return self
         trust = self.trust if trust is None else trust
         values, errors, squares = self.values.copy(), self.errors.copy(), self.squares.copy()
         for fold, model in models:

@@ -72,7 +72,7 @@ def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model |
     # made smaller by the last round's gain, which the next is likely to repeat.
     if last is not None:
         for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds):
-            centred[:, own] += np.sqrt(np.minimum(last.gain, 1))[:, None] * errors
+            centred[:, own] += np.minimum(last.gain, 1)[:, None] * errors
     centred *= pulls
     last = last or Model([], mean, *np.ones((3, len(mean))))
     sizes = np.abs(centred)
@@ -159,7 +159,7 @@ def _usual_coefficients(grams: Array, noise: Array, placed: Array) -> Array:
     """
     whole = placed.sum(axis=1) == placed.any(axis=0).sum()
     pooled = np.tensordot(whole / noise, grams, 1)[None]
-    ridges = _RIDGE / (placed.max(axis=0) + np.full(1, 1e-30))
+    ridges = _RIDGE / np.maximum(placed.max(axis=0), 1e-30)
     return ridge_coefficients(pooled, ridges[None], None, False)[0] * placed * whole[:, None]
 
 

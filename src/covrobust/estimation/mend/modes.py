@@ -33,6 +33,8 @@ def fit_modes(
     held-out variance of what the others leave of each. No noise is under `least`.
     """
     (d, n), worth, counts = centred.shape, weights.sum(), trust @ weights
+    # An old history with little weight is still worth as many samples as it has.
+    worths = worth * (counts + 1e-300) / (trust @ weights**2 + 1e-300)
     short = ramp(1 - counts / worth, *_SHORT)[:, None]
     rows, count = (
         centred * np.sqrt(weights / worth),
@@ -49,7 +51,9 @@ def fit_modes(
         spectra.append(Fold(along, float(np.vdot(own * say, own * say))))
         if (some := np.flatnonzero(short)).size and count:
             leading, seen = vectors[:, -_LEADING:], np.delete(trust[some], fold, axis=1)
-            found = _regressed(training[some], seen, (leading * say).T @ training, leading, worth)
+            found = _regressed(
+                training[some], seen, (leading * say).T @ training, leading, worths[some]
+            )
             leading[some] += short[some] * (found - leading[some])
         loadings.append(vectors)
         held.append(own)
@@ -64,7 +68,7 @@ def fit_modes(
     seen = np.vecdot(np.square(np.hstack(held)), trust) * worth / (counts + 1e-300)
     wary, wanted = (
         short[:, 0] * ramp(own / (seen + least), *_NOISY),
-        seen * (1 + _CAUTION * (trust @ weights**2) / (counts**2 + 1e-300)),
+        seen * (1 + _CAUTION * worth / (worths * counts + 1e-300)),
     )
     return [(f, noise + wary * (wanted - np.vecdot(f, f) - noise).clip(0)) for f in factors], own
 
@@ -78,13 +82,13 @@ def _directions(rows: Array, count: int) -> Array:
     return rows @ (vectors / np.sqrt(values.clip(0) + 1e-12 * np.trace(gram) + 1e-300))
 
 
-def _regressed(rows: Array, trust: Array, scores: Array, vectors: Array, worth: float) -> Array:
+def _regressed(rows: Array, trust: Array, scores: Array, vectors: Array, worths: Array) -> Array:
     """The rows' loadings on the `scores` where they have `trust`, drawn towards the usual ones."""
     typical, k = vectors.mean(axis=0), len(scores)
-    ridges = 1 / worth / (np.mean(vectors**2, axis=0) - _NEARLY_ALL * typical**2 + 1e-30)
+    ridges = 1 / worths[:, None] / (np.mean(vectors**2, axis=0) - _NEARLY_ALL * typical**2 + 1e-30)
     grams = (trust @ (scores[:, None] * scores).reshape(k * k, -1).T).reshape(-1, k, k)
     sides = (rows * trust) @ scores.T + ridges * typical
-    return np.linalg.solve(grams + np.diag(ridges), sides[..., None])[..., 0]
+    return np.linalg.solve(grams + ridges[:, None] * np.eye(k), sides[..., None])[..., 0]
 
 
 def _alone(factor: Array, noise: Array, innovations: Array) -> Array:

@@ -127,7 +127,7 @@ def _whole(
     errors, drawn = drawn_errors(outcome, trust, used, settings.seed)
     return Findings(
         known,
-        mends.placed(order, np.arange(data.shape[1]), data.shape),
+        Mends.joined([mends.placed(order, np.arange(data.shape[1]), data.shape)]),
         errors,
         order[drawn],
         Limits.of(outcome),

@@ -68,7 +68,6 @@ class Table:
 
     units: Units
     graph: Graph
-    has_places: bool
     samples: Samples
     kept: Array
     loud: Array
@@ -79,9 +78,8 @@ class Table:
         counts = counted.sum(axis=1) + 1e-9
         clipped = _CLIPPED + _PER_DOUBTED * (1 - np.vdot(look.trust, counted) / counts.sum())
         scales = feature_scales(look.errors * (1 + look.trust) / 2, counted, clipped)[0]
-        scales = _with_floor(
-            scales, self.units.unit, self.graph.around if self.has_places else None
-        )
+        around = self.graph.around if self.graph.n_places else None
+        scales = _with_floor(scales, self.units.unit, around)
         spread = np.sqrt(np.vecdot(np.square(look.values), counted) / counts)
         return Gauge(
             np.clip(spread, 1, _MOST_SPREAD), np.minimum(scales, _MOST_SPREAD), self.graph.around
@@ -93,23 +91,25 @@ def start(
 ) -> tuple[Table, Look, Array]:
     """For samples × features: the table, a first look, and the `rows`' trust unless it is known."""
     units = _robust_units(data, kept := np.ones(len(data)) if rows is None else rows)
-    levels = season_levels(_sizes(units.look_at(data)), samples.seasons)
+    look = units.look_at(data)
+    levels = season_levels(_sizes(look), samples.seasons)
     loud = np.minimum(_QUIET_SEASON * levels / levels.max(), 1) ** 2
     if loud.min() < 1:
-        units = _robust_units(data, kept, loud)
+        look = (units := _robust_units(data, kept, loud)).look_at(data)
     if rows is None:
-        scores = _first_scores(units, data, samples, seed)
+        sizes = _sizes(look)
+        cores = outlyingness(look.given.T.clip(-CLIP, CLIP), 1 - look.known.mean(axis=1), seed)
+        scores = [for_season(x, samples.seasons) for x in (sizes, *cores)]
         kept = 1 - np.max([apart(x) for x in scores], axis=0)
         if kept.min() < 1:  # once more, so that those that lie plainly apart have no say
-            units = _robust_units(data, kept, loud)
-        sizes = _sizes(units.look_at(data)) / levels + 1e-9
+            sizes = _sizes(look := (units := _robust_units(data, kept, loud)).look_at(data))
+        sizes = sizes / levels + 1e-9
         rows = kept * ramp(sizes / medians(sizes[:, None], kept), *_ORDINARY)
         rows *= np.min([ramp(x, *_IN_CORE) for x in scores[1:]], axis=0)
-    units, placed = _in_order(units, units.look_at(data), kept, places)
+    units, placed = _in_order(units, look, kept, places)
     look = units.look_at(data)
     trust = first_trust(look, look.known * kept * loud, placed.around if placed else None)
-    graph = correlated(look.given, trust * kept, placed)
-    table = Table(units, graph, placed is not None, samples, kept, loud, seed)
+    table = Table(units, correlated(look.given, trust * kept, placed), samples, kept, loud, seed)
     return table, Look.unexplained(look.given, look.known, trust), rows
 
 
@@ -119,16 +119,6 @@ def _sizes(look: Look) -> Array:
         np.sqrt(np.minimum(np.abs(look.given), GROSS)).sum(axis=0) ** 2
         / np.maximum(look.known.sum(axis=0), 1) ** 2
     )
-
-
-def _first_scores(units: Units, data: Array, samples: Samples, seed: int) -> list[Array]:
-    """Each sample's mean size, and its distances from the candidate cores."""
-    look = units.look_at(data)
-    scores = (
-        _sizes(look),
-        *outlyingness(look.given.T.clip(-CLIP, CLIP), 1 - look.known.mean(axis=1), seed),
-    )
-    return [for_season(x, samples.seasons) for x in scores]
 
 
 def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
