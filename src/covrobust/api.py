@@ -283,15 +283,15 @@ def _finish(
     stacklevel: int,
     windows: Sequence[slice] = (),
 ) -> CovarianceEstimate:
-    members = [padded(vars(fit.estimate), layout.count(layout.sample)) for fit in fits]
+    members = [padded(fit.fields, layout.count(layout.sample)) for fit in fits]
     if windows:
         ends = itertools.cycle(window.stop - 1 for window in windows)
         members = [member | {"window_end": next(ends)} for member in members]
     check_stacked_size(members)
-    used = functools.reduce(np.logical_or, (~np.isnan(fit.estimate.location) for fit in fits))
+    used = functools.reduce(np.logical_or, (~np.isnan(fit.fields["location"]) for fit in fits))
     notes = notes + doubts_about_places(layout, used)
-    if notes:
-        members = [m | {"warnings": "\n".join([*notes, m["warnings"]]).strip()} for m in members]
+    for member, fit in zip(members, fits, strict=True):
+        member["warnings"] = "\n".join([*notes, *map(str, fit.warnings)])
     for warning in [*map(CovrobustWarning, notes), *_to_raise(layout, fits, skipped)]:
         warnings.warn(warning, stacklevel=stacklevel)
     return CovarianceEstimate(Record.stack(layout, members, skipped))

@@ -84,7 +84,7 @@ def robust_eofs(
     )
     record = estimate._record
     n = record.layout.count(record.layout.sample)
-    members = [fit.modes or Modes.none(n, ~np.isnan(fit.estimate.location)) for fit in fits]
+    members = [fit.modes or Modes.none(n, ~np.isnan(fit.fields["location"])) for fit in fits]
     if message := _shortfall(record.layout, members, n_modes):
         warnings.warn(message, CovrobustWarning, stacklevel=2)
 

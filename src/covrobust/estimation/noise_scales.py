@@ -39,7 +39,10 @@ def noise_variances(variances: Array, explain: Explain, n: float) -> Array:
     powers = [_CAUTIOUS, _EXACT if n >= PLENTY_OF_SAMPLES * variances.size else _CAUTIOUS]
     for power in powers if variances.size <= _MOST_SIZE_FOR_ROUNDS else powers[:1]:
         explained, leverage = explain(noise)
-        logs = np.log(left_by_factors(variances, noise * explained, leverage, power))
+        left = np.maximum(variances - noise * explained, VARIANCE_FLOOR * variances)
+        # A feature's factors hold a part of its own noise.
+        left /= np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** power
+        logs = np.log(np.minimum(variances, left))
         chance, mean = _CHANCE_SCATTER / n, logs.mean()
         noise = np.exp(mean + (logs - mean) * (1 - chance / max(logs.var(), chance)))
         if not leverage.any():
@@ -47,20 +50,12 @@ def noise_variances(variances: Array, explain: Explain, n: float) -> Array:
     return noise
 
 
-def left_by_factors(
-    variances: Array, explained: Array, leverage: Array, power: float = _CAUTIOUS
-) -> Array:
-    """The noise variances, allowing for the part of its own noise that a feature's factors hold."""
-    left = np.maximum(variances - explained, VARIANCE_FLOOR * variances)
-    return np.minimum(variances, left / np.maximum(1 - leverage, _LEAST_OFF_FACTORS) ** power)
-
-
-def factors_of(matrix: Array, n: float, d: int, most: int = _MOST_FACTORS) -> tuple[Array, Array]:
+def factors_of(matrix: Array, n: float, d: int) -> tuple[Array, Array]:
     """The eigenpairs beyond the Marchenko–Pastur edge, of a scatter of n samples in d features.
 
     Vectors near the edge are shortened, so that a mode enters gradually.
     """
-    leading = leading_eigenpairs(matrix, min(int(min(n, d) / 3), most))
+    leading = leading_eigenpairs(matrix, min(int(min(n, d) / 3), _MOST_FACTORS))
     ranks = np.arange(1, leading.values.size + 1)
     total = np.trace(matrix)
     rest = np.maximum(total - np.cumsum(leading.values), VARIANCE_FLOOR**2 * total)

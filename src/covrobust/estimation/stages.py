@@ -6,12 +6,14 @@ from .mend import Mended
 from .mend.result import Filled
 from .prepare.cleaning import Cleaned
 from .residual import Residual
+from .settings import Settings
 from .solve import Solved
 from .units import Factors
 
 
 @dataclass(frozen=True, eq=False)
 class Stages:
+    settings: Settings
     cleaned: Cleaned
     mended: Mended
     solved: Solved

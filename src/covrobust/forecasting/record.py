@@ -1,6 +1,5 @@
 """A run's predictions as the fields of a `CovarianceEstimate`."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,13 +24,13 @@ from .state import Prediction
 def as_record(run: Run) -> Record:
     layout, rows, limits = run.result_layout, run.history.since(0), run.options.limits
     count, marks = layout.count(layout.feature), fingerprints(MemoryBlocks(rows.returns))
-    blank = blank_fit((0, count), np.ones(count), make_settings(), "").estimate
-    blank = replace(blank, model="forecast", warnings="")
+    blank = blank_fit((0, count), np.ones(count), make_settings(), "").fields
+    blank |= {"model": "forecast", "warnings": ""}
     members = []
     for prediction, window in zip(run.predictions, run.windows, strict=True):
         own = Rows(*(values[window] for values in rows))
         fields = _of_matrix(prediction, limits) | _of_rows(own, marks[window], limits)
-        member = vars(replace(blank, **fields))
+        member = blank | fields
         if run.options.step is not None:
             member = padded(member, layout.count(layout.sample)) | {"window_end": window.stop - 1}
         members.append(member)

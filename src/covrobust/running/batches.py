@@ -27,7 +27,7 @@ from .cores import count_processes, on_all_cores
 from .interrupt import interruptibly
 from .memory import check_fit_size, check_results_size
 from .progress import steps
-from .seasonality import with_seasons_hint
+from .seasonality import add_seasons_hint
 from .tasks import compute, task
 
 _WINDOWS_PER_TASK = 16
@@ -115,7 +115,7 @@ def fit_members(
     largest = _Job(0, [max(reversed(spans), key=_length)])
     n, d = _length(largest.rows), shape[1]
     check_fit_size(n, d, chunked, lambda: arguments(largest)[0])
-    check_results_size(count, n, d, lambda: vars(fitter(largest)(*arguments(largest))[0].estimate))
+    check_results_size(count, n, d, lambda: fitter(largest)(*arguments(largest))[0].fields)
     size = 8 * d * max(_length(job.rows) for job in jobs)
     if chunked and (layout.batch or windows) and size <= _MOST_BYTES_PER_TASK:
         tasks = [task(fitter(job), *arguments(job)) for job in jobs]
@@ -176,7 +176,7 @@ def _fit_job(
                 fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
                 # The summary of windows speaks for the last, so the others are spared the work.
                 if window.stop == last_stop:
-                    fit = with_seasons_hint(fit, data, layout, window, settings.standardize)
+                    add_seasons_hint(fit.fields, data, layout, window)
         except ValueError as error:
             places = [layout.describe(layout.batch, job.member)] if layout.batch else []
             if rolling:

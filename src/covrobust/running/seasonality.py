@@ -1,12 +1,12 @@
 """The summary's hint that the seasonal cycle was left in the data."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._support import Array
-from ..estimation.prepare.samples import Samples, subsample
-from ..estimation.report import Fit
+from ..estimation.prepare.samples import Samples
 from ..labelled.layout import Layout
 from ..labelled.time.dates import UnreadableDates, sample_dates
 from ..labelled.time.seasons import Seasons
@@ -24,39 +24,30 @@ _MOST_SAMPLES, _MOST_FEATURES = 600, 100
 _CLIPPED = 0.05
 
 
-def with_seasons_hint(
-    fit: Fit, data: Blocks, layout: Layout, rows: slice, standardize: bool
-) -> Fit:
-    """`data` holds these `rows` of the layout's flat samples."""
-    estimate = fit.estimate
-    variance = estimate.residual_variance + estimate.eigenvalues.clip(0) @ estimate.components**2
+def add_seasons_hint(fields: dict[str, Any], data: Blocks, layout: Layout, rows: slice) -> None:
+    """To a fit's `fields`, if it is due. `data` holds these `rows` of the layout's flat samples."""
+    explained = fields["eigenvalues"].clip(0) @ fields["components"] ** 2
+    variance = fields["residual_variance"] + explained
     used = np.flatnonzero(variance > 0)
-    chosen, seasons = _some_seasons(layout, rows)
-    if not used.size or seasons is None:
-        return fit
-    used = used[subsample(used.size, 0, _MOST_FEATURES)]
-    values = data.select(np.isin(np.arange(variance.size), used), 1).take(chosen)
-    values = np.where(np.isinf(values), np.nan, values)
-    shares = _seasonal_shares(values, seasons.years, seasons.months)
-    share = np.average(shares, weights=None if standardize else variance[used])
-    # A random walk can look like a cycle for two or three years, so it needs more.
-    doubt = estimate.random_walk * (1 - _DOMINANT) / max(np.unique(seasons.years).size - 1, 1)
-    if not share > _DOMINANT + doubt:
-        return fit
-    hints = f"{estimate.hints}\nthe seasonal cycle holds about {share:.0%} {SEASONS_HINT}"
-    return replace(fit, estimate=replace(estimate, hints=hints.strip(), random_walk=False))
-
-
-def _some_seasons(layout: Layout, rows: slice) -> tuple[Array, Seasons | None]:
-    """Some of the rows, and their seasons if they are dated and span several years."""
     try:
         dates = sample_dates(layout, "")
     except UnreadableDates:
-        return np.zeros(0, dtype=int), None
+        return
     ticks, days = dates.ticks[rows], dates.days[rows]
     chosen = Samples(ticks).subsample(0, _MOST_SAMPLES)
     seasons = Seasons.of(replace(dates, ticks=ticks[chosen], days=days[chosen]))
-    return chosen, seasons if seasons.repeats else None
+    if not (used.size and seasons.repeats):
+        return
+    used = used[Samples(used).subsample(0, _MOST_FEATURES)]
+    values = data.select(np.isin(np.arange(variance.size), used), 1).take(chosen)
+    values = np.where(np.isinf(values), np.nan, values)
+    shares = _seasonal_shares(values, seasons.years, seasons.months)
+    share = np.average(shares, weights=None if fields["standardized"] else variance[used])
+    # A random walk can look like a cycle for two or three years, so it needs more.
+    doubt = fields["random_walk"] * (1 - _DOMINANT) / max(np.unique(seasons.years).size - 1, 1)
+    if share > _DOMINANT + doubt:
+        hints = f"{fields['hints']}\nthe seasonal cycle holds about {share:.0%} {SEASONS_HINT}"
+        fields.update(hints=hints.strip(), random_walk=False)
 
 
 def _seasonal_shares(values: Array, years: Array, months: Array) -> Array:

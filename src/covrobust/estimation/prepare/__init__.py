@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..._support import Array
 from ...linalg.blocks import Blocks
 from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
@@ -41,6 +39,5 @@ def prepare(cleaned: Cleaned, given: Blocks, trust: Array, settings: Settings) -
     data, samples = given.select(trust > 0, 0), cleaned.samples.trusted(trust)
     if data.axis == 0 and data.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
         data = data.in_memory()
-    bounds = np.array([cleaned.lowest, cleaned.highest])[:, cleaned.varying]
-    median, unit = measure_scales(data, bounds, samples, trust[trust > 0], settings)
+    median, unit = measure_scales(data, cleaned.bounds, samples, trust[trust > 0], settings)
     return Prepared(data, samples, median, cleaned.weights[cleaned.varying], unit)

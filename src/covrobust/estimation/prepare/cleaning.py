@@ -6,17 +6,15 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
-from ...linalg.cells import fingerprints
+from ...linalg.cells import fingerprints, with_cells
 from ..settings import Settings
 from . import refusals
-from .fill_values import FillValue, find_fill_values, sparing, without_codes
+from .fill_values import FillValue, coded_cells, find_fill_values
 from .overlap import interleaved_pair, separate_group
 from .refusals import Names, TooLittleData
 from .samples import Samples
-from .scanning import Scan, scan_matrix
+from .scanning import Scan, count_seen, scan_matrix
 
-# Up to this share of the samples can be spared, so a fault in them costs them their place.
-FEW_SAMPLES = 0.1
 # By default a feature needs this many values, which give its standard deviation to about a quarter.
 _FEWEST_VALUES = 10
 # That holds only if the typical feature has this many times its count, so a short record is fitted.
@@ -45,6 +43,18 @@ class Cleaned:
     gaps_per_column: Array
     fill_values: list[FillValue]
     notes: list[str]
+    names: Names
+
+    @property
+    def bounds(self) -> Array:
+        """The lowest and the highest value of each column of `data`."""
+        return np.array([self.lowest, self.highest])[:, self.varying]
+
+    def sample_name(self, row: int | np.integer) -> str:
+        return self.names.sample(int(np.flatnonzero(self.rows)[row]))
+
+    def feature_name(self, column: int | np.integer) -> str:
+        return self.names.feature(int(np.flatnonzero(self.varying)[column]))
 
     def over_features(self, values: Array) -> Array:
         """From the varying columns to all, along the last axis: 0 if constant, NaN if masked."""
@@ -75,10 +85,10 @@ def clean(
     rows, scan, notes = _usable_rows(data, scan, settings, names)
     if samples.vouched is not None:
         samples = replace(samples, vouched=_vouched_values(data, samples.vouched))
-    fill_values = find_fill_values(data, scan, FEW_SAMPLES if settings.cells else None)
-    fill_values = [sparing(fill, samples.vouched) for fill in fill_values]
+    fill_values = find_fill_values(data, scan, settings.cells, samples.vouched)
     if any(fill.cells is not None for fill in fill_values):
-        data = without_codes(data, fill_values)
+        coded = coded_cells(fill_values)
+        data = with_cells(data, coded[0], coded[1], np.nan)
         scan = scan_matrix(data.select(rows, 0))
     present = _long_enough(scan.per_column, settings.min_periods, names, notes)
     if samples.weights is not None and (scan.per_column[present] < rows.sum()).any():
@@ -107,10 +117,11 @@ def clean(
         rows.sum() - scan.per_column[varying],
         fill_values,
         notes,
+        names,
     )
     refusals.check_effective_count(cleaned.samples)
     if gaps_per_row.all():
-        notes += _check_overlap(cleaned, names, settings.seed)
+        notes += _check_overlap(cleaned, settings.seed)
     return cleaned
 
 
@@ -175,7 +186,7 @@ def _weighty_enough(
     data: Blocks, samples: Samples, present: Array, names: Names, notes: list[str]
 ) -> Array:
     """The features that do not have all their values in samples of next to no weight."""
-    worth = data.gather(1, _weighted_counts, (samples.shares * samples.effective_count,))
+    worth = count_seen(data, 1, samples.shares * samples.effective_count)
     faint = present & (worth < _LEAST_WORTH) & (worth * _SEVERAL_TIMES <= worth[present].max())
     if faint.any():
         notes.append(
@@ -186,20 +197,15 @@ def _weighty_enough(
     return ~faint
 
 
-def _weighted_counts(block: Array, weights: Array) -> Array:
-    return weights @ ~np.isnan(block)
-
-
-def _check_overlap(cleaned: Cleaned, names: Names, seed: int) -> list[str]:
+def _check_overlap(cleaned: Cleaned, seed: int) -> list[str]:
     """Refuse groups that nothing links, and note features that only others link."""
-    data, gaps, columns = cleaned.data, cleaned.gaps_per_column, np.flatnonzero(cleaned.varying)
+    data, gaps, name = cleaned.data, cleaned.gaps_per_column, cleaned.feature_name
     first = int(gaps.argmin())
     if gaps[first] and (apart := separate_group(data, first)).any():
         raise TooLittleData(
             f"{apart.sum():,} of the {apart.size:,} features are never observed together with the "
-            f"others, so their covariance with those is unknown: "
-            f"{names.feature(columns[apart][0])} "
-            f"has no sample in common with {names.feature(columns[first])}. {_LIKELY_CAUSE}"
+            f"others, so their covariance with those is unknown: {name(apart.argmax())} "
+            f"has no sample in common with {name(first)}. {_LIKELY_CAUSE}"
         )
     rows = cleaned.samples.subsample(seed)
     pair = interleaved_pair(
@@ -207,7 +213,7 @@ def _check_overlap(cleaned: Cleaned, names: Names, seed: int) -> list[str]:
     )
     if pair is None:
         return []
-    one, other = (names.feature(columns[k]) for k in pair)
+    one, other = map(name, pair)
     return [
         f"{one} and {other} are never observed together, so their covariance is only what other "
         f"features imply. {_LIKELY_CAUSE}"

@@ -11,6 +11,8 @@ from ...linalg.blocks import Blocks
 from ...linalg.cells import positions, read_cells, with_cells
 from .scanning import Scan, scan_matrix
 
+# Up to this share of the samples can be spared, so a fault in them costs them their place.
+FEW_SAMPLES = 0.1
 # Of either sign: runs of nines, the limits of 16-bit integers, and the defaults of file formats.
 _COMMON_CODES = np.array([
     99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535,
@@ -43,32 +45,27 @@ def is_common_code(values: Array | float) -> Array:
     return (np.abs(np.abs(values)[..., None] - _COMMON_CODES) <= 1e-6 * _COMMON_CODES).any(axis=-1)
 
 
-def find_fill_values(data: Blocks, scan: Scan, few_samples: float | None) -> list[FillValue]:
+def find_fill_values(
+    data: Blocks, scan: Scan, as_gaps: bool, vouched: Array | None
+) -> list[FillValue]:
     """Extremes that recur exactly, and stand apart from the other values of the features searched.
 
-    Given `few_samples`, a code that is scattered over a larger share of the rows gets `cells`.
+    With `as_gaps`, a code that is scattered over more than a few rows gets `cells`.
     """
     found = []
     for value, features in _candidates(scan):
         parts = data.map(functools.partial(_split_off, value), (), (features,))
         holders, lows, highs = zip(*parts, strict=True)
         rows = np.concatenate(holders) if data.axis == 0 else np.any(holders, axis=0)
-        low, high = min(lows), max(highs)
-        if rows.sum() > 1 and _stands_apart(value, low, high):
-            cells, varies = None, features & (scan.highest > scan.lowest)
-            if few_samples is not None and rows.mean() > few_samples:
-                cells = _scattered_cells(data, value, varies, scan, few_samples)
-            found.append(FillValue(value, rows, cells))
+        if rows.sum() > 1 and _stands_apart(value, min(lows), max(highs)):
+            cells, is_trusted = None, False
+            if as_gaps and rows.mean() > FEW_SAMPLES:
+                cells = _scattered_cells(data, value, features, scan.highest > scan.lowest)
+            if cells is not None and vouched is not None:
+                stays = vouched[cells[0], cells[1] % vouched.shape[1]]
+                cells, is_trusted = None if stays.all() else cells[:, ~stays], bool(stays.any())
+            found.append(FillValue(value, rows, cells, is_trusted))
     return found
-
-
-def sparing(fill: FillValue, vouched: Array | None) -> FillValue:
-    """Without the cells that the user vouches for."""
-    if fill.cells is None or vouched is None:
-        return fill
-    stays = vouched[fill.cells[0], fill.cells[1] % vouched.shape[1]]
-    cells = None if stays.all() else fill.cells[:, ~stays]
-    return FillValue(fill.value, fill.rows, cells, bool(stays.any()))
 
 
 def codes_among(data: Blocks, rows: Array, columns: Array) -> list[tuple[float, Array]]:
@@ -106,15 +103,14 @@ def _split_off(value: float, block: Array, features: Array) -> tuple[Array, floa
     return holds.any(axis=1), low, high
 
 
-def _scattered_cells(
-    data: Blocks, value: float, varies: Array, scan: Scan, few_samples: float
-) -> Array | None:
+def _scattered_cells(data: Blocks, value: float, features: Array, varies: Array) -> Array | None:
     """Leaves out constant features, and rows that are mostly the code, which are bad as a whole."""
     per_row, per_column = positions(data)
-    cells = np.hstack(data.map(functools.partial(_holding, value), per_row, (*per_column, varies)))
+    holding = functools.partial(_holding, value)
+    cells = np.hstack(data.map(holding, per_row, (*per_column, features & varies)))
     counts = np.bincount(cells[0], minlength=data.shape[0])
-    scattered = (counts > 0) & (2 * counts <= (scan.highest > scan.lowest).sum())
-    return cells[:, scattered[cells[0]]] if scattered.mean() > few_samples else None
+    scattered = (counts > 0) & (2 * counts <= varies.sum())
+    return cells[:, scattered[cells[0]]] if scattered.mean() > FEW_SAMPLES else None
 
 
 def _holding(value: float, block: Array, rows: Array, columns: Array, varies: Array) -> Array:
@@ -126,8 +122,3 @@ def coded_cells(fill_values: list[FillValue]) -> Array:
     """The rows and the columns of all cells that became gaps."""
     cells = [fill.cells for fill in fill_values if fill.cells is not None]
     return np.hstack([np.zeros((2, 0), dtype=int), *cells])
-
-
-def without_codes(data: Blocks, fill_values: list[FillValue]) -> Blocks:
-    rows, columns = coded_cells(fill_values)
-    return with_cells(data, rows, columns, np.nan)

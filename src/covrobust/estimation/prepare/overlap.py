@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._support import Array
 from ...linalg.blocks import Blocks
+from .scanning import count_seen
 
 # Interleaved dates affect whole groups of features, so comparing this many finds them.
 _MOST_COMPARED = 200
@@ -17,20 +18,11 @@ def separate_group(data: Blocks, first: int) -> Array:
     """The columns that no chain of shared rows links to the column `first`."""
     linked = np.arange(data.shape[1]) == first
     while not linked.all():
-        rows = data.gather(0, _count_seen_in_columns, (), (linked,)) > 0
-        reached = data.gather(1, _count_seen_in_rows, (rows,)) > 0
+        reached = count_seen(data, 1, count_seen(data, 0, linked) > 0) > 0
         if reached.sum() <= linked.sum():
             break
         linked = reached
     return ~linked
-
-
-def _count_seen_in_columns(block: Array, columns: Array) -> Array:
-    return np.count_nonzero(~np.isnan(block) & columns, axis=1)
-
-
-def _count_seen_in_rows(block: Array, rows: Array) -> Array:
-    return np.count_nonzero(~np.isnan(block[rows]), axis=0)
 
 
 def interleaved_pair(data: Blocks, rows: Array, gaps_per_column: Array) -> tuple[int, int] | None:

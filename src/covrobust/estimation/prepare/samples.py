@@ -18,13 +18,6 @@ _FEW_FOLDS = 3
 _SHORT_RECORD = 300
 
 
-def subsample(n: int, seed: int, size: int) -> Array:
-    """Ascending positions: all of them, or a seeded choice of `size`."""
-    if n <= size:
-        return np.arange(n)
-    return np.sort(np.random.default_rng(seed).choice(n, size, replace=False))
-
-
 @dataclass(frozen=True, eq=False)
 class Samples:
     """Of `times`, only the order and the ties matter. `weights` is None if all count alike.
@@ -51,17 +44,11 @@ class Samples:
         vouched = None if self.vouched is None else self.vouched[rows]
         if self.weights is None:
             return Samples(self.times[rows], None, None, seasons, vouched)
-        weights = self.weights[rows]
+        weights, untrusted = self.weights[rows], self.untrusted and self.untrusted.select(rows)
         # Equal weights then take the very same path as none.
         alike = weights.size == 0 or weights.min() == weights.max()
-        untrusted = self.untrusted and self.untrusted.select(rows)
-        return Samples(
-            self.times[rows],
-            None if alike else weights / weights.max(),
-            untrusted,
-            seasons,
-            vouched,
-        )
+        scaled = None if alike else weights / weights.max()
+        return Samples(self.times[rows], scaled, untrusted, seasons, vouched)
 
     def of_features(self, columns: Array) -> "Samples":
         if self.vouched is None or self.vouched.shape[1] == 1:
@@ -87,7 +74,7 @@ class Samples:
         """Ascending rows, regardless of weight. The same dates are drawn in any row order."""
         if self.times.size <= size:
             return np.arange(self.times.size)
-        return np.sort(self.order[subsample(self.times.size, seed, size)])
+        return np.sort(np.random.default_rng(seed).choice(self.order, size, replace=False))
 
     def weighted_subsample(
         self, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS

@@ -13,16 +13,6 @@ from .samples import Samples
 _MAD_TO_SIGMA = 1.4826
 
 
-def _medians_in_place(series: Array) -> Array:
-    """Each row's median, ignoring NaN. The rows are reordered."""
-    if np.isnan(series.sum()):
-        return _quantiles(series, 0.5)
-    half = series.shape[1] // 2
-    series.partition(half)  # with a single pivot, NumPy uses SIMD
-    lower = series[:, half] if series.shape[1] % 2 else series[:, :half].max(axis=1)
-    return (lower + series[:, half]) / 2
-
-
 def at_places(ordered: Array, places: Array, count: Array) -> Array:
     """Each ascending row at a fractional place, which is held within its `count` values."""
     places, rows = np.clip(places, 0, np.maximum(count - 1, 0)), np.arange(len(ordered))
@@ -30,7 +20,7 @@ def at_places(ordered: Array, places: Array, count: Array) -> Array:
     return lower + (upper - lower) * (places % 1)
 
 
-def _quantiles(series: Array, levels: Array | float, trust: Array | None = None) -> Array:
+def _quantiles(series: Array, level: float, trust: Array | None) -> Array:
     """Each row's quantile, ignoring NaN. The rows may be reordered.
 
     It is the mean of the sorted values over one unit of weight, so it is continuous in the `trust`.
@@ -38,11 +28,11 @@ def _quantiles(series: Array, levels: Array | float, trust: Array | None = None)
     if trust is None or (trust == 1).all():
         series.sort()
         count = np.maximum(series.shape[1] - np.isnan(series).sum(axis=1), 1)
-        return at_places(series, levels * count - 0.5, count)
+        return at_places(series, level * count - 0.5, count)
     order = np.argsort(series)
     ordered = np.take_along_axis(series, order, axis=1)
     reached = np.cumsum(trust[order] * ~np.isnan(ordered), axis=1)
-    start = np.maximum(levels * reached[:, -1] - 0.5, 0.0)[:, None]
+    start = np.maximum(level * reached[:, -1] - 0.5, 0.0)[:, None]
     parts = np.diff(np.clip(reached - start, 0.0, 1.0), prepend=0.0)
     # About one of the values, so that equal ones give exactly their value.
     first = ordered[np.arange(len(series)), (parts > 0).argmax(axis=1), None]
@@ -53,9 +43,12 @@ def _quantiles(series: Array, levels: Array | float, trust: Array | None = None)
 def medians(block: Array, trust: Array | None = None) -> Array:
     """Of each column, ignoring NaN. Several times faster than NumPy's own."""
     series = np.array(block.T, order="C")
-    if trust is None or (trust == 1).all():
-        return _medians_in_place(series)
-    return _quantiles(series, 0.5, trust)
+    if (trust is not None and (trust != 1).any()) or np.isnan(series.sum()):
+        return _quantiles(series, 0.5, trust)
+    half = series.shape[1] // 2
+    series.partition(half)  # with a single pivot, NumPy uses SIMD
+    lower = series[:, half] if series.shape[1] % 2 else series[:, :half].max(axis=1)
+    return (lower + series[:, half]) / 2
 
 
 def mad(deviations: Array, trust: Array | None = None) -> Array:

@@ -34,3 +34,10 @@ def scan_matrix(data: Blocks) -> Scan:
             np.fmax.reduce(highest),
         )
     return Scan(np.sum(per_row, axis=0), *map(np.concatenate, (per_column, lowest, highest)))
+
+
+def count_seen(data: Blocks, axis: int, weights: Array) -> Array:
+    """Each row's (axis 0) or column's count of values, with these `weights` along the other."""
+    if axis == 0:
+        return data.gather(0, lambda block, own: ~np.isnan(block) @ own, (), (weights,))
+    return data.gather(1, lambda block, own: own @ ~np.isnan(block), (weights,))

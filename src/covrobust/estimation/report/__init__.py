@@ -1,6 +1,7 @@
 """What a fit hands back: its results over all the rows and columns that it was given."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,112 +16,77 @@ from ..prepare.cleaning import Cleaned
 from ..prepare.fill_values import coded_cells
 from ..settings import Settings
 from ..stages import Stages
+from .advice import advise
 from .cell_list import list_cells
 from .modes import Modes, leading_modes
+from .staleness import find_stale
 
-
-def _empty() -> Array:
-    return np.zeros(0)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Estimate:
-    """The fields of `results.schema`. The defaults describe data in which nothing varies."""
-
-    eigenvalues: Array = field(default_factory=_empty)
-    components: Array
-    residual_variance: Array
-    factors: Array
-    noise_variance: Array
-    link_feature: Array = field(default_factory=_empty)
-    link_neighbour: Array = field(default_factory=_empty)
-    link_weight: Array = field(default_factory=_empty)
-    location: Array
-    weights: Array
-    outlier_score: Array
-    is_outlier: Array
-    trust: Array
-    wild_sample: Array = field(default_factory=_empty)
-    wild_feature: Array = field(default_factory=_empty)
-    wild_value: Array = field(default_factory=_empty)
-    wild_expected: Array = field(default_factory=_empty)
-    wild_score: Array = field(default_factory=_empty)
-    wild_trust: Array = field(default_factory=_empty)
-    wild_cutoff: Array
-    least_wild_error: Array
-    median: Array
-    error_scale: Array
-    around: Array
-    size_weights: Array
-    fingerprint: Array
-    lambda1: float
-    lambda2: float
-    rank: int = 0
-    model: str
-    residual_model: str
-    solver: str = "none"
-    converged: bool = True
-    n_iter: int = 0
-    residual: float = 0.0
-    objective: float = 0.0
-    history: Array = field(default_factory=_empty)
-    subsampled: str = ""
-    warnings: str
-    pilot_norm: float = 0.0
-    pilot_effective_rank: float = 0.0
-    n_samples: int
-    n_set_aside: int = 0
-    n_dropped_samples: int
-    n_features: int
-    n_masked_features: int
-    n_constant_features: int
-    n_imputed: int
-    n_effective: float
-    held_out_distance: float = np.nan
-    n_outlier_cells: int = 0
-    n_folded_modes: int = 0
-    n_links: int = 0
-    fallback: str = ""
-    random_walk: bool = False
-    standardized: bool = False
-    hints: str = ""
-    cv_lambda1: Array = field(default_factory=_empty)
-    cv_loss: Array = field(default_factory=_empty)
-    pair_corrections: Array | None = None
+# The fields that are empty, and those that count nothing, until a fit finds something.
+_LISTS = (
+    "eigenvalues", "history", "cv_lambda1", "cv_loss", "link_feature", "link_neighbour",
+    "link_weight", "wild_sample", "wild_feature", "wild_value", "wild_expected", "wild_score",
+    "wild_trust",
+)  # fmt: skip
+_COUNTS = (
+    "rank", "n_iter", "n_samples", "n_set_aside", "n_features", "n_constant_features", "n_imputed",
+    "n_outlier_cells", "n_folded_modes", "n_links",
+)  # fmt: skip
+_MEASURES = ("residual", "objective", "pilot_norm", "pilot_effective_rank", "n_effective")
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Warnings are returned, not raised, so that those from dask workers reach the user."""
+    """The `fields` of `results.schema`.
 
-    estimate: Estimate
+    Warnings are returned, not raised, so that those from dask workers reach the user.
+    """
+
+    fields: dict[str, Any]
     warnings: list[Warning]
     warm_start: Eigenpairs | None = None
     modes: Modes | None = None
 
 
+def blank_fields(n: int, weights: Array, settings: Settings) -> dict[str, Any]:
+    """Of a fit in which all `n` samples are dropped and every feature is masked."""
+    d = weights.size
+    return {
+        **dict.fromkeys(_LISTS, np.zeros(0)),
+        **dict.fromkeys(_COUNTS, 0),
+        **dict.fromkeys(_MEASURES, 0.0),
+        **dict.fromkeys(("lambda1", "lambda2", "held_out_distance"), np.nan),
+        **dict.fromkeys(("subsampled", "fallback", "hints"), ""),
+        **dict.fromkeys(("random_walk", "standardized"), False),
+        **dict.fromkeys(("components", "factors"), np.zeros((0, d))),
+        **dict.fromkeys(("residual_variance", "noise_variance", "location"), np.full(d, np.nan)),
+        **dict.fromkeys(("outlier_score", "trust", "fingerprint"), np.full(n, np.nan)),
+        **vars(Limits.none(d)),
+        "is_outlier": np.zeros(n, dtype=bool),
+        "weights": weights,
+        "model": settings.model,
+        "residual_model": settings.residual or "shrunk",
+        "solver": "none",
+        "converged": True,
+        "pair_corrections": None,
+        "n_dropped_samples": n,
+        "n_masked_features": d,
+    }
+
+
 def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
     """The fit of data in which no feature varies, and the base for every other."""
     present, rows = cleaned.present, cleaned.rows
-    estimate = Estimate(
-        components=np.zeros((0, present.size)),
+    fields = blank_fields(rows.size, cleaned.weights, settings)
+    fields.update(
         residual_variance=np.where(present, 0.0, np.nan),
-        factors=np.zeros((0, present.size)),
         noise_variance=np.where(present, 0.0, np.nan),
         location=np.where(present, cleaned.lowest * cleaned.weights, np.nan),
-        weights=cleaned.weights,
         outlier_score=np.where(rows, 0.0, np.nan),
-        is_outlier=np.zeros(rows.size, dtype=bool),
         trust=np.where(rows, 1.0, np.nan),
         lambda1=settings.lambda1 if isinstance(settings.lambda1, float) else 0.0,
         lambda2=settings.lambda2 or 0.0,
-        **vars(Limits.none(present.size)),
-        fingerprint=np.full(rows.size, np.nan),
-        model=settings.model,
         standardized=settings.standardize,
-        residual_model=settings.residual or "shrunk",
         n_effective=cleaned.samples.effective_count,
-        warnings="\n".join(cleaned.notes),
         n_samples=int(rows.sum()),
         n_dropped_samples=int((~rows).sum()),
         n_features=int(present.sum()),
@@ -128,29 +94,24 @@ def report_constant(cleaned: Cleaned, settings: Settings) -> Fit:
         n_constant_features=int((present & ~cleaned.varying).sum()),
         n_imputed=int(cleaned.gaps_per_column.sum()),
     )
-    return Fit(estimate, [CovrobustWarning(note) for note in cleaned.notes])
+    return Fit(fields, [CovrobustWarning(note) for note in cleaned.notes])
 
 
-def report(
-    raw: Blocks, stages: Stages, advice: list[Warning], hints: list[str], settings: Settings
-) -> Fit:
+def report(raw: Blocks, stages: Stages) -> Fit:
     """The stages' results, spread out over the rows and columns of the `raw` matrix."""
     cleaned, mended, filled = stages.cleaned, stages.mended, stages.filled
-    solved, factors = stages.solved, stages.factors
-    base = report_constant(cleaned, settings)
-    solution, warnings, cells = solved.solution, base.warnings + advice, list_cells(raw, stages)
-    links = factors.links.spread(cleaned.varying)
+    solved, factors, settings = stages.solved, stages.factors, stages.settings
+    base, (stopped, hints) = report_constant(cleaned, settings), find_stale(cleaned)
+    warnings = [*base.warnings, *map(CovrobustWarning, stopped), *advise(stages)]
+    fields, solution, cells = base.fields, solved.solution, list_cells(raw, stages)
+    links, over_features = factors.links.spread(cleaned.varying), cleaned.over_features
     aside = int((mended.rows.scores > 1).sum()) if settings.refit else 0
-    subsampled = ("pilot",) * (
-        filled.data.shape[0] > MOST_SAMPLES_FOR_ALL_PAIRS
-    ) + solution.subsampled
-    over_features = cleaned.over_features
-    location, scores = base.estimate.location.copy(), base.estimate.outlier_score.copy()
-    location[cleaned.varying], scores[cleaned.rows] = factors.location, mended.rows.scores
-    trust = base.estimate.trust.copy()
-    trust[cleaned.rows] = mended.rows.trust
-    estimate = replace(
-        base.estimate,
+    subsampled = ["pilot"] if filled.data.shape[0] > MOST_SAMPLES_FOR_ALL_PAIRS else []
+    fields["location"][cleaned.varying] = factors.location
+    fields["outlier_score"][cleaned.rows] = mended.rows.scores
+    fields["trust"][cleaned.rows] = mended.rows.trust
+    fields["n_imputed"] -= coded_cells(cleaned.fill_values).shape[1]
+    fields.update(
         eigenvalues=factors.low_rank.values,
         components=over_features(factors.low_rank.vectors.T),
         residual_variance=over_features(factors.residual_variance),
@@ -160,7 +121,6 @@ def report(
         link_neighbour=links.neighbours.astype(float),
         link_weight=links.weights,
         n_links=len(links),
-        location=location,
         wild_sample=cells.rows.astype(float),
         wild_feature=cells.columns.astype(float),
         wild_value=read_cells(raw, cells.rows, cells.columns),
@@ -169,10 +129,8 @@ def report(
         wild_trust=cells.trust,
         **vars(mended.limits.over_all(cleaned.varying, cleaned.weights)),
         held_out_distance=mended.held_out_distance,
-        fingerprint=fingerprints(raw) if settings.cells else base.estimate.fingerprint,
-        outlier_score=scores,
-        is_outlier=scores > 1,
-        trust=trust,
+        fingerprint=fingerprints(raw) if settings.cells else fields["fingerprint"],
+        is_outlier=fields["outlier_score"] > 1,
         lambda1=solved.lambda1,
         lambda2=solved.lambda2,
         rank=factors.low_rank.values.size,
@@ -182,13 +140,11 @@ def report(
         residual=solution.residual or 0.0,
         objective=solution.objective or 0.0,
         history=solution.history,
-        subsampled="\n".join(subsampled),
-        warnings="\n".join(map(str, warnings)),
+        subsampled="\n".join([*subsampled, *solution.subsampled]),
         pilot_norm=solved.pilot.norm,
         pilot_effective_rank=solved.pilot.effective_rank,
         n_samples=mended.kept.size - aside,
         n_set_aside=aside,
-        n_imputed=base.estimate.n_imputed - coded_cells(cleaned.fill_values).shape[1],
         n_effective=filled.samples.effective_count,
         n_outlier_cells=len(cells),
         random_walk=wanders(filled),
@@ -197,16 +153,13 @@ def report(
         cv_loss=solved.cv_path[1],
         pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, mended.kept),
     )
-    if (residual := stages.residual) is not None:
-        estimate = replace(
-            estimate,
-            residual_model=residual.name,
-            n_folded_modes=residual.n_folded,
-            fallback=residual.fallback,
+    if (found := stages.residual) is not None:
+        fields.update(
+            residual_model=found.name, n_folded_modes=found.n_folded, fallback=found.fallback
         )
     vectors = np.nan_to_num(over_features(solved.low_rank.vectors.T)).T
-    modes = leading_modes(stages, settings) if settings.n_modes else None
-    return Fit(estimate, warnings, Eigenpairs(solved.low_rank.values, vectors), modes)
+    modes = leading_modes(stages) if settings.n_modes else None
+    return Fit(fields, warnings, Eigenpairs(solved.low_rank.values, vectors), modes)
 
 
 def _placed_corrections(corrections: Array | None, cleaned: Cleaned, kept: Array) -> Array | None:

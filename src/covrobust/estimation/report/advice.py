@@ -5,9 +5,9 @@ import numpy as np
 from ..._support import EPS, Array, ConvergenceWarning, CovrobustWarning
 from ..prepare.fill_values import FillValue, codes_among
 from ..prepare.refusals import Names
-from ..settings import Settings
 from ..stages import Stages
 from .clear_errors import Verdicts
+from .contradiction import contradictions
 from .understatement import KeptShares, clips_little, kept_shares, plain_shares
 
 # A feature with less than this share of the largest variance falls under any default λ₁.
@@ -24,16 +24,10 @@ _FEWEST_HELD_OUT = 50
 _ENOUGH_VARIANCE = 0.75
 
 
-def advise(stages: Stages, settings: Settings, names: Names) -> list[Warning]:
-    messages = [
-        *_fill_values(stages, names),
-        *_crowd(stages),
-        *_uncalibrated(stages),
-        *_understated(stages, settings, names),
-        *_unequal_scales(stages, settings, names),
-        *_rank_zero(stages, settings),
-        *_too_large_for_local(stages, settings),
-    ]
+def advise(stages: Stages) -> list[Warning]:
+    checks = [contradictions, _fill_values, _crowd, _uncalibrated, _understated]
+    checks += [_unequal_scales, _rank_zero, _too_large_for_local]
+    messages = [message for check in checks for message in check(stages)]
     return [*map(CovrobustWarning, messages), *map(ConvergenceWarning, _unconverged(stages))]
 
 
@@ -74,14 +68,14 @@ def _unconverged(stages: Stages) -> list[str]:
     return messages
 
 
-def _fill_values(stages: Stages, names: Names) -> list[str]:
+def _fill_values(stages: Stages) -> list[str]:
     cleaned, doubted = stages.cleaned, stages.mended.doubted
     found = {fill.value: fill for fill in cleaned.fill_values}
     for value, rows in codes_among(cleaned.data, doubted.rows, doubted.columns):
         holders = np.zeros_like(cleaned.rows)
         holders[np.flatnonzero(cleaned.rows)[rows]] = True
         found.setdefault(value, FillValue(value, holders))
-    return [_code_message(fill, names) for fill in found.values()]
+    return [_code_message(fill, cleaned.names) for fill in found.values()]
 
 
 def _code_message(fill: FillValue, names: Names) -> str:
@@ -94,43 +88,41 @@ def _code_message(fill: FillValue, names: Names) -> str:
     )
 
 
-def _understated(stages: Stages, settings: Settings, names: Names) -> list[str]:
+def _understated(stages: Stages) -> list[str]:
     """The warnings of law 4: what keeps under three quarters of its sample variance."""
     verdicts = Verdicts.of(stages)
     distrusts = verdicts.any_doubt
     # A given λ₂ is the user's own choice of how much an extreme may count.
-    discounts = distrusts or (settings.lambda2 is None and not clips_little(stages, settings))
+    discounts = distrusts or (stages.settings.lambda2 is None and not clips_little(stages))
     if not (discounts or stages.cleaned.gaps_per_column.any()):
         return []
-    kept = kept_shares(stages, verdicts, settings)
-    messages = _lost_to_extremes(kept, distrusts, stages, settings, names) if discounts else []
-    return _lost_to_gaps(kept, stages, names) + messages
+    kept = kept_shares(stages, verdicts)
+    messages = _lost_to_extremes(kept, distrusts, stages) if discounts else []
+    return _lost_to_gaps(kept, stages) + messages
 
 
-def _least_kept(shares: Array, stages: Stages, names: Names, when: str = "") -> str:
+def _least_kept(shares: Array, stages: Stages, when: str = "") -> str:
     """Names the feature that keeps the least, and counts the others that keep too little."""
-    worst = names.feature(int(np.flatnonzero(stages.cleaned.varying)[shares.argmin()]))
+    worst = stages.cleaned.feature_name(shares.argmin())
     others = np.count_nonzero(shares < _ENOUGH_VARIANCE) - 1
     more = f", and {others:,} more features lose over a quarter" if others else ""
     return f"{worst} keeps {shares.min():.0%} of its variance{when}{more}"
 
 
-def _lost_to_gaps(kept: KeptShares, stages: Stages, names: Names) -> list[str]:
+def _lost_to_gaps(kept: KeptShares, stages: Stages) -> list[str]:
     if (shares := np.where(kept.by_gaps, kept.features, 1.0)).min() >= _ENOUGH_VARIANCE:
         return []
     return [
-        f"{_least_kept(shares, stages, names, ' once its gaps are filled')}. The other features "
+        f"{_least_kept(shares, stages, ' once its gaps are filled')}. The other features "
         "suggest that it varied less where it was not observed. For its own values' variance, fit "
         "only the period that it covers."
     ]
 
 
-def _lost_to_extremes(
-    kept: KeptShares, distrusts: bool, stages: Stages, settings: Settings, names: Names
-) -> list[str]:
+def _lost_to_extremes(kept: KeptShares, distrusts: bool, stages: Stages) -> list[str]:
     losses, shares = [], np.where(kept.by_gaps, 1.0, kept.features)
     if count := np.count_nonzero(shares < _ENOUGH_VARIANCE):
-        losses.append(_least_kept(shares, stages, names))
+        losses.append(_least_kept(shares, stages))
         in_all = np.count_nonzero((plain_shares(stages) < _ENOUGH_VARIANCE) & ~kept.by_gaps)
         if in_all > count:
             losses[0] += f" ({in_all:,} in all, with those that hold clear errors)"
@@ -141,19 +133,19 @@ def _lost_to_extremes(
         losses.append(f"the sample's mode {mode} keeps {share:.0%} of its variance")
     if not losses:
         return []
-    remedy = "If they are real, use a larger lambda2 to keep them."
+    model, remedy = stages.settings.model, "If they are real, use a larger lambda2 to keep them."
     if distrusts:
-        switch = 'model="heavy-tailed"' if settings.model == "contamination" else "refit=False"
+        switch = 'model="heavy-tailed"' if model == "contamination" else "refit=False"
         remedy = (
             f"See trust and outlier_cells. If they are real, use {switch} or trusted= to keep them."
         )
     return [f"Extremes that may be real count for less: {'; '.join(losses)}. {remedy}"]
 
 
-def _unequal_scales(stages: Stages, settings: Settings, names: Names) -> list[str]:
-    variance = stages.solved.variance
+def _unequal_scales(stages: Stages) -> list[str]:
+    variance, settings = stages.solved.variance, stages.settings
     if (lost := (variance > 0) & (variance < _LOST_VARIANCE * variance.max())).any():
-        first = names.feature(int(np.flatnonzero(stages.cleaned.varying)[lost.argmax()]))
+        first = stages.cleaned.feature_name(lost.argmax())
         return [
             f"The features' scales differ so widely that rounding may spoil {lost.sum():,} of "
             f"them, first {first}. Use standardize=True, or bring them to similar units."
@@ -161,7 +153,7 @@ def _unequal_scales(stages: Stages, settings: Settings, names: Names) -> list[st
     unseen = variance < _UNSEEN_VARIANCE * variance.max()
     if settings.standardize or isinstance(settings.lambda1, float) or unseen.mean() < 0.5:
         return []
-    largest = names.feature(int(np.flatnonzero(stages.cleaned.varying)[variance.argmax()]))
+    largest = stages.cleaned.feature_name(variance.argmax())
     effect = (
         "low_rank and components leave them out, though covariance has their correlations"
         if settings.residual != "diagonal"
@@ -174,8 +166,12 @@ def _unequal_scales(stages: Stages, settings: Settings, names: Names) -> list[st
     ]
 
 
-def _too_large_for_local(stages: Stages, settings: Settings) -> list[str]:
-    if settings.residual != "local" or stages.residual is None or not stages.residual.fallback:
+def _too_large_for_local(stages: Stages) -> list[str]:
+    if (
+        stages.settings.residual != "local"
+        or stages.residual is None
+        or not stages.residual.fallback
+    ):
         return []
     return [
         f'residual="local" fell back to {stages.residual.fallback}. Coarsen the data, split it '
@@ -183,12 +179,12 @@ def _too_large_for_local(stages: Stages, settings: Settings) -> list[str]:
     ]
 
 
-def _rank_zero(stages: Stages, settings: Settings) -> list[str]:
-    solved, target = stages.solved, stages.solved.solution.target
-    if solved.low_rank.values.size or settings.lambda1 == "cv" or target is None:
+def _rank_zero(stages: Stages) -> list[str]:
+    solved, settings = stages.solved, stages.settings
+    if solved.low_rank.values.size or settings.lambda1 == "cv":
         return []
     effect = " and the covariance is diagonal" if settings.residual == "diagonal" else ""
     return [
         f"lambda1={solved.lambda1:.3g} leaves rank 0, so low_rank is zero{effect}. A lambda1 "
-        f"below {2 * np.linalg.eigvalsh(target)[-1]:.3g} keeps a component."
+        f"below {2 * np.linalg.eigvalsh(solved.target)[-1]:.3g} keeps a component."
     ]

@@ -40,11 +40,8 @@ class Verdicts:
     def of(cls, stages: Stages) -> "Verdicts":
         mended, rows = stages.mended, _clear_rows(stages)
         cells = mended.doubted
-        clear = (
-            cells.scores
-            > _CLEAR_CELL[not median(mended.limits.wild_cutoff) < _LIGHT_TAIL]
-            + _FEW_CELLS / rows.size
-        )
+        is_light = median(mended.limits.wild_cutoff) < _LIGHT_TAIL
+        clear = cells.scores > _CLEAR_CELL[not is_light] + _FEW_CELLS / rows.size
         rows[cells.rows[clear]] |= mended.rows.trust[cells.rows[clear]] == 0
         unclear = cells[~clear & ~rows[cells.rows]]
         doubt = len(unclear) > 0 or bool((mended.rows.trust[~rows] < 1).any())

@@ -7,12 +7,9 @@ close relatives, and no valid matrix may exist that agrees with every pair's own
 import numpy as np
 
 from ..._support import Array
-from ...linalg.factored import FactoredCovariance
 from ..fisher import fisher_freedom, fisher_z
-from ..mend.result import Filled
 from ..noise_scales import VARIANCE_FLOOR
-from ..prepare import Prepared
-from ..prepare.refusals import Names
+from ..stages import Stages
 
 # In standard errors of Fisher's z, which is the bound that complete data obeys.
 _BEYOND_CHANCE = 6.0
@@ -27,29 +24,23 @@ _MOST_SAMPLES = 5000
 _MOST_MEMORY = 0.999
 
 
-def contradictions(
-    prepared: Prepared,
-    filled: Filled,
-    model: FactoredCovariance,
-    gaps: Array,
-    columns: Array,
-    names: Names,
-    seed: int,
-) -> list[str]:
-    """A warning, if one is due. The features have these counts of `gaps` and raw `columns`."""
+def contradictions(stages: Stages) -> list[str]:
+    """A warning, if one is due."""
+    prepared, gaps = stages.mended.prepared, stages.cleaned.gaps_per_column
     # Fewer gaps than this cannot move a correlation notably.
-    if gaps.max() < _NOTABLE / 2 * prepared.given.shape[0] or gaps.size < 2:
+    few = gaps.max() < _NOTABLE / 2 * prepared.given.shape[0]
+    if few or gaps.size < 2 or stages.residual is None:
         return []
     ranked, chosen = np.argsort(gaps, kind="stable"), np.zeros(gaps.size, dtype=bool)
     chosen[ranked[:_MOST_FEATURES]] = chosen[ranked[-_MOST_FEATURES:]] = True
-    rows, samples = prepared.samples.weighted_subsample(seed, _MOST_SAMPLES)
+    rows, samples = prepared.samples.weighted_subsample(stages.settings.seed, _MOST_SAMPLES)
     given, whole = (
-        x.select(chosen, 1).take(rows)[samples.order] for x in (prepared.given, filled.data)
+        x.select(chosen, 1).take(rows)[samples.order] for x in (prepared.given, stages.filled.data)
     )
     given = given * np.sign(prepared.weights[chosen])
     shares = samples.shares[samples.order]
     shared, errors = _on_shared_samples(given, shares)
-    matrix = model.among(np.flatnonzero(chosen))
+    matrix = stages.residual.model.among(np.flatnonzero(chosen))
     modelled = matrix / np.sqrt(np.outer(*[np.diag(matrix)] * 2))
     # What the filled data has right, and only the model misses, is no fault of the gaps.
     whole = _standardised(whole, shares)
@@ -62,7 +53,7 @@ def contradictions(
     worst = np.unravel_index(
         np.argmax((misfits > _BEYOND_CHANCE) * abs(modelled - shared)), matrix.shape
     )
-    one, other = (names.feature(int(columns[chosen][k])) for k in worst)
+    one, other = (stages.cleaned.feature_name(np.flatnonzero(chosen)[k]) for k in worst)
     more = f" So it is with {count - 1:,} more pairs." if count > 1 else ""
     return [
         f"{one} and {other} have a correlation of {shared[worst]:.2f} in the samples that they "

@@ -1,16 +1,15 @@
 """Data that would be constant but for a few samples.
 
-The screening measures each sample against the scatter of the rest, and here the rest has none.
+The loop measures each sample against the scatter of the rest, and here the rest has none.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..._support import Array
-from ..prepare.cleaning import FEW_SAMPLES, Cleaned
-from ..prepare.fill_values import is_common_code
-from ..prepare.refusals import Names
+from ..prepare.cleaning import Cleaned
+from ..prepare.fill_values import FEW_SAMPLES, is_common_code
 from ..prepare.scaling import measure_scales
 from ..settings import Settings
 from . import Fit, report_constant
@@ -21,24 +20,14 @@ _MOST_LONE = 2
 _PROBES = 21
 
 
-@dataclass(frozen=True, eq=False)
-class LoneSamples:
-    """The used `rows` that are off the `centre` of all others, and a note on what becomes of them.
+def check_lone_samples(cleaned: Cleaned, settings: Settings) -> Fit | None:
+    """Adds a note on any such samples. If they are set aside, gives the fit of the rest.
 
     With no scatter to compare them with, only a known fill code tells an error from an event.
     """
-
-    rows: Array
-    centre: Array
-    are_codes: bool
-    note: str
-
-
-def find_lone_samples(cleaned: Cleaned, settings: Settings, names: Names) -> LoneSamples | None:
     if not _first_feature_is_mostly_tied(cleaned):
         return None
-    bounds = np.array([cleaned.lowest, cleaned.highest])[:, cleaned.varying]
-    trust = np.ones(cleaned.data.shape[0])
+    bounds, trust = cleaned.bounds, np.ones(cleaned.data.shape[0])
     centre = measure_scales(cleaned.data, bounds, cleaned.samples, trust, settings)[0]
     lone = cleaned.data.gather(0, _count_off_centre, (), (centre,)) > 0
     extremes = np.unique(np.concatenate([bound[bound != centre] for bound in bounds]))
@@ -49,37 +38,30 @@ def find_lone_samples(cleaned: Cleaned, settings: Settings, names: Names) -> Lon
         are_codes = are_codes and not vouched[lone].any()
     if not are_codes and lone.sum() > min(_MOST_LONE, FEW_SAMPLES * lone.size):
         return None
-    first = names.sample(int(np.flatnonzero(cleaned.rows)[lone.argmax()]))
-    note = (
-        f"No feature varies but in {lone.sum():,} of {lone.size:,} samples, the first at {first}. "
-    )
+    first = cleaned.sample_name(lone.argmax())
+    fate = "The whole covariance comes from those. If they are errors, drop them."
     if are_codes:
-        note += (
+        fate = (
             f"They hold the fill value {extremes[0]:g} and were set aside, so the covariance is 0. "
             "If they are real, use refit=False to keep them."
         )
-    else:
-        note += "The whole covariance comes from those. If they are errors, drop them."
-    return LoneSamples(lone, centre, bool(are_codes), note)
-
-
-def report_without(lone: LoneSamples, cleaned: Cleaned, settings: Settings) -> Fit:
-    """The fit of the constant data that is left when these samples are set aside."""
-    rows, values = np.flatnonzero(cleaned.rows)[lone.rows], cleaned.lowest.copy()
-    values[cleaned.varying] = lone.centre
-    samples, none = cleaned.samples.select(~lone.rows), np.zeros_like(cleaned.varying)
-    fit = report_constant(replace(cleaned, samples=samples, varying=none, lowest=values), settings)
-    scores = fit.estimate.outlier_score.copy()
-    scores[rows] = np.inf
-    estimate = replace(
-        fit.estimate,
-        outlier_score=scores,
-        is_outlier=scores > 1,
-        trust=np.where(scores > 1, 0.0, fit.estimate.trust),
-        n_samples=samples.times.size,
-        n_set_aside=rows.size,
+    cleaned.notes.append(
+        f"No feature varies but in {lone.sum():,} of {lone.size:,} samples, the first at {first}. "
+        + fate
     )
-    return replace(fit, estimate=estimate)
+    return _report_without(lone, centre, cleaned, settings) if are_codes else None
+
+
+def _report_without(lone: Array, centre: Array, cleaned: Cleaned, settings: Settings) -> Fit:
+    """The fit of the data that is left, all at the `centre`, when these samples are set aside."""
+    rows, values = np.flatnonzero(cleaned.rows)[lone], cleaned.lowest.copy()
+    values[cleaned.varying] = centre
+    samples, none = cleaned.samples.select(~lone), np.zeros_like(cleaned.varying)
+    fit = report_constant(replace(cleaned, samples=samples, varying=none, lowest=values), settings)
+    for name, value in (("outlier_score", np.inf), ("is_outlier", True), ("trust", 0.0)):
+        fit.fields[name][rows] = value
+    fit.fields.update(n_samples=samples.times.size, n_set_aside=rows.size)
+    return fit
 
 
 def _first_feature_is_mostly_tied(cleaned: Cleaned) -> bool:

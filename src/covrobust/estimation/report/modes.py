@@ -7,9 +7,7 @@ import numpy as np
 from ..._support import EPS, Array
 from ...linalg.span import FeatureSpace
 from ...linalg.spectral import Eigenpairs
-from ...solvers.running import needs_features
 from ..persistence import independent_counts
-from ..settings import Settings
 from ..stages import Stages
 from ..units import idle_features, with_fixed_signs
 
@@ -48,12 +46,10 @@ def count_of_modes(n_modes: float, variance: Array, total: float) -> int:
     return int(np.searchsorted(np.cumsum(variance), (n_modes - _ROUNDING) * total)) + 1
 
 
-def leading_modes(stages: Stages, settings: Settings) -> Modes:
+def leading_modes(stages: Stages) -> Modes:
     """Up to `settings.n_modes` of them: fewer, if the data has no more."""
     cleaned, filled, solved = stages.cleaned, stages.filled, stages.solved
-    space, matrix = filled.space(needs_features(settings.solver)), solved.solution.target
-    assert matrix is not None
-    diagonal = None
+    space, matrix, diagonal, settings = solved.space, solved.target, None, stages.settings
     if filled.unseen_by_fold is not None:
         matrix = matrix + filled.unseen_by_fold.sum(axis=0)
     elif filled.unseen is not None:

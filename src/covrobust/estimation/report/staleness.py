@@ -4,13 +4,10 @@ A feature may rest on its lowest or highest value for any time, as rain and sea 
 that is 0 because a price was carried forward lies between the two.
 """
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from ..._support import Array
 from ..prepare.cleaning import Cleaned
-from ..prepare.refusals import Names
 
 # The latest samples that are looked at: a year of trading days.
 _RECENT_ROWS = 250
@@ -26,25 +23,19 @@ _FEWEST_STEPS = 8
 _MOST_CELLS = 2**22
 
 
-@dataclass(frozen=True)
-class Staleness:
-    warnings: list[str] = field(default_factory=list)
-    hints: list[str] = field(default_factory=list)
-
-
-def find_stale(cleaned: Cleaned, names: Names) -> Staleness:
-    data, recent = cleaned.data, cleaned.samples.order[-_RECENT_ROWS:]
-    bounds = cleaned.lowest[cleaned.varying], cleaned.highest[cleaned.varying]
+def find_stale(cleaned: Cleaned) -> tuple[list[str], list[str]]:
+    """Any warning of features that have stopped, and any hint at slow ones."""
+    data, recent, bounds = cleaned.data, cleaned.samples.order[-_RECENT_ROWS:], cleaned.bounds
     if data.axis == 0:
         found = _recent_moves(data.take(recent), *bounds)
     else:
         order = np.argsort(np.argsort(recent))
         found = data.select(np.isin(np.arange(data.shape[0]), recent), 0).concatenate(
-            lambda block, *own: _recent_moves(block[order], *own), (), bounds
+            lambda block, *own: _recent_moves(block[order], *own), (), tuple(bounds)
         )
     rates, resting, moving = found.T
-    warnings = _stopped(cleaned, np.flatnonzero(resting), names) if moving.any() else []
-    return Staleness(warnings, _slow(cleaned, rates, names))
+    warnings = _stopped(cleaned, np.flatnonzero(resting)) if resting.any() and moving.any() else []
+    return warnings, _slow(cleaned, rates)
 
 
 def _recent_moves(rows: Array, lowest: Array, highest: Array) -> Array:
@@ -55,10 +46,8 @@ def _recent_moves(rows: Array, lowest: Array, highest: Array) -> Array:
     """
     before, after = rows[:-1], rows[1:]
     counted = (before > lowest) & (before < highest)
-    steps, moves = (
-        counted.sum(axis=0),
-        (counted & ((after < before) | (after > before))).sum(axis=0),
-    )
+    steps = counted.sum(axis=0)
+    moves = (counted & ((after < before) | (after > before))).sum(axis=0)
     rates = np.where(steps >= _FEWEST_STEPS, moves / np.maximum(steps, 1), np.nan)
     last = rows[-_FEWEST_REPEATS - 1 :]
     low, high = np.fmin.reduce(last), np.fmax.reduce(last)
@@ -67,10 +56,8 @@ def _recent_moves(rows: Array, lowest: Array, highest: Array) -> Array:
     return np.column_stack([rates, resting, low < high])
 
 
-def _stopped(cleaned: Cleaned, resting: Array, names: Names) -> list[str]:
+def _stopped(cleaned: Cleaned, resting: Array) -> list[str]:
     """A warning, if one of the `resting` features has paused for longer than ever before."""
-    if not resting.size:
-        return []
     (n, d), order = cleaned.data.shape, cleaned.samples.order
     resting = resting[: max(_MOST_CELLS // n, 1)]
     columns = cleaned.data.select(np.isin(np.arange(d), resting), 1).load()[order].T
@@ -84,8 +71,7 @@ def _stopped(cleaned: Cleaned, resting: Array, names: Names) -> list[str]:
     if not stops:
         return []
     count, column, row, value = max(stops)
-    feature = names.feature(int(np.flatnonzero(cleaned.varying)[column]))
-    since = names.sample(int(np.flatnonzero(cleaned.rows)[row]))
+    feature, since = cleaned.feature_name(column), cleaned.sample_name(row)
     others = f" {len(stops) - 1:,} more features have stopped too." if len(stops) > 1 else ""
     return [
         f"{feature} has stopped moving while other features go on: it is {value:g} in all "
@@ -94,12 +80,12 @@ def _stopped(cleaned: Cleaned, resting: Array, names: Names) -> list[str]:
     ]
 
 
-def _slow(cleaned: Cleaned, rates: Array, names: Names) -> list[str]:
+def _slow(cleaned: Cleaned, rates: Array) -> list[str]:
     """A hint, if a feature takes new values at under half the rate of the liveliest."""
     if not (slow := rates < _STALE_RATE * np.fmax.reduce(rates)).any():
         return []
     worst = int(np.nanargmin(rates))
-    feature = names.feature(int(np.flatnonzero(cleaned.varying)[worst]))
+    feature = cleaned.feature_name(worst)
     others = f", and {slow.sum() - 1:,} more features are slow too" if slow.sum() > 1 else ""
     return [
         f"of late, only {rates[worst]:.0%} of the values of {feature} are followed by a new one"

@@ -1,6 +1,7 @@
 """How much of the sample's variance the estimate keeps, once the clear errors are left out."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +10,8 @@ from ...linalg.blocks import Blocks
 from ...linalg.cells import read_cells, with_cells
 from ...linalg.factored import FactoredCovariance
 from ...linalg.partial import top_eigenpairs
-from ...solvers.running import needs_features
-from ..settings import Settings
 from ..stages import Stages
 from .clear_errors import LEADING_MODES, Verdicts
-from .moments import column_sums, mean_and_unbiased_variance
 
 # Shrinkage also lowers the sample's leading modes, and rightly. So a mode or the sum is judged only
 # if trust and Huber's loss take at least this share of it.
@@ -45,38 +43,36 @@ class _Sample:
     def variances(self) -> tuple[Array, Array]:
         """Each feature's mean and unbiased variance, over the values that it has."""
         sums = self.data.gather(1, _moments, (self.shares,), (self.factor, self.centre))
-        return mean_and_unbiased_variance(sums)
+        mean, square = (sums[:, 2:] / np.where(sums[:, :1] > 0, sums[:, :1], 1.0)).T
+        spare = 1 - sums[:, 1] / np.maximum(sums[:, 0] ** 2, np.finfo(float).tiny)
+        return mean, np.maximum(square - mean**2, 0.0) / np.where(spare > 0, spare, np.inf)
 
     def leading_modes(self) -> Array:
         per_row, per_column = (np.sqrt(self.shares),), (self.factor, self.centre)
-        gram = self.data.reduce(_SCATTERS[self.data.axis], np.add, per_row, per_column)
+        gram = self.data.reduce(
+            functools.partial(_gram, self.data.axis), np.add, per_row, per_column
+        )
         vectors = top_eigenpairs(gram, min(LEADING_MODES, len(gram) - self.data.axis)).vectors
         if self.data.axis == 0:
             return vectors
         return self.data.concatenate(_lifted, (vectors * per_row[0][:, None],), per_column)
 
 
-def clips_little(stages: Stages, settings: Settings) -> bool:
+def clips_little(stages: Stages) -> bool:
     """Whether all that Huber's loss takes is too little for any one feature to notice."""
-    solved, filled = stages.solved, stages.filled
-    radii, target = (
-        filled.space(needs_features(settings.solver)).points.squared_radii,
-        solved.solution.target,
-    )
-    assert target is not None
+    solved, samples = stages.solved, stages.filled.samples
     # The location is the mean only if every row pulls in full. Otherwise this overstates the loss.
-    total = filled.samples.shares @ radii - (
-        solved.location @ solved.location if solved.pulls.min() == 1 else 0
-    )
-    lost = total / (1 - 1 / filled.samples.effective_count) - np.trace(target)
+    offset = solved.location @ solved.location if solved.pulls.min() == 1 else 0
+    total = samples.shares @ solved.space.points.squared_radii - offset
+    lost = total / (1 - 1 / samples.effective_count) - np.trace(solved.target)
     return bool(lost < _NOTICEABLE * solved.variance.min())
 
 
-def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptShares:
+def kept_shares(stages: Stages, verdicts: Verdicts) -> KeptShares:
     """The estimate's variances over those of the sample without its clear errors."""
     solved, unit, sample = stages.solved, stages.mended.prepared.unit, _sample(stages, verdicts)
     mean, variances = sample.variances()
-    sample = _Sample(sample.data, sample.shares, sample.factor, sample.centre + mean)
+    sample = replace(sample, centre=sample.centre + mean)
     features = _shares(stages.factors.variance / unit**2, variances)
     by_gaps = (stages.cleaned.gaps_per_column > 0) & (features < 1 - _NOTICEABLE)
     if by_gaps.any():
@@ -90,10 +86,8 @@ def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptS
         directions = np.hstack([directions, sample.leading_modes()])
     whole = _sample_along(stages, verdicts, sample, directions)
 
-    target, space = solved.solution.target, stages.filled.space(needs_features(settings.solver))
-    assert target is not None
-    projected = space.project(directions)
-    unshrunk = _shares(np.einsum("jk,jk->k", projected, target @ projected), whole)
+    projected = solved.space.project(directions)
+    unshrunk = _shares(np.einsum("jk,jk->k", projected, solved.target @ projected), whole)
     shares = np.ones(whole.size)
     if (judged := unshrunk <= 1 - _NOTICEABLE).any():
         fitted = _fitted_along(stages, directions[:, judged] / unit[:, None])
@@ -103,13 +97,9 @@ def kept_shares(stages: Stages, verdicts: Verdicts, settings: Settings) -> KeptS
 
 def plain_shares(stages: Stages) -> Array:
     """Each feature's variance over that of all its values, clear errors too."""
-    cleaned = stages.cleaned
-    whole = _Sample(
-        cleaned.data,
-        cleaned.samples.shares,
-        cleaned.weights[cleaned.varying],
-        stages.factors.location,
-    )
+    cleaned, location = stages.cleaned, stages.factors.location
+    weights = cleaned.weights[cleaned.varying]
+    whole = _Sample(cleaned.data, cleaned.samples.shares, weights, location)
     return _shares(stages.factors.variance, whole.variances()[1])
 
 
@@ -137,11 +127,9 @@ def _sample_along(stages: Stages, verdicts: Verdicts, sample: _Sample, direction
 def _left_by_filling(stages: Stages) -> Array:
     """Each feature's variance once its gaps are filled, over that of its trusted values."""
     filled, prepared = stages.filled, stages.mended.prepared
-    given = _Sample(
-        prepared.given, filled.samples.shares, prepared.factor, prepared.median * prepared.factor
-    )
-    trusted = given.variances()[1]
-    whole = mean_and_unbiased_variance(filled.data.gather(1, column_sums, (given.shares,)))[1]
+    shares, factor = filled.samples.shares, prepared.factor
+    trusted = _Sample(prepared.given, shares, factor, prepared.median * factor).variances()[1]
+    whole = _Sample(filled.data, shares, np.ones_like(factor), np.zeros_like(factor)).variances()[1]
     return _shares(whole + (0.0 if filled.unseen is None else filled.unseen.variance), trusted)
 
 
@@ -168,24 +156,21 @@ def _deviations(block: Array, factor: Array, centre: Array) -> Array:
 
 
 def _moments(block: Array, shares: Array, factor: Array, centre: Array) -> Array:
-    return column_sums(block * factor - centre, shares)
+    """For each column: its observed cells' Σw, Σw², Σwx and Σwx²."""
+    block, powers = block * factor - centre, np.array([shares, shares**2])
+    totals = np.tile(powers.sum(axis=1)[:, None], block.shape[1])
+    if (gaps := np.isnan(block)).any():
+        totals, block = powers @ ~gaps, np.where(gaps, 0.0, block)
+    return np.vstack([totals, shares @ block, shares @ block**2]).T
 
 
 def _scores(block: Array, factor: Array, centre: Array, directions: Array) -> Array:
     return _deviations(block, factor, centre) @ directions
 
 
-def _scatter_of_features(block: Array, roots: Array, factor: Array, centre: Array) -> Array:
+def _gram(axis: int, block: Array, roots: Array, factor: Array, centre: Array) -> Array:
     rows = _deviations(block, factor, centre) * roots[:, None]
-    return rows.T @ rows
-
-
-def _scatter_of_samples(block: Array, roots: Array, factor: Array, centre: Array) -> Array:
-    rows = _deviations(block, factor, centre) * roots[:, None]
-    return rows @ rows.T
-
-
-_SCATTERS = (_scatter_of_features, _scatter_of_samples)
+    return rows @ rows.T if axis else rows.T @ rows
 
 
 def _lifted(block: Array, vectors: Array, factor: Array, centre: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The fourth stage: the λs, and the paper's Ŝ on the rows that are kept."""
+"""The third stage: the λs, and the paper's Ŝ on the rows that are kept."""
 
 from dataclasses import dataclass
 
@@ -36,13 +36,16 @@ _WORTH_CHECKING = 2.5
 class Solved:
     """Ŝ over the features, the diagonal of T(Ŝ), and how they were found.
 
-    `pulls` is how much each row counts: 1, or less beyond the Huber threshold.
+    `pulls` is how much each row counts: 1, or less beyond the Huber threshold. `target` is T(Ŝ) in
+    the coordinates of `space`.
     """
 
     low_rank: Eigenpairs
     variance: Array
     location: Array
     pulls: Array
+    space: FeatureSpace
+    target: Array
     lambda1: float
     lambda2: float
     pilot: Pilot
@@ -94,6 +97,8 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
         variance=variance,
         location=_weighted_sum(filled.data, shares / shares.sum()),
         pulls=pulls,
+        space=space,
+        target=solution.target,
         lambda1=lambda1,
         lambda2=lambda2,
         pilot=pilot,
