@@ -5,7 +5,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -36,6 +36,10 @@ def median(values: Array) -> float:
     """Of a vector without NaN. On a short one, five times as fast as NumPy's."""
     ordered = np.partition(values, half := values.size // 2)
     return float(ordered[half] if values.size % 2 else (ordered[:half].max() + ordered[half]) / 2)
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

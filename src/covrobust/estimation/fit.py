@@ -3,7 +3,6 @@
 from .._support import Array
 from ..linalg.blocks import Blocks
 from ..linalg.spectral import Eigenpairs
-from ..solvers.running import check_problem_size
 from .mend import mend
 from .places import Places
 from .prepare.cleaning import clean
@@ -36,7 +35,8 @@ def fit_matrix(
     if start is not None:
         start = Eigenpairs(start.values, start.vectors[cleaned.varying])
     places = places and places.select(cleaned.varying)
-    check_problem_size(settings.solver, *cleaned.data.shape)
+    if check_size := getattr(settings.solver, "check_size", None):
+        check_size(*cleaned.data.shape)
     mended = mend(cleaned, places, settings)
     check_effective_count(mended.prepared.samples)
     solved = solve(mended.filled, settings, start)

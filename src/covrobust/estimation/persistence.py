@@ -73,12 +73,15 @@ def _successive_rows(samples: Samples) -> tuple[Array, Array]:
     return rows[:-1][linked], rows[1:][linked]
 
 
-def independent_counts(series: Array, samples: Samples) -> Array:
-    """How many independent samples would give each column's variance as precisely.
+def independent(counts: Array | float, lagged: Array) -> Array:
+    """Bartlett's count of the independent samples that would give a covariance as precisely.
 
-    That is n(1 − r²)/(1 + r²) for a first-order autoregression with lag-one correlation r.
+    It is for two first-order autoregressions, whose lag-one correlations multiply to `lagged`.
     """
-    squares = (
-        _lag_one(*_successive_rows(samples), series, samples.shares, samples.shares @ series) ** 2
-    )
-    return np.maximum(samples.effective_count * (1 - squares) / (1 + squares), _FEWEST_INDEPENDENT)
+    return counts * (1 - lagged) / (1 + lagged)
+
+
+def independent_counts(series: Array, samples: Samples) -> Array:
+    """Those behind each column's variance."""
+    lagged = _lag_one(*_successive_rows(samples), series, samples.shares, samples.shares @ series)
+    return np.maximum(independent(samples.effective_count, lagged**2), _FEWEST_INDEPENDENT)

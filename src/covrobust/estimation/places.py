@@ -32,13 +32,11 @@ class Neighbourhoods:
         """A mask of the first features in the order, and their neighbourhoods among themselves."""
         mask = np.zeros(self.order.size, dtype=bool)
         mask[self.order[:count]] = True
-        tables = (
-            _looked_up(np.cumsum(mask) - 1, x[:count]) for x in (self.order, self.own, self.others)
+        numbers, visit = np.cumsum(mask) - 1, self.visit[self.visit < count]
+        order, own, others = (
+            _looked_up(numbers, x[:count]) for x in (self.order, self.own, self.others)
         )
-        order, own, others = tables
-        return mask, Neighbourhoods(
-            order, own, others, self.visit[self.visit < count], self.n_features
-        )
+        return mask, Neighbourhoods(order, own, others, visit, self.n_features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +82,7 @@ class Places:
 
 
 def most_correlated(
-    matrix: Array | Gram, order: Array, count: int, visit: Array, scale: Array | float = 1.0
+    matrix: Array | Gram, order: Array, count: int, visit: Array, scale: Array
 ) -> Neighbourhoods:
     """For the ranks to `visit`. `scale` turns the `matrix` into one of correlations."""
     own, ranks = np.full((order.size, count), ABSENT), visit[visit > 0]

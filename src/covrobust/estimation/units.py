@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support import Array
+from ..linalg.factored import FactoredCovariance
 from ..linalg.graded import in_units
-from ..linalg.links import Links
 from ..linalg.spectral import Eigenpairs
 from .mend.result import Filled
 from .noise_scales import VARIANCE_FLOOR
@@ -21,18 +21,13 @@ _SUSPICIOUSLY_SMALL = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Ŝ, and the covariance: `factors` (k, d), `noise` and `links`, as in `FactoredCovariance`.
-
-    Under the strict factor model there are no `factors`, and those of Ŝ take their place.
-    """
+    """Ŝ, and the covariance. Under the strict factor model, no other `model` is needed."""
 
     low_rank: Eigenpairs
     residual_variance: Array
     variance: Array
     location: Array
-    factors: Array
-    noise: Array
-    links: Links
+    model: FactoredCovariance | None
 
 
 def in_data_units(
@@ -50,11 +45,8 @@ def in_data_units(
     explained = low_rank.vectors**2 @ np.maximum(low_rank.values, 0.0)
     left = np.maximum(fitted - explained, floor)
     variance, location = explained + left, prepared.centre + unit * solved.location
-    if residual is None:
-        factors, links = np.zeros((0, unit.size)), Links.none(unit.size)
-        return Factors(low_rank, left, variance, location, factors, left, links)
-    whole = residual.model.scaled(np.sqrt(variance))
-    return Factors(low_rank, left, variance, location, whole.factor.T, whole.noise, whole.links)
+    model = None if residual is None else residual.model.scaled(np.sqrt(variance))
+    return Factors(low_rank, left, variance, location, model)
 
 
 def idle_features(variance: Array, filled: Filled) -> Array:

@@ -10,6 +10,9 @@ import numpy as np
 
 from .._support import Array
 
+OnBlock = Callable[..., Any]
+Merge = Callable[[Any, Any], Any]
+
 _CELLS_PER_BLOCK = 2**17
 # Blocks this much longer than broad make a blockwise QR cost little more than a whole one.
 _LENGTH_OVER_BREADTH = 10
@@ -29,25 +32,17 @@ class Blocks(ABC):
     lengths: Sequence[int]
 
     @abstractmethod
-    def map(
-        self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
-    ) -> list[Any]:
+    def map(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> list[Any]:
         """The function's result for each block, in order."""
 
     @abstractmethod
     def reduce(
-        self,
-        function: Callable[..., Any],
-        combine: Callable[[Any, Any], Any],
-        per_row: tuple = (),
-        per_column: tuple = (),
+        self, function: OnBlock, combine: Merge, per_row: tuple = (), per_column: tuple = ()
     ) -> Any:
         """The function's results, merged two at a time without holding them all."""
 
     @abstractmethod
-    def transform(
-        self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
-    ) -> "Blocks":
+    def transform(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> "Blocks":
         """A float64 matrix of the same shape, whose blocks are the function's results."""
 
     @abstractmethod
@@ -73,24 +68,19 @@ class Blocks(ABC):
     def oriented(self) -> "Blocks":
         """The same matrix, cut along its longer axis."""
 
-    def in_memory(self) -> "Blocks":
-        return MemoryBlocks(self.load(), self.axis)
-
     def map_strips(
-        self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
+        self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()
     ) -> list[Any]:
         """As `map`, for the `strips` of each block. That is quicker if a call costs little else."""
         on_block = functools.partial(_on_strips, function, self.axis, len(per_row))
         return list(itertools.chain.from_iterable(self.map(on_block, per_row, per_column)))
 
-    def concatenate(
-        self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
-    ) -> Array:
+    def concatenate(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> Array:
         """Join results whose first axis runs along the cut."""
         return np.concatenate(self.map_strips(function, per_row, per_column))
 
     def gather(
-        self, axis: int, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
+        self, axis: int, function: OnBlock, per_row: tuple = (), per_column: tuple = ()
     ) -> Array:
         """Assemble per-row (axis 0) or per-column (axis 1) sums, whichever way the cut runs."""
         if axis == self.axis:
@@ -114,7 +104,7 @@ def strips(shape: tuple[int, ...], axis: int) -> list[tuple[slice, slice]]:
 
 
 def _on_strips(
-    function: Callable[..., Any], axis: int, n_per_row: int, block: Array, *arguments: Array
+    function: OnBlock, axis: int, n_per_row: int, block: Array, *arguments: Array
 ) -> list[Any]:
     per_row, per_column = arguments[:n_per_row], arguments[n_per_row:]
     return [
@@ -148,27 +138,19 @@ class MemoryBlocks(Blocks):
         rows = rows if self._rows is None else self._rows[rows]
         return np.asarray(self._array[rows, columns], dtype=np.float64)
 
-    def _results(self, function: Callable[..., Any], per_row: tuple, per_column: tuple) -> Iterator:
+    def _results(self, function: OnBlock, per_row: tuple, per_column: tuple) -> Iterator:
         for cut, arguments in self._cuts(per_row, per_column):
             yield function(self._read(*self._index(cut)), *arguments)
 
-    def map(
-        self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
-    ) -> list[Any]:
+    def map(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> list[Any]:
         return list(self._results(function, per_row, per_column))
 
     def reduce(
-        self,
-        function: Callable[..., Any],
-        combine: Callable[[Any, Any], Any],
-        per_row: tuple = (),
-        per_column: tuple = (),
+        self, function: OnBlock, combine: Merge, per_row: tuple = (), per_column: tuple = ()
     ) -> Any:
         return functools.reduce(combine, self._results(function, per_row, per_column))
 
-    def transform(
-        self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
-    ) -> Blocks:
+    def transform(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> Blocks:
         result = np.empty(self.shape)
         blocks = self._results(function, per_row, per_column)
         for (cut, _), block in zip(self._cuts((), ()), blocks, strict=True):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, slices
 
 # Strips of this many rows stay in the cache.
 _STRIP = 64
@@ -31,4 +31,4 @@ class Gram:
 
 
 def strips(count: int) -> Iterator[slice]:
-    return (slice(start, start + _STRIP) for start in range(0, count, _STRIP))
+    return slices(count, _STRIP)

@@ -93,7 +93,11 @@ class Links:
         if self.order.size <= _MOST_FOR_DENSE:
             solved[:, self.order] = own @ (self._inverse if transposed else self._inverse.T)
         else:
-            solved[:, self.order] = self._solve(own.T, transposed).T
+            from scipy.sparse.linalg import spsolve_triangular
+
+            matrix = self._lower.T if transposed else self._lower
+            found = spsolve_triangular(matrix, own.T, lower=not transposed, unit_diagonal=True)
+            solved[:, self.order] = found.T
         return solved
 
     @cached_property
@@ -104,22 +108,13 @@ class Links:
             inverse[rows[start]] += self.weights[start:stop] @ inverse.take(columns[start:stop], 0)
         return inverse
 
-    def _solve(self, columns: Array, transposed: bool) -> Array:
-        from scipy.sparse.linalg import spsolve_triangular
-
-        matrix = self._lower.T if transposed else self._lower
-        return spsolve_triangular(matrix, columns, lower=not transposed, unit_diagonal=True)
-
     def covariance(self, noise: Array) -> Array:
         """A⁻¹ diag(noise) A⁻ᵀ. A feature's covariances with earlier ones are its neighbours'."""
         matrix, done = np.diag(noise), np.ones(self.size, dtype=bool)
         done[self.features] = False
         for start, stop in itertools.pairwise([*_run_starts(self.features).tolist(), len(self)]):
-            own, near, weights = (
-                self.features[start],
-                self.neighbours[start:stop],
-                self.weights[start:stop],
-            )
+            own, near = self.features[start], self.neighbours[start:stop]
+            weights = self.weights[start:stop]
             row = weights @ matrix[near] * done
             row[own], done[own] = noise[own] + weights @ row[near], True
             matrix[own] = matrix[:, own] = row

@@ -14,10 +14,8 @@ _LANES = 64
 
 def variances_over_ancestors(lower: Any, noise: Array) -> Array:
     """Row j of A⁻¹ is 0 but at j's ancestors: its neighbours, their neighbours, and so on."""
-    visit, found = (
-        _relatives_together(lower.indptr, lower.indices, lower.data),
-        np.empty(noise.size),
-    )
+    visit = _relatives_together(lower.indptr, lower.indices, lower.data)
+    found = np.empty(noise.size)
 
     def run(start: int, stop: int) -> None:
         own = visit[start * _LANES : stop * _LANES]

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._support import Array, median
+from .._support import Array, median, slices
 from .pair_terms import Pairs, TermSum, sum_terms
 from .points import CLOSE_RATIO, Points
 from .spectral import Eigenpairs, squared_norms
@@ -201,14 +201,13 @@ class PairSums:
     ) -> tuple[Array, float]:
         matrix, loss = np.zeros((self._size, self._size)), 0.0
         shortest = (1 - _SLACK) * self._tau if self._is_usual(iterate.values) else -np.inf
-        step = max(_CELLS_PER_GATHER // self._size, 1)
-        for start in range(0, first.size, step):
-            i, j = first[start : start + step], second[start : start + step]
+        for cut in slices(first.size, max(_CELLS_PER_GATHER // self._size, 1)):
+            i, j = first[cut], second[cut]
             y = self._points.differences(i, j) * math.sqrt(0.5)
             counted = self._tame[i] & self._tame[j]
             matters = ~counted | (squared_norms(y) > shortest)
             if matters.any():
-                own = None if weights is None else weights[start : start + step][matters]
+                own = None if weights is None else weights[cut][matters]
                 part = sum_terms(y[matters], counted[matters], own, iterate, self._tau)
                 matrix, loss = matrix + part[0], loss + part[1]
         return matrix, loss

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support import EPS, Array
+from .._support import EPS, Array, slices
 from .routes import is_small
 from .spectral import Eigenpairs, squared_norms
 from .top_root import only_top_is_clipped, top_terms
@@ -63,8 +63,7 @@ class TermSum:
         chunk = max(_CELLS_PER_CHUNK // (self._poles.size * self._candidates.size), 2)
         plain = is_small(self._rows.size) and only_top_is_clipped(self._poles, self._tau)
         add_chunk = self._add_by_numpy if plain else self._add_by_kernels
-        for start in range(0, pairs.first.size, chunk):
-            cut = slice(start, start + chunk)
+        for cut in slices(pairs.first.size, chunk):
             add_chunk(pairs[cut], None if weights is None else weights[cut])
 
     def _add_by_numpy(self, pairs: Pairs, weights: Array | None) -> None:
@@ -73,8 +72,7 @@ class TermSum:
         count, size = pairs.first.size, self._poles.size
         weights = np.ones(count) if weights is None else weights
         scales, cross = np.empty(count), np.empty((count, size))
-        step = max(_CELLS_PER_SLICE // size, 1)
-        for cut in (slice(start, start + step) for start in range(0, count, step)):
+        for cut in slices(count, max(_CELLS_PER_SLICE // size, 1)):
             part = pairs[cut]
             z = self._projections.take(part.first, 0) - self._projections.take(part.second, 0)
             scales[cut], losses, shares, vectors = top_terms(

@@ -76,9 +76,7 @@ def if_low_rank(matrix: Array, tolerance: float) -> Eigenpairs | None:
     if np.linalg.norm(matrix) <= tolerance:
         return Eigenpairs.zero(len(matrix))
     width = max(len(matrix) // _SIZE_OVER_WIDTH, 1)
-    basis = np.linalg.qr(matrix @ _start(len(matrix), width))[0]
-    values, rotation = np.linalg.eigh(basis.T @ matrix @ basis)
-    found = Eigenpairs(values, basis @ rotation)
+    found = Eigenpairs.within(matrix, matrix @ _start(len(matrix), width))
     return found if np.linalg.norm(matrix - found.dense()) <= tolerance else None
 
 
@@ -89,10 +87,9 @@ def leading_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     if len(matrix) <= _SIZE_OVER_WIDTH * (count + _SPARE_VECTORS):
         return Eigenpairs.of(matrix).subset(slice(-1, -1 - count, -1))
     basis = _start(len(matrix), count + _SPARE_VECTORS)
-    for _ in range(_ITERATIONS):
+    for _ in range(_ITERATIONS - 1):
         basis = np.linalg.qr(matrix @ basis)[0]
-    values, rotation = np.linalg.eigh(basis.T @ (matrix @ basis))
-    return Eigenpairs(values, basis @ rotation).subset(slice(-1, -1 - count, -1))
+    return Eigenpairs.within(matrix, matrix @ basis).subset(slice(-1, -1 - count, -1))
 
 
 def eigenvectors_for_ranking(matrix: Array, spectrum: Array) -> tuple[Array, Array]:

@@ -36,9 +36,9 @@ class Eigenpairs:
         return cls(values, basis @ rotation)
 
     @classmethod
-    def refined(cls, matrix: Array, guess: Array) -> Self:
-        """Approximate leading eigenpairs, by subspace iteration from the columns of `guess`."""
-        basis = np.linalg.qr(matrix @ (matrix @ guess))[0]
+    def within(cls, matrix: Array, columns: Array) -> Self:
+        """The best approximations to its eigenpairs in the span of the `columns`."""
+        basis = np.linalg.qr(columns)[0]
         values, rotation = np.linalg.eigh(basis.T @ (matrix @ basis))
         return cls(values, basis @ rotation)
 

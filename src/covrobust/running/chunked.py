@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, require
-from ..linalg.blocks import Blocks, longer_axis
+from ..linalg.blocks import Blocks, Merge, OnBlock, longer_axis
 from ..linalg.routes import working_on
 from .keeping import Keeper
 from .scratch import read_block, room_in, scratch_folder, write_block
@@ -45,15 +46,11 @@ def _as_float(block: Array) -> Array:
     return np.ascontiguousarray(np.ma.filled(block.astype(np.float64, copy=False), np.nan))
 
 
-def _take(block: Array, rows: Array) -> Array:
-    return block[rows]
-
-
 @dataclass(frozen=True, eq=False)
 class _Step:
     """``function(block, *arguments)``, and the file that may hold its result."""
 
-    function: Callable[..., Any]
+    function: OnBlock
     arguments: tuple
     file: Path | None = None
 
@@ -95,9 +92,7 @@ class _Piece:
     number: int
     steps: tuple[_Step, ...] = ()
 
-    def then(
-        self, function: Callable[..., Any], arguments: tuple, file: Path | None = None
-    ) -> "_Piece":
+    def then(self, function: OnBlock, arguments: tuple, file: Path | None = None) -> "_Piece":
         return replace(self, steps=(*self.steps, _Step(function, arguments, file)))
 
 
@@ -134,7 +129,7 @@ class _DaskBlocks(Blocks):
         return self._source.keeper.run(lambda: [self._task(piece) for piece in pieces])
 
     def _after(
-        self, function: Callable[..., Any], per_row: tuple, per_column: tuple, keep: bool = False
+        self, function: OnBlock, per_row: tuple, per_column: tuple, keep: bool = False
     ) -> list[_Piece]:
         cuts, count = self._cuts(per_row, per_column), len(self._pieces)
         files = self._source.keeper.new_files(count) if keep else [None] * count
@@ -143,17 +138,11 @@ class _DaskBlocks(Blocks):
             for piece, (_, arguments), file in zip(self._pieces, cuts, files, strict=True)
         ]
 
-    def map(
-        self, function: Callable[..., Any], per_row: tuple = (), per_column: tuple = ()
-    ) -> list[Any]:
+    def map(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> list[Any]:
         return self._compute(self._after(function, per_row, per_column))
 
     def reduce(
-        self,
-        function: Callable[..., Any],
-        combine: Callable[[Any, Any], Any],
-        per_row: tuple = (),
-        per_column: tuple = (),
+        self, function: OnBlock, combine: Merge, per_row: tuple = (), per_column: tuple = ()
     ) -> Any:
         def tree() -> list[Any]:
             parts = [self._task(piece) for piece in self._after(function, per_row, per_column)]
@@ -165,9 +154,7 @@ class _DaskBlocks(Blocks):
 
         return self._source.keeper.run(tree)[0]
 
-    def transform(
-        self, function: Callable[..., Array], per_row: tuple = (), per_column: tuple = ()
-    ) -> Blocks:
+    def transform(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> Blocks:
         pieces = self._after(function, per_row, per_column, keep=True)
         return _DaskBlocks(self._source, pieces, self.lengths, self.shape[1 - self.axis], self.axis)
 
@@ -203,12 +190,12 @@ class _DaskBlocks(Blocks):
 
     def take(self, rows: Array) -> Array:
         if self.axis == 1:
-            return np.hstack(self.map(_take, (rows,)))
+            return np.hstack(self.map(operator.getitem, (rows,)))
         owners = np.searchsorted(np.cumsum(self.lengths), rows, side="right")
         order = np.argsort(owners, kind="stable")
         groups = np.split(rows[order], np.searchsorted(owners[order], range(1, len(self.lengths))))
         parts = [
-            piece.then(_take, (group - cut.start,))
+            piece.then(operator.getitem, (group - cut.start,))
             for piece, group, (cut, _) in zip(self._pieces, groups, self._cuts((), ()), strict=True)
             if group.size
         ]

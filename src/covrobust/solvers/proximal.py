@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -91,7 +91,8 @@ def descend(
         if count == 1 and np.array_equal(evaluation.target, previous.evaluation.target):
             step = take_step(point, evaluation, lambda1, ahead)  # no pair is clipped
         elif refine:
-            rough = Eigenpairs.refined(evaluation.target, point.vectors).shrunk(lambda1 / 2)
+            iterated = evaluation.target @ (evaluation.target @ point.vectors)
+            rough = Eigenpairs.within(evaluation.target, iterated).shrunk(lambda1 / 2)
             step = take_step(point, evaluation, lambda1, rough)
             refine = (
                 tol < step.residual < _FAST_CONTRACTION * previous.residual and count < max_iter
@@ -131,21 +132,8 @@ def starting_point(problem: Problem, start: Solution | None) -> Eigenpairs:
     return Eigenpairs(start.eigenvalues, start.eigenvectors)
 
 
-def evaluate_affordably(problem: Problem, iterate: Eigenpairs) -> Evaluation:
-    """T(S): exact, or from a seeded subsample where the pairs are too many."""
+def measured_step(problem: Problem, iterate: Eigenpairs) -> Step:
+    """With T(S) exact, or from a seeded subsample where the pairs are too many."""
     batch = None if problem.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS else _CERTIFYING_BATCH
-    return problem.evaluate(iterate.values, iterate.vectors, batch)
-
-
-def certify(problem: Problem, solution: Solution) -> Solution:
-    """The solution with its residual and T(Ŝ) measured here, and its objective if it has none."""
-    iterate = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
-    step = take_step(iterate, evaluate_affordably(problem, iterate), problem.lambda1)
-    measured = step.solution(problem.lambda1, solution.converged, [])
-    return replace(
-        solution,
-        residual=measured.residual,
-        objective=measured.objective if solution.objective is None else solution.objective,
-        target=measured.target,
-        subsampled=tuple(dict.fromkeys(solution.subsampled + measured.subsampled)),
-    )
+    evaluation = problem.evaluate(iterate.values, iterate.vectors, batch)
+    return take_step(iterate, evaluation, problem.lambda1)

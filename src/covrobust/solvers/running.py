@@ -8,29 +8,28 @@ import numpy as np
 
 from .._support import Array
 from .protocol import Problem, Solution, Solver
-from .proximal import certify
+from .proximal import measured_step, starting_point
 
 # A solver that measures no residual of its own counts as converged only below this one.
 _WORST_RESIDUAL = 1e-3
 
 
-def check_problem_size(solver: Solver | None, n_samples: int, n_features: int) -> None:
-    if check := getattr(solver, "check_size", None):
-        check(n_samples, n_features)
-
-
-def needs_features(solver: Solver | None) -> bool:
-    return bool(getattr(solver, "needs_features", False))
-
-
 def run_solver(solver: Solver, problem: Problem, start: Solution | None = None) -> Solution:
     """Solve, and return a solution with every field filled in."""
     solution = _normalised(type(solver).__name__, solver.solve(problem, start), problem.shape)
-    if solution.target is None or solution.residual is None or solution.objective is None:
-        solution = certify(problem, solution)
-        if not solution.subsampled and (solution.residual or 0.0) > _WORST_RESIDUAL:
-            solution = replace(solution, converged=False)
-    return solution
+    if all(x is not None for x in (solution.target, solution.residual, solution.objective)):
+        return solution
+    step = measured_step(problem, starting_point(problem, solution))
+    measured = step.solution(problem.lambda1, solution.converged, [])
+    subsampled = tuple(dict.fromkeys(solution.subsampled + measured.subsampled))
+    return replace(
+        solution,
+        converged=solution.converged and (bool(subsampled) or not step.residual > _WORST_RESIDUAL),
+        residual=step.residual,
+        objective=measured.objective if solution.objective is None else solution.objective,
+        target=measured.target,
+        subsampled=subsampled,
+    )
 
 
 def _normalised(name: str, answer: Solution, shape: tuple[int, int]) -> Solution:

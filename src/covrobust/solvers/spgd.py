@@ -11,7 +11,7 @@ from ..linalg.rank_one import update_eigenpairs
 from ..linalg.spectral import Eigenpairs
 from ..running.progress import steps
 from .protocol import Problem, Solution
-from .proximal import certify, descend, evaluate_affordably, starting_point, take_step
+from .proximal import descend, measured_step, starting_point, take_step
 
 _GROWTH = 4
 # A pair this much longer than S and τ has reached its limiting gradient to seven digits, and a
@@ -126,8 +126,8 @@ class SPGD:
         self, problem: Problem, iterate: Eigenpairs, rng: np.random.Generator
     ) -> Solution:
         batch, count = self.batch_size or 1, self.max_iter or 500
-        opening = evaluate_affordably(problem, iterate)
-        iterate = take_step(iterate, opening, problem.lambda1).following
+        opening = measured_step(problem, iterate)
+        iterate = opening.following
         pairs = problem.draw_pairs(count * batch, rng)
         for k in steps(range(1, count + 1), "solving"):
             pulls = [_pull(iterate, y, problem.tau) for y in pairs[(k - 1) * batch : k * batch]]
@@ -135,18 +135,10 @@ class SPGD:
                 np.hstack([iterate.vectors, *(pull.vectors for pull in pulls)]),
                 np.concatenate([iterate.values, *(pull.values / (k * batch) for pull in pulls)]),
             ).shrunk(problem.lambda1 / (2 * k))
-        subsampled = () if opening.exact else ("start",)
-        solution = certify(
-            problem,
-            Solution(
-                iterate.values,
-                iterate.vectors,
-                converged=False,
-                n_iter=count,
-                subsampled=subsampled,
-            ),
-        )
-        return replace(solution, converged=bool((solution.residual or 0.0) <= self.tol))
+        step = measured_step(problem, iterate)
+        solution = step.solution(problem.lambda1, step.residual <= self.tol, [])
+        subsampled = () if opening.evaluation.exact else ("start",)
+        return replace(solution, n_iter=count, subsampled=subsampled + solution.subsampled)
 
 
 def _pull(iterate: Eigenpairs, y: Array, tau: float) -> Eigenpairs:

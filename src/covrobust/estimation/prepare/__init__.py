@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..._support import Array
-from ...linalg.blocks import Blocks
+from ...linalg.blocks import Blocks, MemoryBlocks
 from ...solvers.protocol import MOST_SAMPLES_FOR_ALL_PAIRS
 from ..settings import Settings
 from .cleaning import Cleaned
@@ -38,6 +38,6 @@ def prepare(cleaned: Cleaned, given: Blocks, trust: Array, settings: Settings) -
     """`given` is the cleaned data, with gaps for the values that are doubted."""
     data, samples = given.select(trust > 0, 0), cleaned.samples.trusted(trust)
     if data.axis == 0 and data.shape[0] <= MOST_SAMPLES_FOR_ALL_PAIRS:
-        data = data.in_memory()
+        data = MemoryBlocks(data.load(), axis=0)
     median, unit = measure_scales(data, cleaned.bounds, samples, trust[trust > 0], settings)
     return Prepared(data, samples, median, cleaned.weights[cleaned.varying], unit)

@@ -104,7 +104,7 @@ def report(raw: Blocks, stages: Stages) -> Fit:
     base, (stopped, hints) = report_constant(cleaned, settings), find_stale(cleaned)
     warnings = [*base.warnings, *map(CovrobustWarning, stopped), *advise(stages)]
     fields, solution, cells = base.fields, solved.solution, list_cells(raw, stages)
-    links, over_features = factors.links.spread(cleaned.varying), cleaned.over_features
+    over_features = cleaned.over_features
     aside = int((mended.rows.scores > 1).sum()) if settings.refit else 0
     subsampled = ["pilot"] if filled.data.shape[0] > MOST_SAMPLES_FOR_ALL_PAIRS else []
     fields["location"][cleaned.varying] = factors.location
@@ -115,12 +115,7 @@ def report(raw: Blocks, stages: Stages) -> Fit:
         eigenvalues=factors.low_rank.values,
         components=over_features(factors.low_rank.vectors.T),
         residual_variance=over_features(factors.residual_variance),
-        factors=over_features(factors.factors),
-        noise_variance=over_features(factors.noise),
-        link_feature=links.features.astype(float),
-        link_neighbour=links.neighbours.astype(float),
-        link_weight=links.weights,
-        n_links=len(links),
+        noise_variance=over_features(factors.residual_variance),
         wild_sample=cells.rows.astype(float),
         wild_feature=cells.columns.astype(float),
         wild_value=read_cells(raw, cells.rows, cells.columns),
@@ -153,9 +148,18 @@ def report(raw: Blocks, stages: Stages) -> Fit:
         cv_loss=solved.cv_path[1],
         pair_corrections=_placed_corrections(solution.pair_corrections, cleaned, mended.kept),
     )
-    if (found := stages.residual) is not None:
+    if stages.residual is not None and factors.model is not None:
+        links = factors.model.links.spread(cleaned.varying)
         fields.update(
-            residual_model=found.name, n_folded_modes=found.n_folded, fallback=found.fallback
+            factors=over_features(factors.model.factor.T),
+            noise_variance=over_features(factors.model.noise),
+            link_feature=links.features.astype(float),
+            link_neighbour=links.neighbours.astype(float),
+            link_weight=links.weights,
+            n_links=len(links),
+            residual_model=stages.residual.name,
+            n_folded_modes=stages.residual.n_folded,
+            fallback=stages.residual.fallback,
         )
     vectors = np.nan_to_num(over_features(solved.low_rank.vectors.T)).T
     modes = leading_modes(stages) if settings.n_modes else None

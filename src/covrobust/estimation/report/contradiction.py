@@ -9,6 +9,7 @@ import numpy as np
 from ..._support import Array
 from ..fisher import fisher_freedom, fisher_z
 from ..noise_scales import VARIANCE_FLOOR
+from ..persistence import independent
 from ..stages import Stages
 
 # In standard errors of Fisher's z, which is the bound that complete data obeys.
@@ -44,15 +45,12 @@ def contradictions(stages: Stages) -> list[str]:
     modelled = matrix / np.sqrt(np.outer(*[np.diag(matrix)] * 2))
     # What the filled data has right, and only the model misses, is no fault of the gaps.
     whole = _standardised(whole, shares)
-    notable = (
-        np.minimum(abs(modelled - shared), abs((whole.T * shares) @ whole - shared)) > _NOTABLE
-    )
+    filled, missed = (whole.T * shares) @ whole, abs(modelled - shared)
+    notable = np.minimum(missed, abs(filled - shared)) > _NOTABLE
     misfits = np.triu(notable * np.abs(fisher_z(modelled) - fisher_z(shared)) / errors, 1)
     if not (count := np.count_nonzero(misfits > _BEYOND_CHANCE)):
         return []
-    worst = np.unravel_index(
-        np.argmax((misfits > _BEYOND_CHANCE) * abs(modelled - shared)), matrix.shape
-    )
+    worst = np.unravel_index(np.argmax((misfits > _BEYOND_CHANCE) * missed), matrix.shape)
     one, other = (stages.cleaned.feature_name(np.flatnonzero(chosen)[k]) for k in worst)
     more = f" So it is with {count - 1:,} more pairs." if count > 1 else ""
     return [
@@ -88,9 +86,8 @@ def _on_shared_samples(rows: Array, shares: Array) -> tuple[Array, Array]:
     both = variances * variances.T
     correlation = (mean(values, values) - means * means.T) / np.sqrt(both)
     tails = np.maximum(mean(values**2, values**2) / both / (1 + 2 * correlation**2), 1.0)
-    memory = (values[1:] * values[:-1]).sum(axis=0) / np.maximum(
-        (seen[1:] * seen[:-1]).sum(axis=0), 1
-    )
+    successive = np.maximum((seen[1:] * seen[:-1]).sum(axis=0), 1)
+    memory = (values[1:] * values[:-1]).sum(axis=0) / successive
     lagged = np.outer(memory, memory).clip(0, _MOST_MEMORY)
     counts = totals**2 / np.maximum((seen.T * shares**2) @ seen, np.finfo(float).eps)
-    return correlation, np.sqrt(tails / fisher_freedom(counts * (1 - lagged) / (1 + lagged)))
+    return correlation, np.sqrt(tails / fisher_freedom(independent(counts, lagged)))

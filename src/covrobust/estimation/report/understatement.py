@@ -11,6 +11,7 @@ from ...linalg.cells import read_cells, with_cells
 from ...linalg.factored import FactoredCovariance
 from ...linalg.partial import top_eigenpairs
 from ..stages import Stages
+from ..units import Factors
 from .clear_errors import LEADING_MODES, Verdicts
 
 # Shrinkage also lowers the sample's leading modes, and rightly. So a mode or the sum is judged only
@@ -70,11 +71,15 @@ def clips_little(stages: Stages) -> bool:
 
 def kept_shares(stages: Stages, verdicts: Verdicts) -> KeptShares:
     """The estimate's variances over those of the sample without its clear errors."""
-    solved, unit, sample = stages.solved, stages.mended.prepared.unit, _sample(stages, verdicts)
+    cleaned, solved, unit = stages.cleaned, stages.solved, stages.mended.prepared.unit
+    cells, rows = verdicts.clear, ~verdicts.clear_rows
+    data = with_cells(cleaned.data, cells.rows, cells.columns, np.nan).select(rows, 0)
+    factor, centre = stages.mended.prepared.factor, stages.factors.location / unit
+    sample = _Sample(data, cleaned.samples.select(rows).shares, factor, centre)
     mean, variances = sample.variances()
-    sample = replace(sample, centre=sample.centre + mean)
+    sample = replace(sample, centre=centre + mean)
     features = _shares(stages.factors.variance / unit**2, variances)
-    by_gaps = (stages.cleaned.gaps_per_column > 0) & (features < 1 - _NOTICEABLE)
+    by_gaps = (cleaned.gaps_per_column > 0) & (features < 1 - _NOTICEABLE)
     if by_gaps.any():
         by_gaps &= _left_by_filling(stages) ** 2 < features
     lost = np.maximum(variances - solved.variance, 0.0).sum()
@@ -90,16 +95,15 @@ def kept_shares(stages: Stages, verdicts: Verdicts) -> KeptShares:
     unshrunk = _shares(np.einsum("jk,jk->k", projected, solved.target @ projected), whole)
     shares = np.ones(whole.size)
     if (judged := unshrunk <= 1 - _NOTICEABLE).any():
-        fitted = _fitted_along(stages, directions[:, judged] / unit[:, None])
+        fitted = _fitted_along(stages.factors, directions[:, judged] / unit[:, None])
         shares[judged] = _shares(fitted, whole[judged])
     return KeptShares(features, by_gaps, float(shares[0]), shares[1:])
 
 
 def plain_shares(stages: Stages) -> Array:
     """Each feature's variance over that of all its values, clear errors too."""
-    cleaned, location = stages.cleaned, stages.factors.location
-    weights = cleaned.weights[cleaned.varying]
-    whole = _Sample(cleaned.data, cleaned.samples.shares, weights, location)
+    cleaned, weights = stages.cleaned, stages.mended.prepared.weights
+    whole = _Sample(cleaned.data, cleaned.samples.shares, weights, stages.factors.location)
     return _shares(stages.factors.variance, whole.variances()[1])
 
 
@@ -133,19 +137,9 @@ def _left_by_filling(stages: Stages) -> Array:
     return _shares(whole + (0.0 if filled.unseen is None else filled.unseen.variance), trusted)
 
 
-def _fitted_along(stages: Stages, directions: Array) -> Array:
-    found = stages.factors
-    factor = found.low_rank.positive_factor() if stages.residual is None else found.factors.T
-    model = FactoredCovariance(factor, found.noise, found.links)
+def _fitted_along(fit: Factors, directions: Array) -> Array:
+    model = fit.model or FactoredCovariance(fit.low_rank.positive_factor(), fit.residual_variance)
     return np.einsum("kj,jk->k", model.product(directions.T), directions)
-
-
-def _sample(stages: Stages, verdicts: Verdicts) -> _Sample:
-    cleaned, unit = stages.cleaned, stages.mended.prepared.unit
-    cells, rows = verdicts.clear, ~verdicts.clear_rows
-    data = with_cells(cleaned.data, cells.rows, cells.columns, np.nan).select(rows, 0)
-    factor, centre = cleaned.weights[cleaned.varying] / unit, stages.factors.location / unit
-    return _Sample(data, cleaned.samples.select(rows).shares, factor, centre)
 
 
 def _deviations(block: Array, factor: Array, centre: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The fifth stage: the correlations of all directions, also of those too small for Ŝ."""
+"""The fourth stage: the correlations of all directions, also of those too small for Ŝ."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from .agreement import MOST_FEATURES, factored_like, follow_sample, misses_neigh
 from .evidence import Evidence
 from .local import fit_local
 from .scatter import Scatter
-from .shrunk import add_links, fit_factors
+from .shrunk import add_links
 from .tall import TallScatter, fold_scatters
 from .variances import with_variances
 from .wide import Weighing, WideScatter
@@ -73,14 +73,12 @@ def estimate_residual(
     found = _best_model(scatter, places and places.select(varies), wanted, evidence, handicap)
     model = follow_sample(found.model, scatter, evidence)
     model = with_variances(model, variances, evidence.least, found.name == "local")
-    found = replace(found, model=model.scaled(variances**-0.5))
-    if varies.all():
-        return found
-    part = found.model
-    factor, noise = np.zeros((varies.size, part.factor.shape[1])), np.ones(varies.size)
-    factor[varies], noise[varies] = part.factor, part.noise
-    whole = FactoredCovariance(factor, noise, part.links.spread(varies), np.ones(varies.size))
-    return Residual(whole, found.name, found.n_folded, found.fallback)
+    model = model.scaled(variances**-0.5)
+    if not varies.all():
+        factor, noise = np.zeros((varies.size, model.factor.shape[1])), np.ones(varies.size)
+        factor[varies], noise[varies] = model.factor, model.noise
+        model = FactoredCovariance(factor, noise, model.links.spread(varies), np.ones(varies.size))
+    return replace(found, model=model)
 
 
 def _best_model(
@@ -101,23 +99,20 @@ def _best_model(
         return Residual(fit_local(scatter, places if by_place else None, evidence)[0], "local")
 
     most = max(MOST_FACTOR_BYTES // (8 * d), _FEWEST_FACTORS)
-    factors, n_folded = fit_factors(scatter, evidence.least, most)
+    loadings, noise, n_folded = scatter.shrink(most)
+    factors = FactoredCovariance(loadings.T, np.maximum(noise, evidence.least))
 
-    def tried(guide: Places | None) -> tuple[FactoredCovariance, float]:
-        """The local model, and its share by how much lower its loss is."""
+    def or_local(guide: Places | None, other: Callable[[], Residual], promise: float) -> Residual:
+        """The local model, mixed with the `other` by how much lower its loss is."""
         # The held-out loss for each feature is the distance plus log det Σ / d. The factors'
         # variances are those of held-out samples, so their distance is 1.
         local, distance = fit_local(scatter, guide, evidence)
         gain = (factors.rough_log_determinant - local.rough_log_determinant) / d
-        return local, float(ramp(gain - (distance - 1 + handicap), -_TIED, _TIED))
-
-    def mixed(local: FactoredCovariance, share: float, other: Callable[[], Residual]) -> Residual:
+        share = promise * float(ramp(gain - (distance - 1 + handicap), -_TIED, _TIED))
         share = share if d <= MOST_FEATURES else round(share)
-        if share == 1:
-            return Residual(local, "local")
+        if share in (0, 1):
+            return Residual(local, "local") if share else other()
         rest = other()
-        if share == 0:
-            return rest
         first = Residual(local, "local") if share > 0.5 else rest
         matrix = share * local.matrix() + (1 - share) * rest.model.matrix()
         return replace(first, model=factored_like(matrix, first.model))
@@ -136,12 +131,10 @@ def _best_model(
             return Residual(add_links(shrunk, scatter, evidence), "shrunk", n_folded)
 
         is_short = wanted is None and scatter.count < _FEW_SAMPLES * d
-        if not (promise := is_short and misses_neighbours(shrunk, scatter, evidence)):
-            return linked()
-        local, share = tried(None)
-        return mixed(local, share * promise, linked)
+        promise = is_short and misses_neighbours(shrunk, scatter, evidence)
+        return or_local(None, linked, promise) if promise else linked()
 
-    return mixed(*tried(places), without_places) if by_place else without_places()
+    return or_local(places, without_places, 1.0) if by_place else without_places()
 
 
 def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Scatter | None]:
@@ -160,7 +153,5 @@ def _scatter(filled: Filled, weights: Array, location: Array) -> tuple[Array, Sc
     if (varies := variances > rounding).sum() < 2:
         return varies, None
     data, unseen = data.select(varies, 1), unseen and unseen.select(varies)
-    folds = samples.held_out_folds(data.shape[1])
-    return varies, WideScatter(
-        data, samples, folds, Weighing.of(weights), variances[varies], unseen
-    )
+    folds, weighing = samples.held_out_folds(data.shape[1]), Weighing.of(weights)
+    return varies, WideScatter(data, samples, folds, weighing, variances[varies], unseen)

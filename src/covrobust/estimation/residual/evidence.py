@@ -1,16 +1,16 @@
 """How much each feature's values can show of its relations to the others."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..._support import Array
 from ..fisher import fisher_freedom
 from ..mend.result import Filled
-from ..persistence import lag_one_correlations
+from ..persistence import independent, lag_one_correlations
 
 # What the others leave of a feature is at least this share of its variance, which keeps half of a
 # float's digits in the inverse.
@@ -30,7 +30,7 @@ class Evidence:
     events: Array
     least: Array
     counts: Array
-    measure_persistence: Callable[[], Array]
+    persistence: Callable[[], Array]
 
     @classmethod
     def of(
@@ -43,18 +43,13 @@ class Evidence:
         least = (np.exp(-events) + _LEAST_NOISE) * variances
         # n Gaussian values make 2n/π events.
         counts = np.clip(events * math.pi / 2, 1.0, max(filled.samples.effective_count, 1.0))
-        return cls(
-            events, least, counts, lambda: lag_one_correlations(filled, weights, location)[varies]
-        )
+        # That takes a pass over the data, which the largest fits can do without.
+        lagged = functools.cache(lambda: lag_one_correlations(filled, weights, location)[varies])
+        return cls(events, least, counts, lagged)
 
     def select(self, features: Array) -> "Evidence":
         events, least, counts = (x[features] for x in (self.events, self.least, self.counts))
-        return Evidence(events, least, counts, lambda: self.persistence[features])
-
-    @cached_property
-    def persistence(self) -> Array:
-        """It takes a pass over the data, which the largest fits can do without."""
-        return self.measure_persistence()
+        return Evidence(events, least, counts, lambda: self.persistence()[features])
 
     def fisher_errors(self, n: float, rows: Array | slice) -> Array:
         """These rows of the standard errors of Fisher's z, with Bartlett's allowance for memory.
@@ -62,9 +57,8 @@ class Evidence:
         The count is the `n` samples, but for features with under half of a Gaussian's events.
         """
         counts = np.minimum(2 * self.counts, n)
-        lagged = np.outer(self.persistence[rows], self.persistence).clip(0)
-        independent = np.minimum.outer(counts[rows], counts) * (1 - lagged) / (1 + lagged)
-        return fisher_freedom(independent) ** -0.5
+        lagged = np.outer(self.persistence()[rows], self.persistence()).clip(0)
+        return fisher_freedom(independent(np.minimum.outer(counts[rows], counts), lagged)) ** -0.5
 
 
 def _absolute_moments(block: Array, weights: Array) -> Array:

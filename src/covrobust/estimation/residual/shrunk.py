@@ -1,4 +1,4 @@
-"""The shrunk model: factors with held-out eigenvalues, and links for the pairs that they miss."""
+"""The links of the shrunk model, for the pairs that its factors miss."""
 
 import numpy as np
 
@@ -13,22 +13,15 @@ from .scatter import Scatter
 _MOST_PAIRS = 1000
 
 
-def fit_factors(scatter: Scatter, least: Array, most: int) -> tuple[FactoredCovariance, int]:
-    """The model without links, whose noise is at least `least`, and how many modes were folded."""
-    factors, noise, n_folded = scatter.shrink(most)
-    return FactoredCovariance(factors.T, np.maximum(noise, least)), n_folded
-
-
 def add_links(
     factors: FactoredCovariance, scatter: Scatter, evidence: Evidence
 ) -> FactoredCovariance:
     """The factor model, with links that give the pairs that it misses the sample's correlation."""
     matrix, n = scatter.matrix(), scatter.count
     pairs, strengths = _strongest(wrong_pairs(factors, matrix, n, evidence.counts))
-    if strengths.size:
-        pairs, strengths = _strongest(
-            (pairs, strengths), exact_triples(matrix, pairs, strengths, n)
-        )
+    if not strengths.size:
+        return factors
+    pairs, strengths = _strongest((pairs, strengths), exact_triples(matrix, pairs, strengths, n))
     return follow_pairs(factors, matrix, pairs, strengths) if strengths.size else factors
 
 

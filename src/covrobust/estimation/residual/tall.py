@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, slices
 from ...linalg.partial import eigenvectors_for_ranking, top_eigenpairs
 from ...linalg.spectral import squared_norms
 from ..mend.result import Filled
@@ -22,22 +22,16 @@ _ROUNDING_OF_SCATTER = 1e-10
 def fold_scatters(filled: Filled, weights: Array, location: Array) -> Array:
     """Each fold's part (folds, d, d) of the weighted scatter, with what its filled cells lack."""
     folds = filled.samples.held_out_folds(location.size)
-    scatters = filled.data.reduce(
-        functools.partial(_scatter_by_fold, int(folds.max()) + 1),
-        np.add,
-        (np.sqrt(weights), folds),
-        (location,),
-    )
+    on_block = functools.partial(_scatter_by_fold, int(folds.max()) + 1, location)
+    scatters = filled.data.reduce(on_block, np.add, (np.sqrt(weights), folds))
     return scatters if filled.unseen_by_fold is None else scatters + filled.unseen_by_fold
 
 
-def _scatter_by_fold(
-    count: int, block: Array, roots: Array, folds: Array, location: Array
-) -> Array:
-    rows, alike = block - location, roots.min() == roots.max()
+def _scatter_by_fold(count: int, mean: Array, block: Array, roots: Array, folds: Array) -> Array:
+    rows, alike = block - mean, roots.min() == roots.max()
     if not alike:
         rows *= roots[:, None]
-    scatters = np.zeros((count, location.size, location.size))
+    scatters = np.zeros((count, mean.size, mean.size))
     for fold in range(folds.min(), folds.max() + 1):
         own = rows if (folds == fold).all() else rows[folds == fold]
         scatters[fold] = own.T @ own
@@ -100,7 +94,7 @@ class TallScatter:
 
     def map_grams(self, function: OnGrams, groups: Array, extras: Array) -> Array:
         found = []
-        for start in range(0, len(groups), GRAMS_AT_A_TIME):
-            own = groups[(part := slice(start, start + GRAMS_AT_A_TIME))]
+        for part in slices(len(groups), GRAMS_AT_A_TIME):
+            own = groups[part]
             found.append(function(self.by_fold[:, own[:, :, None], own[:, None]], extras[part]))
         return np.concatenate(found)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, slices
 from ...linalg.blocks import Blocks, MemoryBlocks
 from ...linalg.gram import Gram
 from ...linalg.partial import top_eigenpairs
@@ -114,12 +114,12 @@ class WideScatter:
 
     def map_grams(self, function: OnGrams, groups: Array, extras: Array) -> Array:
         # Each job gets about a block's worth of features, with their neighbours from other blocks.
-        jobs, step = [], max(*self.data.lengths, GRAMS_AT_A_TIME)
-        for start in range(0, len(groups), step):
-            columns, own = np.unique(groups[start : start + step], return_inverse=True)
-            own, part = own.reshape(-1, groups.shape[1]), extras[start : start + step]
+        jobs = []
+        for part in slices(len(groups), max(*self.data.lengths, GRAMS_AT_A_TIME)):
+            columns, own = np.unique(groups[part], return_inverse=True)
+            own = own.reshape(-1, groups.shape[1])
             unseen = self.unseen and self.unseen.select(columns)
-            arguments = function, self.weighing, self.folds, unseen, own, part
+            arguments = function, self.weighing, self.folds, unseen, own, extras[part]
             jobs.append((functools.partial(_on_grams, *arguments), columns))
         return np.concatenate(self.data.map_columns(jobs))
 
@@ -173,14 +173,14 @@ def _on_grams(
         rows = np.vstack([rows, unseen.errors.toarray()])
         folds = np.append(folds, folds[unseen.rows])
     histories = [np.ascontiguousarray(rows[folds == fold].T) for fold in labels]
-    for start in range(0, len(groups), GRAMS_AT_A_TIME):
-        own = groups[(part := slice(start, start + GRAMS_AT_A_TIME))]
+    for part in slices(len(groups), GRAMS_AT_A_TIME):
+        own = groups[part]
         grams = np.empty((labels.size, *own.shape, own.shape[1]))
         for gram, history in zip(grams, histories, strict=True):
             step = max(_VALUES_AT_A_TIME // (own.shape[1] * history.shape[1]), 1)
-            for k in range(0, len(own), step):
-                gathered = history.take(own[k : k + step], axis=0)
-                np.matmul(gathered, gathered.mT, out=gram[k : k + step])
+            for some in slices(len(own), step):
+                gathered = history.take(own[some], axis=0)
+                np.matmul(gathered, gathered.mT, out=gram[some])
         found.append(function(grams, extras[part]))
     return np.concatenate(found)
 

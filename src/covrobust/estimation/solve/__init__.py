@@ -13,7 +13,7 @@ from ...linalg.span import FeatureSpace
 from ...linalg.spectral import Eigenpairs, column_variances, squared_norms
 from ...solvers.protocol import Problem, Solution, huber_threshold
 from ...solvers.registry import solver_for_size
-from ...solvers.running import needs_features, run_solver
+from ...solvers.running import run_solver
 from ..mend.result import Filled
 from ..prepare.samples import Samples
 from ..settings import Settings
@@ -56,25 +56,21 @@ class Solved:
 
 def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solved:
     """`start`, over the features, warms up the solver."""
-    space, samples = filled.space(needs_features(settings.solver)), filled.samples
+    space, samples = filled.space(getattr(settings.solver, "needs_features", False)), filled.samples
     points, count = space.points.weighted(samples.weights), samples.effective_count
     pilot = _pilot(points, samples, settings)
     lambda1, lambda2 = pilot.lambdas(settings.model, count, settings.expects_outliers)
     lambda2 = settings.lambda2 or lambda2
-    cv_path = (np.zeros(0), np.zeros(0))
+    tau, cv_path = huber_threshold(count, lambda2), (np.zeros(0), np.zeros(0))
     if settings.lambda1 == "cv":
-        cv_path = cross_validate(
-            space, points, samples, huber_threshold(count, lambda2), settings.seed
-        )
+        cv_path = cross_validate(space, points, samples, tau, settings.seed)
         lambda1 = float(cv_path[0][cv_path[1].argmin()])
     elif settings.lambda1 is not None:
         lambda1 = float(settings.lambda1)
 
     name, solver = settings.solver_name, settings.solver
     if solver is None:
-        name, solver = solver_for_size(
-            points, huber_threshold(count, lambda2) if settings.refit else None
-        )
+        name, solver = solver_for_size(points, tau if settings.refit else None)
     problem = Problem(points, lambda1, lambda2, settings.seed)
     solution = run_solver(solver, problem, _warm_start(space, start))
     assert solution.target is not None

@@ -1,4 +1,4 @@
-"""Choosing λ₁ by cross-validation over contiguous folds."""
+"""Choosing λ₁ by cross-validation over contiguous folds, which persistence cannot leak across."""
 
 import numpy as np
 
@@ -10,10 +10,8 @@ from ...linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
 from ...running.progress import steps
 from ...solvers.proximal import descend
 from ..prepare.refusals import TooLittleData
-from ..prepare.samples import Samples
+from ..prepare.samples import FOLDS, Samples
 
-# Contiguous, so that serial correlation does not leak from one into the next.
-_FOLDS = 5
 # The search takes about a hundred solves, so it uses no more samples than this.
 _MOST_ROWS = 2000
 # The λ₁ that are tried, as shares of the one that leaves rank 0.
@@ -29,31 +27,26 @@ def cross_validate(
     no pair counts for more than τ. It leaves out the diagonal, which is restored afterwards.
     """
     n, size = points.rows.shape
-    if n < 2 * _FOLDS:
+    if n < 2 * FOLDS:
         raise TooLittleData(
-            f'lambda1="cv" needs at least {2 * _FOLDS} samples, and {n} are left. Give lambda1 a '
+            f'lambda1="cv" needs at least {2 * FOLDS} samples, and {n} are left. Give lambda1 a '
             "number, or leave it at its default."
         )
     chosen, drawn = samples.weighted_subsample(seed, _MOST_ROWS)
     points = points.subset(chosen).weighted(drawn.weights)
-    folds = drawn.folds(_FOLDS)
+    folds = drawn.folds(FOLDS)
     if np.bincount(folds, minlength=2).min() < 2:  # very uneven weights can deny a fold a pair
-        folds = Samples(drawn.order.argsort()).folds(_FOLDS)
+        folds = Samples(drawn.order.argsort()).folds(FOLDS)
     zero = Eigenpairs.zero(size)
-
-    def sums_over(rows: Array) -> PairSums:
-        return PairSums(points.subset(rows), tau)
-
     path = 2 * np.linalg.eigvalsh(PairSums(points, tau).exact(zero).target)[-1] * _PATH
     losses = np.zeros(path.size)
     for label in steps(range(folds.max() + 1), "cross-validating"):
         fold, training = np.flatnonzero(folds == label), np.flatnonzero(folds != label)
-        sums, held_out = sums_over(training), sums_over(fold).exact(zero).target
-        iterate, factors = zero, []
+        held_out = PairSums(points.subset(fold), tau).exact(zero).target
+        sums, iterate, factors = PairSums(points.subset(training), tau), zero, []
         # The paper's λ₁ falls as 1/√n, so a training set needs a larger one than the whole.
-        for lambda1 in path * np.sqrt(
-            samples.effective_count / drawn.select(training).effective_count
-        ):
+        larger = np.sqrt(samples.effective_count / drawn.select(training).effective_count)
+        for lambda1 in path * larger:
             solution = descend(sums.exact, iterate, lambda1, tol=1e-4, max_iter=200)
             iterate = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
             factors.append(iterate.positive_factor())
