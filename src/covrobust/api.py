@@ -314,21 +314,14 @@ def _to_raise(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> 
     found = [(k, warning) for k, fit in enumerate(fits) for warning in fit.warnings]
     if len(found) > _MOST_WARNINGS:
         found.sort(key=lambda item: type(item[1]) is CovrobustWarning)  # convergence first
-    raised: list[Warning] = [
-        type(warning)(f"For {layout.describe(layout.batch, k)}: {warning}")
-        if layout.batch
-        else warning
-        for k, warning in found[:_MOST_WARNINGS]
-    ]
-    if rest := found[_MOST_WARNINGS:]:
-        whose = (
-            f" They are for {_describe_members(layout, [k for k, _ in rest])}."
-            if layout.batch
-            else ""
-        )
-        raised.append(
-            CovrobustWarning(f"{len(rest):,} more warnings are in diagnostics.warnings.{whose}")
-        )
+    raised: list[Warning] = []
+    for k, warning in found[:_MOST_WARNINGS]:
+        where = f"For {layout.describe(layout.batch, k)}: " if layout.batch else ""
+        raised.append(type(warning)(f"{where}{warning}"))
+    if rest := [k for k, _ in found[_MOST_WARNINGS:]]:
+        whose = f" They are for {_describe_members(layout, rest)}." if layout.batch else ""
+        message = f"{len(rest):,} more warnings are in diagnostics.warnings.{whose}"
+        raised.append(CovrobustWarning(message))
     if skipped:
         message = (
             f"Skipped the variables {', '.join(skipped)}, which are bounds or other helpers, are "

@@ -65,9 +65,8 @@ def compare_solvers(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CovrobustWarning)  # the table shows convergence
             began = time.perf_counter()
-            return estimate_covariance(
-                data, dim, solver=solver, **options
-            ), time.perf_counter() - began
+            result = estimate_covariance(data, dim, solver=solver, **options)
+            return result, time.perf_counter() - began
 
     counts = reference.diagnostics
     small = cvxpy.fits(

@@ -1,7 +1,6 @@
 """`robust_eofs`: one fit as for a covariance, with its modes labelled."""
 
 import datetime
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import CovrobustWarning
+from .._support import warn_caller
 from ..api import fit_data
 from ..estimation.report.modes import Modes, count_of_modes
 from ..estimation.settings import Settings, make_settings
@@ -77,8 +76,7 @@ def robust_eofs(
             f"modes, call robust_eofs(data, n_modes={dim!r})."
         )
     n_modes = checked_n_modes(n_modes)
-    settings = make_settings(halflife=halflife, **options)
-    settings = replace(settings, n_modes=n_modes)
+    settings = replace(make_settings(halflife=halflife, **options), n_modes=n_modes)
     estimate, fits, array = fit_data(
         data, dim, settings, weights, sample_weight, trusted, batch_dims, progress
     )
@@ -86,7 +84,7 @@ def robust_eofs(
     n = record.layout.count(record.layout.sample)
     members = [fit.modes or Modes.none(n, ~np.isnan(fit.fields["location"])) for fit in fits]
     if message := _shortfall(record.layout, members, n_modes):
-        warnings.warn(message, CovrobustWarning, stacklevel=2)
+        warn_caller(message)
 
     fields = _labelled(record.layout, members, settings)
     pcs = completed_pcs(array, estimate, fields)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import CovrobustWarning, check_flag, check_integer
+from .._support import check_flag, check_integer, warn_caller
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import as_samples, as_weights
 from ..labelled.matching.grids import on_grids
@@ -47,7 +46,7 @@ class EOFs:
     """
 
     _estimate: CovarianceEstimate
-    # The fields of `estimation.modes.Modes`, with the PCs of all samples.
+    # The fields of `estimation.report.modes.Modes`, with the PCs of all samples.
     _fields: dict[str, xr.DataArray]
     # From `find_grids`, if the data was a Dataset.
     _grids: xr.Dataset | None
@@ -303,10 +302,8 @@ class EOFs:
 
     def _warn_of_too_many(self, needed: int, n_modes: float | None = None) -> None:
         if needed > (count := self.variance.sizes["mode"]):
-            message = (
-                f"n_modes={n_modes or needed} is more than the {count} modes here. All are used."
-            )
-            warnings.warn(message, CovrobustWarning, stacklevel=3)
+            asked = n_modes or needed
+            warn_caller(f"n_modes={asked} is more than the {count} modes here. All are used.")
 
     @property
     def _layout(self) -> Layout:

@@ -30,17 +30,11 @@ def to_dataset(parts: Parts) -> xr.Dataset:
     dataset = estimate._record.to_dataset()
     while any(str(name).startswith(prefix) for name in [*dataset.dims, *dataset.variables]):
         prefix = "eof_" + prefix
+    arrays = {**fields, "set_aside": fields["pcs"].set_aside}
     variables = {
-        prefix + name: (
-            [prefix + "mode" if dim == "mode" else dim for dim in field.dims],
-            field.values,
-        )
-        for name, field in fields.items()
+        prefix + name: ([prefix + "mode" if dim == "mode" else dim for dim in x.dims], x.values)
+        for name, x in arrays.items()
     }
-    variables[prefix + "set_aside"] = (
-        list(fields["pcs"].set_aside.dims),
-        fields["pcs"].set_aside.values,
-    )
     description: dict[str, Any] = {
         "prefix": prefix,
         "rotated": is_rotated,

@@ -54,13 +54,7 @@ class Layout:
         sizes = {str(dim): size for dim, size in array.sizes.items()}
         labels = array.coords.to_dataset()
         # No result runs over both samples and features, so a coordinate that does has no place.
-        labels = labels.drop_vars(
-            [
-                name
-                for name, coordinate in labels.variables.items()
-                if set(coordinate.dims) & set(sample) and set(coordinate.dims) & set(feature)
-            ]
-        )
+        labels = labels.drop_vars({*_along(labels, sample)} & {*_along(labels, feature)})
         if not feature:
             name = "feature" if "feature" not in {*sizes, *labels.variables} else "feature_"
             feature, sizes = (name,), {**sizes, name: 1}
@@ -87,8 +81,7 @@ class Layout:
 
     def names_along(self, dims: tuple[str, ...]) -> list[Hashable]:
         """These dims, and every coordinate that runs along one of them."""
-        along = [name for name, v in self.labels.variables.items() if set(v.dims) & set(dims)]
-        return list(dict.fromkeys([*dims, *along]))
+        return list(dict.fromkeys([*dims, *_along(self.labels, dims)]))
 
     def _check_names(self) -> None:
         taken = {*self.sizes, *self.labels.variables}
@@ -110,11 +103,8 @@ class Layout:
     @cached_property
     def _paired_labels(self) -> xr.Dataset:
         """The labels, and a copy of those along the features under their names with _2."""
-        names = [
-            n
-            for n in self.names_along(self.feature)
-            if n in self.labels.variables or n in self.labels.dims
-        ]
+        present = {*self.labels.variables, *self.labels.dims}
+        names = [name for name in self.names_along(self.feature) if name in present]
         copy = self.labels.drop_vars([name for name in self.labels.variables if name not in names])
         return self.labels.assign_coords(
             copy.rename(dict(zip(names, paired(names), strict=True))).coords
@@ -134,15 +124,9 @@ class Layout:
 
     def paired_point(self, flat_index: int) -> dict[str, xr.Variable]:
         """One feature's coordinates, under their names with _2."""
-        positions = dict(
-            zip(self.feature, np.unravel_index(flat_index, self.shape(self.feature)), strict=True)
-        )
-        point = self.labels.isel(positions, missing_dims="ignore").variables
-        return {
-            f"{name}_2": point[name].copy()
-            for name in self.names_along(self.feature)
-            if name in point
-        }
+        at = zip(self.feature, np.unravel_index(flat_index, self.shape(self.feature)), strict=True)
+        point = self.labels.isel(dict(at), missing_dims="ignore").variables
+        return {f"{name}_2": point[name].copy() for name in _along(self.labels, self.feature)}
 
     def units_attribute(self, power: int, absolute: bool = False) -> dict[str, str]:
         """For a power of differences in the data, or with `absolute` for values like its own."""
@@ -162,6 +146,10 @@ class Layout:
         if isinstance(label, tuple):
             return f"({', '.join(map(str, label))})"
         return str(label).removesuffix(" 00:00:00")
+
+
+def _along(labels: xr.Dataset, dims: tuple[str, ...]) -> list[Hashable]:
+    return [name for name, variable in labels.variables.items() if set(variable.dims) & set(dims)]
 
 
 def _raise_units(units: str, power: int) -> str:

@@ -140,17 +140,8 @@ def _run_starts(values: Array) -> Array:
 
 
 def _unit_diagonal_less(rows: Array, columns: Array, weights: Array, size: int) -> Any:
-    """I − W in compressed rows, where each row's weights stand together.
-
-    They are laid out directly, in half the time of SciPy's own conversion, which sorts them.
-    """
+    """I − W in compressed rows, with the 32-bit indices that SuperLU needs."""
     from scipy import sparse
 
-    # SuperLU takes only 32-bit indices.
-    starts = np.append(0, np.cumsum(np.bincount(rows, minlength=size) + 1)).astype(np.int32)
-    firsts = _run_starts(rows)
-    shifts = np.repeat(starts[rows[firsts]] - firsts, np.diff(firsts, append=rows.size))
-    places, values = np.arange(rows.size) + shifts, np.ones(starts[-1])
-    indices = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-    values[places], indices[places] = -weights, columns
-    return sparse.csr_array((values, indices, starts), shape=(size, size))
+    links = sparse.csr_array((weights, np.array([rows, columns], np.int32)), shape=(size, size))
+    return sparse.eye_array(size, format="csr") - links

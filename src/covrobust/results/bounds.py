@@ -1,12 +1,11 @@
 """The range that filled values must keep to."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._support import CovrobustWarning, is_number
+from .._support import is_number, warn_caller
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = (-np.inf, np.inf)
@@ -41,8 +40,7 @@ def count_new_negatives(x: xr.DataArray, patch: xr.DataArray) -> int:
 
 def hint_at_bounds(negatives: int) -> None:
     if negatives:
-        message = (
+        warn_caller(
             f"{negatives:,} filled values are negative, and none of the data's own is. If it "
             "cannot be negative, pass bounds=(0, None). If it can, bounds=(None, None) says so."
         )
-        warnings.warn(message, CovrobustWarning, stacklevel=3)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._support import Array
+from .._support import Array, slices
 from ..estimation.fit import fit_matrix
 from ..estimation.places import Places
 from ..estimation.prepare.refusals import TooLittleData
@@ -92,21 +92,12 @@ def fit_members(
         for member in range(layout.count(layout.batch))
         for start in range(0, len(spans), run)
     ]
-    features = feature_places(layout)
+    last_stop = windows[-1].stop if windows else None
+    fit_job = functools.partial(_fit_job, layout, feature_places(layout), settings, last_stop)
     weightings = member_weightings(layout, sample_weight, settings.halflife, trusted)
 
     def fitter(job: _Job) -> Callable[..., list[Fit]]:
-        weighting = weightings[job.member][job.rows]
-        return functools.partial(
-            _fit_job,
-            layout,
-            features,
-            weighting,
-            settings,
-            windows is not None,
-            spans[-1].stop,
-            job,
-        )
+        return functools.partial(fit_job, job, weightings[job.member][job.rows])
 
     def arguments(job: _Job) -> tuple[Any, Array]:
         member = values[np.unravel_index(job.member, layout.shape(layout.batch))]
@@ -119,10 +110,8 @@ def fit_members(
     size = 8 * d * max(_length(job.rows) for job in jobs)
     if chunked and (layout.batch or windows) and size <= _MOST_BYTES_PER_TASK:
         tasks = [task(fitter(job), *arguments(job)) for job in jobs]
-        rounds = [tasks[k : k + _TASKS_PER_ROUND] for k in range(0, len(tasks), _TASKS_PER_ROUND)]
-        return [
-            fit for tasks in steps(rounds, "estimating") for fits in compute(tasks) for fit in fits
-        ]
+        rounds = steps(list(slices(len(tasks), _TASKS_PER_ROUND)), "estimating")
+        return [fit for some in rounds for fits in compute(tasks[some]) for fit in fits]
     if processes > 1:
         work = [functools.partial(fitter(job), *arguments(job)) for job in jobs]
         done = on_all_cores(work, processes)
@@ -154,17 +143,16 @@ def _blocks(matrix: Any) -> contextlib.AbstractContextManager[Blocks]:
 def _fit_job(
     layout: Layout,
     features: Places | None,
-    weighting: Weighting,
     settings: Settings,
-    rolling: bool,
-    last_stop: int,
+    last_stop: int | None,
     job: _Job,
+    weighting: Weighting,
     matrix: Any,
     weights: Array,
 ) -> list[Fit]:
-    fits: list[Fit] = []
-    start = None
-    for window in steps(job.windows, "windows") if rolling else job.windows:
+    """`last_stop` is where the member's last window ends, or None if it has no windows."""
+    fits, start = [], None
+    for window in steps(job.windows, "windows") if last_stop else job.windows:
         own = slice(window.start - job.rows.start, window.stop - job.rows.start)
         rows = matrix[own]
         samples, names = weighting[own].samples(), _Names(layout, window.start)
@@ -175,14 +163,13 @@ def _fit_job(
                 )
                 fit = interruptibly(work) if min(data.shape) > _LONG_LAPACK_CALLS else work()
                 # The summary of windows speaks for the last, so the others are spared the work.
-                if window.stop == last_stop:
+                if last_stop in (None, window.stop):
                     add_seasons_hint(fit.fields, data, layout, window)
         except ValueError as error:
             places = [layout.describe(layout.batch, job.member)] if layout.batch else []
-            if rolling:
-                places.append(
-                    f"the window ending at {layout.describe(layout.sample, window.stop - 1)}"
-                )
+            if last_stop:
+                last = layout.describe(layout.sample, window.stop - 1)
+                places.append(f"the window ending at {last}")
             if not places:
                 raise
             message = f"For {', '.join(places)}: {error}"

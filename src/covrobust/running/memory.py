@@ -109,10 +109,8 @@ def check_new_values(count: int) -> None:
 
 def _working_bytes(n: int, d: int, streamed: bool) -> int:
     rows = n if not streamed else 0 if d > n else min(n, MOST_SAMPLES_FOR_ALL_PAIRS)
-    return (
-        max(_FLOAT * _SQUARE_MATRICES * min(n, d) ** 2, agreement_bytes(d), working_bytes(n, d))
-        + _FLOAT * rows * d
-    )
+    squares = _FLOAT * _SQUARE_MATRICES * min(n, d) ** 2
+    return max(squares, agreement_bytes(d), working_bytes(n, d)) + _FLOAT * rows * d
 
 
 def _factor_bytes(n: int, d: int) -> int:

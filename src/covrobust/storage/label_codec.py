@@ -153,10 +153,8 @@ def in_own_units(stored: xr.Variable, description: dict[str, Any]) -> xr.Variabl
     """Times in the units that `encode` chose. xarray may choose others when it saves them again."""
     kind, units = description["kind"], stored.attrs.get("units")
     if kind == "cftime" and units != _CFTIME_UNITS:
-        cftime, calendar = (
-            require("cftime", "netcdf", "Loading these dates"),
-            description["calendar"],
-        )
+        cftime = require("cftime", "netcdf", "Loading these dates")
+        calendar = description["calendar"]
         dates = cftime.num2date(stored.values, units, calendar)
         values = np.asarray(cftime.date2num(dates, _CFTIME_UNITS, calendar), np.int64)
         return xr.Variable(stored.dims, values)

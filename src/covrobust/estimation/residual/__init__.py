@@ -15,8 +15,8 @@ from ..solve import Solved
 from .agreement import MOST_FEATURES, factored_like, follow_sample, misses_neighbours
 from .evidence import Evidence
 from .local import fit_local
+from .partners import add_links
 from .scatter import Scatter
-from .shrunk import add_links
 from .tall import TallScatter, fold_scatters
 from .variances import with_variances
 from .wide import Weighing, WideScatter

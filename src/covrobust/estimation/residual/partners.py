@@ -1,4 +1,4 @@
-"""Finding the pairs of features whose relation a model gets wrong."""
+"""The links of the shrunk model: the pairs of features whose relation its factors get wrong."""
 
 import math
 from collections.abc import Iterator
@@ -9,6 +9,9 @@ from ..._support import Array
 from ...linalg.factored import FactoredCovariance
 from ...linalg.gram import Gram, strips
 from ..fisher import fisher_freedom
+from .evidence import Evidence
+from .pair_fit import follow_pairs
+from .scatter import Scatter
 
 # The largest of d²/2 squared normal scores is about 4 log d. A pair's evidence grows from 0
 # at this multiple of log d, so that chance gives a few pairs a weak link.
@@ -22,6 +25,31 @@ _BLUR = 1e-4
 _NEARLY_ONE = 1 - 1e-12
 # A relation is nearly exact if it leaves under this share of a feature's variance.
 _NEARLY_EXACT = 0.01
+# Following this many pairs takes a few seconds.
+_MOST_PAIRS = 1000
+
+
+def add_links(
+    factors: FactoredCovariance, scatter: Scatter, evidence: Evidence
+) -> FactoredCovariance:
+    """The factor model, with links that give the pairs that it misses the sample's correlation."""
+    matrix, n = scatter.matrix(), scatter.count
+    pairs, strengths = _strongest(wrong_pairs(factors, matrix, n, evidence.counts))
+    if not strengths.size:
+        return factors
+    pairs, strengths = _strongest((pairs, strengths), exact_triples(matrix, pairs, strengths, n))
+    return follow_pairs(factors, matrix, pairs, strengths) if strengths.size else factors
+
+
+def _strongest(*found: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Each pair once, with the sum of its evidence. With too many, the bar rises for all, so that
+    none drops out with a jump.
+    """
+    pairs, same = np.unique(np.hstack([part[0] for part in found]), axis=1, return_inverse=True)
+    strengths = np.bincount(same.ravel(), np.concatenate([part[1] for part in found]))
+    if strengths.size > _MOST_PAIRS:
+        strengths -= np.sort(strengths)[-_MOST_PAIRS - 1]
+    return pairs[:, strengths > 0], strengths[strengths > 0]
 
 
 def wrong_pairs(

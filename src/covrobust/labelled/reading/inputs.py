@@ -197,11 +197,8 @@ def _stack_variables(
             )
     chosen = dataset[used].assign({name: array.variable for name, array in arrays.items()})
     same_grid = len({frozenset(array.dims) for array in arrays.values()}) == 1
-    if taken := [
-        n
-        for n in ("variable", "feature")[: 2 - same_grid]
-        if n in chosen.coords or n in chosen.dims
-    ]:
+    needed = ("variable",) if same_grid else ("variable", "feature")
+    if taken := [name for name in needed if name in chosen.coords or name in chosen.dims]:
         raise ValueError(f"Stacking the variables needs the name {taken[0]!r}. Rename yours.")
     stacked = chosen.to_dataarray() if same_grid else flattened(chosen, shared)
     stacked["variable"].attrs.update(describe_units(dataset[used]))

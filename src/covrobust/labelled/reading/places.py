@@ -28,7 +28,7 @@ Labels = dict[Hashable, xr.Variable]
 
 # Whole numbers along one dim are names, as station numbers are, unless they are called like this.
 _AXIS_NAME = re.compile(r"z|position|distance", re.I)
-_LONGITUDE, _LATITUDE = _ANGLES = ("longitude", "latitude")
+_ANGLES = ("longitude", "latitude")
 # So few features of one variable, such as indices, are all each other's neighbours anyway.
 _MOST_WITHOUT_PLACES = 10
 
@@ -98,7 +98,7 @@ def doubts_about_places(layout: Layout, used: Array) -> list[str]:
 
 
 def _beyond_poles(name: Hashable, axes: dict[Hashable, Hashable]) -> str:
-    reading = "wrapped round the globe" if _LATITUDE in axes else "taken to lie on a plane"
+    reading = "wrapped round the globe" if "latitude" in axes else "taken to lie on a plane"
     return (
         f"The latitude {name!r} goes beyond 90 degrees, so the places are {reading}. If it is a "
         "distance, give it units such as 'm'. Otherwise correct it: it may be swapped with the "
