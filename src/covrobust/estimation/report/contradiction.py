@@ -7,12 +7,10 @@ close relatives, and no valid matrix may exist that agrees with every pair's own
 import numpy as np
 
 from ..._support import Array
-from ...linalg.factored import FactoredCovariance
 from ..fisher import fisher_freedom, fisher_z
-from ..mend.result import Filled
 from ..noise_scales import VARIANCE_FLOOR
-from ..prepare import Prepared
-from ..prepare.refusals import Names
+from ..persistence import independent
+from ..stages import Stages
 
 # In standard errors of Fisher's z, which is the bound that complete data obeys.
 _BEYOND_CHANCE = 6.0
@@ -27,42 +25,33 @@ _MOST_SAMPLES = 5000
 _MOST_MEMORY = 0.999
 
 
-def contradictions(
-    prepared: Prepared,
-    filled: Filled,
-    model: FactoredCovariance,
-    gaps: Array,
-    columns: Array,
-    names: Names,
-    seed: int,
-) -> list[str]:
-    """A warning, if one is due. The features have these counts of `gaps` and raw `columns`."""
+def contradictions(stages: Stages) -> list[str]:
+    """A warning, if one is due."""
+    prepared, gaps = stages.mended.prepared, stages.cleaned.gaps_per_column
     # Fewer gaps than this cannot move a correlation notably.
-    if gaps.max() < _NOTABLE / 2 * prepared.given.shape[0] or gaps.size < 2:
+    few = gaps.max() < _NOTABLE / 2 * prepared.given.shape[0]
+    if few or gaps.size < 2 or stages.residual is None:
         return []
     ranked, chosen = np.argsort(gaps, kind="stable"), np.zeros(gaps.size, dtype=bool)
     chosen[ranked[:_MOST_FEATURES]] = chosen[ranked[-_MOST_FEATURES:]] = True
-    rows, samples = prepared.samples.weighted_subsample(seed, _MOST_SAMPLES)
+    rows, samples = prepared.samples.weighted_subsample(stages.settings.seed, _MOST_SAMPLES)
     given, whole = (
-        x.select(chosen, 1).take(rows)[samples.order] for x in (prepared.given, filled.data)
+        x.select(chosen, 1).take(rows)[samples.order] for x in (prepared.given, stages.filled.data)
     )
     given = given * np.sign(prepared.weights[chosen])
     shares = samples.shares[samples.order]
     shared, errors = _on_shared_samples(given, shares)
-    matrix = model.among(np.flatnonzero(chosen))
+    matrix = stages.residual.model.among(np.flatnonzero(chosen))
     modelled = matrix / np.sqrt(np.outer(*[np.diag(matrix)] * 2))
     # What the filled data has right, and only the model misses, is no fault of the gaps.
     whole = _standardised(whole, shares)
-    notable = (
-        np.minimum(abs(modelled - shared), abs((whole.T * shares) @ whole - shared)) > _NOTABLE
-    )
+    filled, missed = (whole.T * shares) @ whole, abs(modelled - shared)
+    notable = np.minimum(missed, abs(filled - shared)) > _NOTABLE
     misfits = np.triu(notable * np.abs(fisher_z(modelled) - fisher_z(shared)) / errors, 1)
     if not (count := np.count_nonzero(misfits > _BEYOND_CHANCE)):
         return []
-    worst = np.unravel_index(
-        np.argmax((misfits > _BEYOND_CHANCE) * abs(modelled - shared)), matrix.shape
-    )
-    one, other = (names.feature(int(columns[chosen][k])) for k in worst)
+    worst = np.unravel_index(np.argmax((misfits > _BEYOND_CHANCE) * missed), matrix.shape)
+    one, other = (stages.cleaned.feature_name(np.flatnonzero(chosen)[k]) for k in worst)
     more = f" So it is with {count - 1:,} more pairs." if count > 1 else ""
     return [
         f"{one} and {other} have a correlation of {shared[worst]:.2f} in the samples that they "
@@ -97,9 +86,8 @@ def _on_shared_samples(rows: Array, shares: Array) -> tuple[Array, Array]:
     both = variances * variances.T
     correlation = (mean(values, values) - means * means.T) / np.sqrt(both)
     tails = np.maximum(mean(values**2, values**2) / both / (1 + 2 * correlation**2), 1.0)
-    memory = (values[1:] * values[:-1]).sum(axis=0) / np.maximum(
-        (seen[1:] * seen[:-1]).sum(axis=0), 1
-    )
+    successive = np.maximum((seen[1:] * seen[:-1]).sum(axis=0), 1)
+    memory = (values[1:] * values[:-1]).sum(axis=0) / successive
     lagged = np.outer(memory, memory).clip(0, _MOST_MEMORY)
     counts = totals**2 / np.maximum((seen.T * shares**2) @ seen, np.finfo(float).eps)
-    return correlation, np.sqrt(tails / fisher_freedom(counts * (1 - lagged) / (1 + lagged)))
+    return correlation, np.sqrt(tails / fisher_freedom(independent(counts, lagged)))
