@@ -2,7 +2,7 @@
 
 import calendar
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,24 +12,29 @@ from .._support import Array, CovrobustWarning, check_flag, warn_caller
 from ..labelled.layout import Layout
 from ..labelled.reading.inputs import data_variables, find_sample_dims, read_input
 from ..labelled.reading.quantities import doubts_about_bearings
-from ..labelled.time.dates import sample_dates, time_coordinate
+from ..labelled.time.dates import TICKS_PER_DAY, sample_dates, time_coordinate
 from ..labelled.time.order import sample_order
 from ..labelled.time.seasons import Seasons
 from ..results.patching import patched
-from .cycle import MONTHS, Cycle, Survey
+from .cycle import Cycle, Survey
+from .day import HOURS, Day
 
 _TOO_SHORT = (
     "Most calendar months occur in only one year of the data, so the climatology is much the same "
     "as the data, and wild values may pass into it. Use a longer record, or cycle=None."
 )
-# The cycle passes well enough through a season without values, up to this many months from one.
-_FURTHEST_BRIDGED = 2
+# For each cycle: what its parts are called, their names, and up to how many parts from one with
+# values it passes well enough through those without.
+_PARTS = {
+    "annual": ("seasons", calendar.month_abbr[1:], 2),
+    "daily": ("hours", [f"{hour:02}h" for hour in range(HOURS)], 3),
+}
 
 
 def robust_climatology(
     data: Any,
     dim: str | Iterable[str] | None = None,
-    cycle: Literal["annual"] | None = "annual",
+    cycle: Literal["annual", "daily"] | Sequence[Literal["annual", "daily"]] | None = "annual",
     trend: bool = False,
 ) -> Any:
     """Find the mean to subtract: each feature's seasonal cycle, unmoved by wild values.
@@ -45,10 +50,11 @@ def robust_climatology(
     dim : str or sequence of str, optional
         The sample dims, by default as for `estimate_covariance`. With ``("member", "time")``, the
         members share one climatology.
-    cycle : "annual" or None
+    cycle : "annual", "daily", ("annual", "daily") or None
         "annual" fits a mean for each calendar month to samples that keep to one point of the
-        month, such as its start, and four harmonics of the year to others. None fits one level, and
-        needs no dates.
+        month, such as its start, and four harmonics of the year to others. "daily" fits a mean for
+        each time of day, in UTC if the dates have a time zone. With both, each time of day has its
+        own annual cycle. None fits one level, and needs no dates.
     trend : bool
         Add a straight line in time, with one slope for all seasons. Beyond a feature's first and
         last value it runs on for the time between those two, and is then level.
@@ -63,7 +69,8 @@ def robust_climatology(
     -----
     CovrobustWarning
         If the dates cover too few years to tell a cycle from the data, a feature's cycle is
-        extrapolated far beyond the seasons in which it has values, or variables are left out.
+        extrapolated far beyond the seasons or hours in which it has values, or variables are left
+        out.
 
     Examples
     --------
@@ -76,8 +83,12 @@ def robust_climatology(
     >>> round(robust_climatology(tas)["2000-07-01"])
     18
     """
-    if not (cycle is None or (isinstance(cycle, str) and cycle == "annual")):
-        raise ValueError(f'cycle must be "annual", or None for one level, not {cycle!r}.')
+    cycles = list(cycle) if isinstance(cycle, tuple | list) else [] if cycle is None else [cycle]
+    if not all(isinstance(name, str) and name in _PARTS for name in cycles):
+        raise ValueError(
+            'cycle must be "annual", "daily", ("annual", "daily"), or None for one level, not '
+            f"{cycle!r}."
+        )
     check_flag("trend", trend)
     notes: list[str] = []
 
@@ -90,8 +101,13 @@ def robust_climatology(
             # A table may come back with another name or order for its rows.
             dims = tuple(str(name) for name in given.dims if name not in layout.feature)
             own = Layout.of(given, dims, ())
-            means = _means(given, dims, model := _model(own, cycle, trend, notes))
-            return means if cycle is None else _with_reach_checked(means, given, own, model.seasons)
+            means = _means(given, dims, model := _model(own, cycles, trend, notes))
+            if "annual" in cycles:
+                means = _with_reach_checked(means, given, own, "annual", model.seasons)
+            if "daily" in cycles:
+                hours = sample_dates(own, "").ticks % TICKS_PER_DAY * HOURS // TICKS_PER_DAY
+                means = _with_reach_checked(means, given, own, "daily", hours)
+            return means
 
         return patched(part, layout, find)
 
@@ -122,53 +138,59 @@ def _fitted_variables(data: xr.Dataset, sample: tuple[str, ...], notes: list[str
     return used
 
 
-def _model(layout: Layout, cycle: str | None, trend: bool, notes: list[str]) -> Cycle:
+def _model(layout: Layout, cycles: Sequence[str], trend: bool, notes: list[str]) -> Cycle:
     dims, count = ", ".join(layout.sample), layout.count(layout.sample)
     if not count:
         raise ValueError(f"The data has no samples along {dims}. Check how it was selected.")
-    if cycle is None:
-        return Cycle.constant(count, sample_order(layout).astype(float) if trend else None)
+    if not cycles:
+        order = sample_order(layout).astype(float) if trend else None
+        return Cycle.constant(count, order, Day.flat(count))
+    subject = "A seasonal cycle" if "annual" in cycles else "A daily cycle"
     if time_coordinate(layout) is None:
         raise ValueError(
-            f"A seasonal cycle needs dates, and the samples along {dims} have none. Label them "
+            f"{subject} needs dates, and the samples along {dims} have none. Label them "
             "with dates, as from xarray.date_range or xarray.decode_cf, or pass cycle=None."
         )
-    seasons = Seasons.of(sample_dates(layout, "A seasonal cycle"))
+    dates = sample_dates(layout, subject)
+    day = Day.of(dates.ticks) if "daily" in cycles else Day.flat(count)
+    if "annual" not in cycles:
+        return Cycle.constant(count, dates.ticks / TICKS_PER_DAY if trend else None, day)
+    seasons = Seasons.of(dates)
     if not seasons.repeats:
         notes.append(_TOO_SHORT)
     times = seasons.years + seasons.phases if trend else None
     if seasons.is_monthly:
-        return Cycle.monthly(seasons.months, times)
-    return Cycle.harmonic(seasons.months, seasons.phases, times)
+        return Cycle.monthly(seasons.months, times, day)
+    return Cycle.harmonic(seasons.months, seasons.phases, times, day)
 
 
 def _with_reach_checked(
-    means: xr.DataArray, data: xr.DataArray, layout: Layout, months: Array
+    means: xr.DataArray, data: xr.DataArray, layout: Layout, cycle: str, parts: Array
 ) -> xr.DataArray:
-    """Warn of features with dates far from every month in which they have a value.
+    """Warn of features with dates far from every part of the `cycle` in which they have a value.
 
     Chunked data warns when the `means` are computed.
     """
+    called, part_names, reach = _PARTS[cycle]
 
-    def warn(*seen_by_month: Array) -> None:
-        seen = np.reshape(seen_by_month, (MONTHS, -1))
-        steps = range(-_FURTHEST_BRIDGED, _FURTHEST_BRIDGED + 1)
-        near = np.any([np.roll(seen, step, axis=0) for step in steps], axis=0)
-        if (far := seen.any(axis=0) & ~near[np.unique(months)].all(axis=0)).any():
+    def warn(*seen_by_part: Array) -> None:
+        seen = np.reshape(seen_by_part, (len(part_names), -1))
+        near = np.any([np.roll(seen, step, axis=0) for step in range(-reach, reach + 1)], axis=0)
+        if (far := seen.any(axis=0) & ~near[np.unique(parts)].all(axis=0)).any():
             first = int(far.argmax())
-            names = ", ".join(calendar.month_abbr[k + 1] for k in range(MONTHS) if seen[k, first])
+            names = ", ".join(part_names[k] for k in np.flatnonzero(seen[:, first]))
             subject = "The data" if data.name is None else repr(data.name)
             place = f" at {layout.describe(layout.feature, first)}" * (far.size > 1)
             others = f" The same goes for {far.sum() - 1:,} more." * bool(far.sum() > 1)
             warn_caller(
                 f"{subject}{place} has values only in {names}, so its climatology is extrapolated "
-                f"to the other seasons, where it may be far off.{others} Keep only the dates of "
-                "the seasons that have values, or drop such features."
+                f"to the other {called}, where it may be far off.{others} Keep only the dates of "
+                f"the {called} that have values, or drop such features."
             )
 
     finite = data.variable.copy(deep=False, data=np.isfinite(data.data))
-    month = xr.Variable(layout.sample, months.reshape(layout.shape(layout.sample)))
-    seen = [(finite & (month == k)).any(layout.sample).data for k in range(MONTHS)]
+    part = xr.Variable(layout.sample, parts.reshape(layout.shape(layout.sample)))
+    seen = [(finite & (part == k)).any(layout.sample).data for k in range(len(part_names))]
     if means.chunks is None:
         warn(*seen)
         return means

@@ -11,6 +11,7 @@ from .._support import Array
 from ..estimation.prepare.scaling import medians
 from ..estimation.trust import LOG_SCORES
 from .codes import blank_codes
+from .day import Day
 from .scores import seasonal_scores, tail_counts, trust_in
 
 MONTHS = 12
@@ -47,32 +48,35 @@ class Cycle:
 
     `bridges` (S, p, p) holds what joins the normal equations for a season without values, so that
     the curve passes smoothly through it. `years` is each sample's time, if there is a trend.
+    Each knot of the `day` has its own p terms, and a cell is one slot of the day in one season.
     """
 
     seasons: Array
     terms: Array
     bridges: Array
     years: Array | None
+    day: Day
 
     @classmethod
-    def constant(cls, n: int, years: Array | None) -> Self:
-        return cls(np.zeros(n, dtype=int), np.ones((n, 1)), np.ones((1, 1, 1)), years)
+    def constant(cls, n: int, years: Array | None, day: Day) -> Self:
+        return cls(np.zeros(n, dtype=int), np.ones((n, 1)), np.ones((1, 1, 1)), years, day)
 
     @classmethod
-    def monthly(cls, months: Array, years: Array | None) -> Self:
+    def monthly(cls, months: Array, years: Array | None, day: Day) -> Self:
         """A mean for each month. One without values lies on the cubic through the others."""
         own = np.eye(MONTHS)
         curvature = np.roll(own, 1, axis=0) - 2 * own + np.roll(own, -1, axis=0)
         cubic = curvature @ curvature
-        return cls(months, own[months], own[:, :, None] * cubic / cubic[0, 0], years)
+        return cls(months, own[months], own[:, :, None] * cubic / cubic[0, 0], years, day)
 
     @classmethod
-    def harmonic(cls, months: Array, phases: Array, years: Array | None) -> Self:
+    def harmonic(cls, months: Array, phases: Array, years: Array | None, day: Day) -> Self:
         """`phases` are fractions of the year. A month without values has its curvature damped."""
         middles = (np.arange(MONTHS) + 0.5) / MONTHS
         before, at, after = (_harmonics(middles + k / MONTHS) for k in (-1, 0, 1))
         curvature = before - 2 * at + after
-        return cls(months, _harmonics(phases), curvature[:, :, None] * curvature[:, None], years)
+        bridges = curvature[:, :, None] * curvature[:, None]
+        return cls(months, _harmonics(phases), bridges, years, day)
 
     def survey(self, values: Array) -> Survey:
         """The first pass, over some rows of `values` (d, n)."""
@@ -98,7 +102,8 @@ class Cycle:
         self, values: Array, known_codes: frozenset[float]
     ) -> Iterator[tuple[Array, Array, frozenset[float]]]:
         """Some rows that have values, those values in `_order`, and the codes that became gaps."""
-        step = max(_VALUES_AT_A_TIME // values.shape[1], 1)
+        unknowns = self.day.knots.size * self.terms.shape[1]
+        step = max(_VALUES_AT_A_TIME // max(values.shape[1], unknowns**2), 1)
         present = np.flatnonzero(np.isfinite(values).any(axis=1))
         for start in range(0, present.size, step):
             rows = present[start : start + step]
@@ -113,14 +118,18 @@ class Cycle:
 
     def _least_squares(self, values: Array, trust: Array) -> Array:
         """The cycle plus the trend."""
-        terms, weighted = self.terms[self._order], np.nan_to_num(values) * trust
-        counts = np.column_stack([trust[:, season].sum(axis=1) for season in self._slices])
-        lacking = np.maximum(1 - counts, 0.0)
-        normal = np.tensordot(trust, self._products, 1) + np.tensordot(lacking, self.bridges, 1)
+        weighted, normal = np.nan_to_num(values) * trust, self._bridging(trust)
+        for cell, used, terms in self._cells:
+            products = terms[:, :, None] * terms[:, None]
+            normal[:, used[:, None], used] += np.tensordot(trust[:, cell], products, 1)
 
         def cycle_of(series: Array) -> Array:
             """Of a series that has been multiplied by the trust."""
-            return np.linalg.solve(normal, (series @ terms)[:, :, None])[:, :, 0] @ terms.T
+            sums = np.zeros(normal.shape[:2])
+            for cell, used, terms in self._cells:
+                sums[:, used] += series[:, cell] @ terms
+            found = np.linalg.solve(normal, sums[:, :, None])[:, :, 0]
+            return np.hstack([found[:, used] @ terms.T for _, used, terms in self._cells])
 
         cycle = cycle_of(weighted)
         if self.years is None:
@@ -133,19 +142,48 @@ class Cycle:
         slope = ((weighted - trust * cycle) * left).sum(axis=1, keepdims=True) / spread
         return cycle + slope * (years - in_cycle)
 
+    def _bridging(self, trust: Array) -> Array:
+        """An empty season is bridged along the year, and any other empty cell along the day."""
+        counts = np.column_stack([trust[:, cell].sum(axis=1) for cell in self._slices])
+        counts = counts.reshape(len(trust), len(self.bridges), knots := self.day.knots.size)
+        lacking = np.maximum(1 - counts.sum(axis=2), 0.0)
+        bridging = np.kron(np.eye(knots), np.tensordot(lacking, self.bridges, 1))
+        if knots > 1:
+            bending = self.day.bending(np.maximum(1 - counts, 0.0) - lacking[:, :, None])
+            along_day = np.tensordot(bending, self._mean_products, (1, 0))
+            bridging += along_day.swapaxes(2, 3).reshape(bridging.shape)
+        return bridging
+
+    @cached_property
+    def _mean_products(self) -> Array:
+        own = (self.terms[self.seasons == season] for season in range(len(self.bridges)))
+        return np.array([terms.T @ terms / max(len(terms), 1) for terms in own])
+
     @cached_property
     def _order(self) -> Array:
-        return np.argsort(self.seasons, kind="stable")
+        return np.lexsort((self.day.slots, self.seasons))
 
     @cached_property
     def _slices(self) -> list[slice]:
-        ends = np.cumsum(counts := np.bincount(self.seasons, minlength=len(self.bridges)))
+        """Each cell's samples, in `_order`."""
+        shape = len(self.bridges), self.day.knots.size
+        cells = np.ravel_multi_index((self.seasons, self.day.slots), shape)
+        ends = np.cumsum(counts := np.bincount(cells, minlength=np.prod(shape)))
         return list(map(slice, ends - counts, ends))
 
     @cached_property
-    def _products(self) -> Array:
-        terms = self.terms[self._order]
-        return terms[:, :, None] * terms[:, None]
+    def _cells(self) -> list[tuple[slice, Array, Array]]:
+        """For each cell: its samples, the few unknowns that bear on them, and their terms."""
+        terms = self.day.shares[self._order, :, None] * self.terms[self._order, None]
+        terms, size = terms.reshape(len(terms), -1), self.terms.shape[1]
+        return [
+            (
+                cell,
+                (k * size + np.arange(terms.shape[1])) % (self.day.knots.size * size),
+                terms[cell],
+            )
+            for k, cell in enumerate(self._slices)
+        ]
 
 
 def _harmonics(phases: Array) -> Array:

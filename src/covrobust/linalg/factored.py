@@ -127,7 +127,7 @@ class FactoredCovariance:
         lacking = ~features & (self.noise > 0)
         if not lacking.any():
             return self.log_determinant
-        given = GivenLinks(self.sparse_precision, self._factor_pulls, lacking)
+        given = GivenLinks(self.sparse_precision, self._factor_pulls, np.where(lacking, np.inf, 0))
         of_factors = np.linalg.slogdet(given.information)[1] - np.log1p(self._whitened[2]).sum()
         return float(self.log_determinant + given.local.log_determinant + of_factors)
 
@@ -153,6 +153,13 @@ class FactoredCovariance:
         inside, outside = self._split(rows)
         return squared_norms(outside) + inside**2 @ (1 / (1 + self._whitened[2]))
 
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Σ is the covariance of Ft + A⁻¹√D e, for standard normal t and e."""
+        size = self.noise.size
+        white = rng.standard_normal((count, size + self.factor.shape[1]))
+        local = self.links.solve(white[:, :size] * np.sqrt(self.noise))
+        return local + white[:, size:] @ self.factor.T
+
     def completed(self, deviations: Array) -> Array:
         """Rows with each gap set to its conditional mean. A row with no value at all stays NaN."""
         rows = self.conditioned(deviations, with_variances=False)[0]
@@ -160,15 +167,22 @@ class FactoredCovariance:
         rows[gaps.any(axis=1) & (gaps | self.masked).all(axis=1)] = np.nan
         return rows
 
-    def conditioned(self, deviations: Array, with_variances: bool = True) -> tuple[Array, Array]:
-        """Each cell's mean and variance, given the values in its row. Masked features get 0."""
-        means = np.where(np.isnan(deviations) | self.masked, 0.0, deviations)
-        gaps = np.isnan(deviations) & (self.noise > 0)
+    def conditioned(
+        self, deviations: Array, with_variances: bool = True, errors: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Each cell's mean and variance, given the values in its row. Masked features get 0.
+
+        `errors` holds the variance of each feature's errors. The results are of the true values.
+        """
+        varies, noisy = self.noise > 0, np.greater(errors, 0)
+        means = np.where(np.isnan(deviations) | self.masked | (noisy & ~varies), 0.0, deviations)
+        gaps, noisy = np.isnan(deviations) & varies, noisy & varies
         variances = np.zeros(means.shape if with_variances else (0, 0))
-        if not gaps.any():
+        if not (gaps.any() or noisy.any()):
             return means, variances
-        dense_up_to = _MOST_LINKED_FOR_DENSE if len(self.links) else 0
-        if self.noise.size <= max(_FEATURES_PER_FACTOR * self.factor.shape[1], dense_up_to):
+        linked_up_to = _MOST_LINKED_FOR_DENSE if len(self.links) else 0
+        dense_up_to = max(_FEATURES_PER_FACTOR * self.factor.shape[1], linked_up_to)
+        if self.noise.size <= dense_up_to and not noisy.any():
             own, root = gaps.any(axis=1), np.sqrt(self.noise)
             whitened = np.where(gaps[own], np.nan, means[own] * self._whitened[0])
             whitened, spreads = condition(self._whitened_precision, whitened, with_variances)
@@ -176,23 +190,25 @@ class FactoredCovariance:
                 variances[own] = spreads * self.noise
             means[gaps] = (whitened * root)[gaps[own]]
             return means, variances
-        for alike in rows_by_pattern(gaps):
-            lacking = gaps[alike[0]]
-            cells, given = np.ix_(alike, lacking), self.given_the_rest(lacking)
+        # The last column brings in the rows that have noisy values but no gap.
+        for alike in rows_by_pattern(np.column_stack([gaps, np.full(len(gaps), noisy.any())])):
+            own_errors = np.where(gaps[alike[0]], np.inf, np.where(noisy, errors, 0.0))
+            cells, given = np.ix_(alike, own_errors > 0), self._given(own_errors)
             means[cells] = given.means(means[alike])
             if with_variances:
                 variances[cells] = given.variances()
         return means, variances
 
-    def given_the_rest(self, lacking: Array) -> Given:
-        """The distribution of the varying features in this mask, given the others."""
-        seen = np.flatnonzero(~lacking & (self.noise > 0))
+    def _given(self, errors: Array) -> Given:
+        """The distribution of the features whose `errors` are above 0. A gap's is infinite."""
+        gaps = np.isinf(errors)
+        seen = np.flatnonzero(~gaps & (self.noise > 0))
         if not len(self.links):
-            return GivenFactors(self.factor, self.noise, self._factor_pulls, lacking)
-        if seen.size <= min(_FEW_GIVEN, lacking.sum()):
-            columns = self.product(1.0 * (np.arange(lacking.size) == seen[:, None]))
-            return GivenFew(columns, self.variance, seen, lacking)
-        return GivenLinks(self.sparse_precision, self._factor_pulls, lacking)
+            return GivenFactors(self.factor, self.noise, self._factor_pulls, errors)
+        if seen.size <= min(_FEW_GIVEN, gaps.sum()):
+            columns = self.product(1.0 * (np.arange(gaps.size) == seen[:, None]))
+            return GivenFew(columns, self.variance, seen, errors)
+        return GivenLinks(self.sparse_precision, self._factor_pulls, errors)
 
     @cached_property
     def _factor_pulls(self) -> tuple[Array, Array]:

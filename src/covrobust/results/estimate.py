@@ -198,11 +198,12 @@ class CovarianceEstimate:
         hint_at_bounds(sum(negatives))
         return cleaned
 
-    def conditional(self, x: Any) -> xr.Dataset:
+    def conditional(self, x: Any, noise: Any = 0) -> xr.Dataset:
         """Each feature's Gaussian ``mean`` and ``std``, given the values in its sample of `x`.
 
-        The values are taken at face value, however wild, and come back with a ``std`` of 0. Masked
-        features and those of weight 0 tell nothing of the others, and are NaN unless given.
+        Without `noise`, the values are taken at face value, however wild, and come back with a
+        ``std`` of 0. Masked features and those of weight 0 tell nothing of the others. They are NaN
+        unless given, and then keep their value, with `noise` as its ``std``.
 
         Parameters
         ----------
@@ -211,13 +212,17 @@ class CovarianceEstimate:
             hold only a few of the features, as in ``{"AAPL": -0.1, "MSFT": -0.1}``. With several
             feature dims, a dict's keys are tuples such as ``(lat, lon)``. Batch dims and windows
             that `x` lacks each give their own answer.
+        noise : float, dict, Series, DataArray, Dataset or array
+            The standard deviation of the values' own independent errors, in the data's units: one
+            number, or one for each feature that has a value, matched by label. The results are of
+            the true values, also at those features.
 
         Returns
         -------
         Dataset
             Over all the fitted features and the other dims of `x`, in the unweighted data's units.
         """
-        return conditional(x, self._record, self._members)
+        return conditional(x, noise, self._record, self._members)
 
     def transform(self, x: Any) -> xr.DataArray:
         """The scores of the weighted `x` on the components, after subtracting `location`.
@@ -268,7 +273,13 @@ class CovarianceEstimate:
         """
         return gaussian.log_likelihood(x, self._record, self._members)
 
-    def sample(self, n: int, seed: int | np.random.Generator | None = None) -> xr.DataArray:
+    def sample(
+        self,
+        n: int,
+        seed: int | np.random.Generator | None = None,
+        given: Any = None,
+        noise: Any = 0,
+    ) -> xr.DataArray:
         """Independent Gaussian draws about `location` with `covariance`, without forming it.
 
         They are like the data before any weights: times the weights, they have that mean and
@@ -280,8 +291,13 @@ class CovarianceEstimate:
             How many, along the dim ``draw``. Each batch member or window gets its own.
         seed : int or numpy.random.Generator, optional
             The same number gives the same draws. By default each call gives new ones.
+        given : dict, Series, DataFrame, DataArray, Dataset or array, optional
+            Values for the draws to agree with, like the `x` of `conditional`, whose ``mean`` and
+            ``std`` the draws then have. Each sample gets its own. Chunked data is computed.
+        noise : float, dict, Series, DataArray, Dataset or array
+            As for `conditional`. Where it is 0, every draw equals the given value.
         """
-        return gaussian.sample(n, seed, self._record, self._members)
+        return gaussian.sample(n, seed, given, noise, self._record, self._members)
 
     def solve(self, v: Any) -> xr.DataArray:
         """Σ⁻¹v for the weighted field's Σ, without forming it. It is 0 for constant features.

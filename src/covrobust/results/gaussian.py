@@ -1,5 +1,6 @@
 """The estimate as a Gaussian distribution of the data, before any weights: draws and density."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from ..labelled.matching.alignment import apply_to_rows, as_samples
 from ..linalg.conditional import rows_by_pattern
 from ..linalg.factored import FactoredCovariance
 from ..running.memory import free_memory
-from .conditional import Predictor
+from .conditional import Predictor, map_given, over_all_features
 from .schema import Record
 
 _DRAW = "draw"
@@ -20,7 +21,9 @@ _DRAW = "draw"
 _VALUES_AT_A_TIME = 2**22
 
 
-def sample(n: int, seed: Any, record: Record, models: Sequence[FactoredCovariance]) -> xr.DataArray:
+def sample(
+    n: int, seed: Any, given: Any, noise: Any, record: Record, models: Sequence[FactoredCovariance]
+) -> xr.DataArray:
     layout, size = record.layout, record.layout.count(record.layout.feature)
     check_integer("n", n, 0)
     if isinstance(seed, numbers.Number | str):
@@ -32,27 +35,45 @@ def sample(n: int, seed: Any, record: Record, models: Sequence[FactoredCovarianc
             f"Draws need the name {_DRAW!r}, which the data already uses. Rename it before the "
             f"fit: data.rename({_DRAW}=...)."
         )
-    if (needed := 8 * len(models) * int(n) * size) > free_memory():
+    count = len(models)
+    if given is not None:
+        given = over_all_features(given, layout, "given")
+        if _DRAW in {*given.dims, *given.coords}:
+            raise ValueError(f"Draws need the name {_DRAW!r}. Use given.rename({_DRAW}=...).")
+        count *= math.prod(given.sizes[d] for d in {*given.dims} - {*layout.batch, *layout.feature})
+    elif not (np.isscalar(noise) and noise == 0):
+        raise ValueError("noise describes the errors of given values. Pass those as given=.")
+    if (needed := 8 * count * int(n) * size * (1 if given is None else 2)) > free_memory():
         raise MemoryError(
             f"{n:,} draws need {needed / 1e9:,.1f} GB of memory. Draw fewer at a time, and pass "
             "the same numpy.random.Generator as the seed of each call."
         )
-    rng, draws = np.random.default_rng(seed), np.empty((len(models), n, size))
-    step = max(_VALUES_AT_A_TIME // size, 1)
+    rng, step = np.random.default_rng(seed), max(_VALUES_AT_A_TIME // size, 1)
+    units = layout.units_attribute(1, absolute=True)
+
+    def on_rows(predictor: Predictor, rows: Array, noise: Array) -> Array:
+        draws = np.empty((len(rows) * n, size))
+        for start in range(0, len(draws), step):
+            own = np.arange(start, min(start + step, len(draws)))
+            draws[own] = predictor.draws(rows[own // n], noise, rng)
+        return draws
+
+    if given is not None:
+        # Chunks would share the generator, and take their numbers from it in any order.
+        found = map_given(on_rows, given.compute(), noise, record, models, {_DRAW: n})
+        return found.rename(layout.name).assign_attrs(units)
+    draws = np.empty((count, n, size))
     for member, model in enumerate(models):
         predictor = Predictor.of(record, models, member)
         for start in range(0, n, step):
-            # Σ = FFᵀ + A⁻¹DA⁻ᵀ is the covariance of Ft + A⁻¹√D e, for standard normal t and e.
-            white = rng.standard_normal((min(step, n - start), size + model.factor.shape[1]))
-            local = model.links.solve(white[:, :size] * np.sqrt(model.noise))
-            deviations = local + white[:, size:] @ model.factor.T
+            deviations = model.draws(min(step, n - start), rng)
             draws[member, start : start + step] = predictor.values(deviations)
     return xr.DataArray(
         draws.reshape(*layout.shape(layout.batch), n, *layout.shape(layout.feature)),
         layout.coordinates(layout.batch + layout.feature),
         (*layout.batch, _DRAW, *layout.feature),
         layout.name,
-        layout.units_attribute(1, absolute=True),
+        units,
     )
 
 
