@@ -92,16 +92,18 @@ def test_samples_at_any_time_get_a_smooth_cycle(rng, cycle, days, count):
 
 
 def test_hours_and_seasons_without_values_are_bridged(rng):
-    data = record(rng, 1095, "2h", 4)
+    data = record(rng, 1095, "2h", 5)
     hour, month = data.time.dt.hour, data.time.dt.month
     data[:, 0] = data[:, 0].where(hour % 4 == 0)
     data[:, 1] = data[:, 1].where(~month.isin([6, 7]))
     data[:, 2] = data[:, 2].where((hour % 4 == 0) | (month == 3))
     data[:, 3] = data[:, 3].where(hour == 12)
+    data[:, 4] = data[:, 4].where((hour == 12) | month.isin([6, 7, 8]))
     with pytest.warns(CovrobustWarning, match="site=3 has values only in 12h.*other hours"):
         found = robust_climatology(data, cycle=BOTH)
     errors = found - normal(data.time)
     assert max(rms(errors[:, k]) for k in range(3)) < 0.5
+    assert rms(errors[:, 4]) < 1.5  # with no daily cycle at all, it would be 3
     assert rms(errors.where(data.notnull())) < 0.15 and np.isfinite(found).all()
 
 

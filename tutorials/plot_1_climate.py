@@ -112,18 +112,37 @@ with tempfile.TemporaryDirectory() as folder:
 _ = rotated.plot(n_modes=4)
 
 # %%
-# A real month and a drawn one
-# ----------------------------
-# ``sample`` draws Gaussian fields with the estimate's covariance, for an ensemble or a Monte Carlo
-# test. A draw has the data's scales and smoothness, but is no particular month.
-draws = eofs.estimate.sample(100, seed=0)
-maps = {"Real: March 2008": faulty.sel(time="2008-03").squeeze(), "Drawn": draws.isel(draw=0)}
-figure, axes = plt.subplots(1, 2, figsize=(9, 2.6), sharey=True, layout="constrained")
-for ax, (title, field) in zip(axes, maps.items(), strict=True):
-    mesh = field.sel(longitude=slice(120, 285)).plot(ax=ax, vmax=3, center=0, add_colorbar=False)
-    ax.set(title=title, xlabel="longitude", ylabel="", facecolor="0.6")
-axes[0].set_ylabel("latitude")
-_ = figure.colorbar(mesh, ax=axes, label="anomaly [K]")
+# A field from a few noisy sites
+# ------------------------------
+# The fit set November 2008 aside, so it has not learnt that month. Suppose that ten buoys measured
+# the Pacific then, each with an error of 0.3 K. ``conditional`` gives the likeliest field and its
+# error bars, which are widest in the restless east. That mean is smoother than any real month.
+# ``sample`` draws fields that agree with the buoys and are as rough as the data, for an ensemble.
+truth = (sound - mean).sel(time="2008-11").squeeze()
+buoys = {
+    "latitude": xr.DataArray([9, 3, 15, 9, 9, 3, 15, 9, 3, 9], dims="buoy"),
+    "longitude": xr.DataArray([186, 204, 204, 222, 246, 264, 264, 288, 312, 318], dims="buoy"),
+}
+seen = xr.full_like(truth, np.nan)
+seen[buoys] = truth[buoys].variable + np.random.default_rng(0).normal(0, 0.3, 10)
+found = eofs.estimate.conditional(seen, noise=0.3)
+draw = eofs.estimate.sample(1, seed=0, given=seen, noise=0.3).squeeze()
+
+figure, axes = plt.subplots(4, figsize=(8, 6), sharex=True, layout="constrained")
+maps = {"The truth, and the buoys": truth, "The mean": found["mean"], "A draw": draw}
+for ax, (title, field) in zip(axes, maps.items(), strict=False):
+    mesh = ax.pcolormesh(sst.longitude, sst.latitude, field, cmap="RdBu_r", vmin=-2, vmax=2)
+    ax.set(title=title, ylabel="latitude", facecolor="0.6")
+axes[0].plot(truth[buoys].longitude, truth[buoys].latitude, "k^")
+figure.colorbar(mesh, ax=axes[:3], label="anomaly [K]")
+middle, bar = found["mean"][9], 1.645 * found["std"][9]
+axes[3].fill_between(sst.longitude, middle - bar, middle + bar, alpha=0.3, label="90% interval")
+axes[3].plot(sst.longitude, truth[9], "k", label="truth")
+axes[3].plot(sst.longitude, seen[9], "C1^", label="buoys")
+axes[3].set(title="Along the equator", xlim=(140, 280), xlabel="longitude", ylabel="K")
+axes[3].legend(ncols=3)
+covered = (abs(found["mean"] - truth) < 1.645 * found["std"]).where(truth.notnull())
+print(f"The 90% intervals hold {covered.mean().item():.0%} of the true values.")
 
 # %%
 # A one-point covariance map

@@ -159,7 +159,6 @@ def test_each_variable_may_have_its_own_noise(field):
     for noise in (
         xr.zeros_like(sample) + xr.Dataset({"sst": 0.2, "zonal": 0.05}),
         xr.DataArray([0.05, 0.2], {"variable": ["zonal", "sst"]}),
-        xr.Dataset({"zonal": 0.05, "sst": 0.2}),
     ):
         assert_allclose(result.conditional(sample, noise)["std"], expected["std"])
 

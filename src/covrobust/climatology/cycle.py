@@ -143,15 +143,23 @@ class Cycle:
         return cycle + slope * (years - in_cycle)
 
     def _bridging(self, trust: Array) -> Array:
-        """An empty season is bridged along the year, and any other empty cell along the day."""
+        """An empty season is bridged along the year, and any other empty cell along the day.
+
+        So far as its slot has values in other seasons, the day's shape is carried over from those.
+        """
         counts = np.column_stack([trust[:, cell].sum(axis=1) for cell in self._slices])
         counts = counts.reshape(len(trust), len(self.bridges), knots := self.day.knots.size)
         lacking = np.maximum(1 - counts.sum(axis=2), 0.0)
         bridging = np.kron(np.eye(knots), np.tensordot(lacking, self.bridges, 1))
         if knots > 1:
-            bending = self.day.bending(np.maximum(1 - counts, 0.0) - lacking[:, :, None])
-            along_day = np.tensordot(bending, self._mean_products, (1, 0))
-            bridging += along_day.swapaxes(2, 3).reshape(bridging.shape)
+            empty, shape = (
+                np.maximum(1 - counts, 0.0) - lacking[:, :, None],
+                np.eye(knots) - 1 / knots,
+            )
+            carried = empty * np.minimum(counts, 1).mean(axis=1, keepdims=True)
+            both = np.tensordot(self.day.bending(empty), self._mean_products, (1, 0))
+            both += np.tensordot(shape @ (carried[..., None] * shape), self.bridges, (1, 0))
+            bridging += both.swapaxes(2, 3).reshape(bridging.shape)
         return bridging
 
     @cached_property
