@@ -83,7 +83,7 @@ def robust_climatology(
     >>> round(robust_climatology(tas)["2000-07-01"])
     18
     """
-    cycles = list(cycle) if isinstance(cycle, tuple | list) else [] if cycle is None else [cycle]
+    cycles: Any = () if cycle is None else cycle if isinstance(cycle, tuple | list) else (cycle,)
     if not all(isinstance(name, str) and name in _PARTS for name in cycles):
         raise ValueError(
             'cycle must be "annual", "daily", ("annual", "daily"), or None for one level, not '

@@ -92,8 +92,8 @@ def map_given(
     def refuse(bad: Array, fault: str) -> None:
         if bad.any():
             raise ValueError(
-                f"noise is {fault} at {layout.describe(layout.feature, int(bad.argmax()))}. Give "
-                "each feature that has a value a standard deviation, or 0 if it is exact."
+                f"noise is {fault} at {layout.describe(layout.feature, bad.nonzero()[-1][0])}. "
+                "Give each feature that has a value a standard deviation, or 0 if it is exact."
             )
 
     def on_rows(member: int, rows: Array) -> Array:
@@ -102,7 +102,7 @@ def map_given(
         refuse(seen & np.isnan(noises[member]), "missing")
         return function(predictor, rows, np.where(seen, noises[member], 0.0))
 
-    refuse(((noises < 0) | np.isinf(noises)).any(axis=0), "negative or infinite")
+    refuse((noises < 0) | np.isinf(noises), "negative or infinite")
     sizes = sizes | {dim: layout.sizes[dim] for dim in layout.feature}
     found = apply_to_rows(given, layout, on_rows, sizes, "given", 0)
     if ignored:
