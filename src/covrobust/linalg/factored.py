@@ -193,7 +193,7 @@ class FactoredCovariance:
         # The last column brings in the rows that have noisy values but no gap.
         for alike in rows_by_pattern(np.column_stack([gaps, np.full(len(gaps), noisy.any())])):
             own_errors = np.where(gaps[alike[0]], np.inf, np.where(noisy, errors, 0.0))
-            cells, given = np.ix_(alike, np.flatnonzero(own_errors)), self._given(own_errors)
+            cells, given = np.ix_(np.array(alike), own_errors > 0), self._given(own_errors)
             means[cells] = given.means(means[alike])
             if with_variances:
                 variances[cells] = given.variances()
