@@ -10,6 +10,12 @@ missed    the percentage of bad samples that are not flagged and still wrong aft
 lost      the percentage of good samples that are flagged
 altered   the percentage of the good samples' good values that `clean` changes
 time      the fit's processor time on one thread, in thin SVDs of the same data
+
+The lasting faults are scored apart, so that the last table stays that of the first eight kinds.
+
+listed    the percentage of faults of 3σ or more that are in `outlier_periods`, with both ends
+          within a tenth of their length or one sample, in files with places
+false     the percentage of unspoilt features that have a period
 """
 
 import argparse
@@ -86,7 +92,7 @@ class Damage:
     def __init__(self, values, rng):
         self.values, self.rng, self.std = values.copy(), rng, values.std(axis=0)
         self.n, self.d = values.shape
-        self.bad_rows = np.zeros(self.n, dtype=bool)
+        self.bad_rows, self.faults = np.zeros(self.n, dtype=bool), []
 
     def _errors(self, least, most, shape=()):
         sizes = np.exp(self.rng.uniform(*np.log([least, most]), shape))
@@ -102,12 +108,36 @@ class Damage:
         hit = self.rng.random(self.values.shape) < share
         self.values += hit * self._errors(*sizes, hit.shape) * self.std
 
-    def runs(self):
-        """A few features are offset for a tenth of the time."""
-        length = self.n // 10
+    def _stretches(self, longest=0.1, to_the_end=False):
+        """In a few features, from a tenth of the time up to the `longest` share."""
         for feature in self._some(self.d, max(self.d // 30, 1)):
-            stretch = self.rng.integers(self.n - length) + np.arange(length)
-            self.values[stretch, feature] += self._errors(4, 8) * self.std[feature]
+            length = int(self.n * self.rng.uniform(0.1, longest)) if longest > 0.1 else self.n // 10
+            start = self.n - length if to_the_end else self.rng.integers(self.n - length)
+            self.faults.append((feature, start, start + length))
+            yield self.values[start : start + length, feature], self.std[feature]
+
+    def runs(self):
+        for values, std in self._stretches():
+            values += self._errors(4, 8) * std
+
+    def stuck(self):
+        for values, _ in self._stretches(0.3):
+            values[:] = values[0]
+
+    def unit_change(self):
+        """From Celsius to Fahrenheit, from inches to centimetres, or by a decimal place."""
+        for values, _ in self._stretches(0.4):
+            factor, offset = [(1.8, 32), (2.54, 0), (10, 0)][self.rng.integers(3)]
+            values[:] = factor * values + offset
+
+    def step(self):
+        for values, std in self._stretches(0.4, to_the_end=True):
+            values += self._errors(3, 8) * std
+
+    def drift(self):
+        """It grows to 3–8σ, and is then put right."""
+        for values, std in self._stretches(0.3):
+            values += self._errors(3, 8) * std * np.arange(1, values.size + 1) / values.size
 
     def rows(self):
         """In turn, a third of a sample is offset, or all of it is noisy."""
@@ -140,6 +170,13 @@ KINDS = {
     "blocks": [Damage.blocks],
     "all": [Damage.spikes, Damage.rows, functools.partial(Damage.gaps, share=0.1)],
 }
+LASTING = {
+    "stuck": [Damage.stuck],
+    "unit change": [Damage.unit_change],
+    "step": [Damage.step],
+    "drift": [Damage.drift],
+}
+ALL_KINDS = KINDS | LASTING
 
 
 def split(data):
@@ -173,11 +210,28 @@ def held_out_loss(result, held, std):
     return log_volume / d + 2.5 * np.log1p(distances / (4 * d)).mean()
 
 
+def period_scores(result, damage, truth, has_places):
+    """A drift's size is its last, and a stuck sensor's does not matter."""
+    periods, listed = result.outlier_periods, []
+    features, starts, ends = (periods[name].values for name in ("feature", "start", "end"))
+    for j, start, stop in damage.faults if has_places else []:
+        errors = (damage.values - truth)[start:stop, j] / damage.std[j]
+        is_stuck = np.ptp(damage.values[start:stop, j]) == 0 and errors.any()
+        if is_stuck or np.sqrt(np.mean(errors**2)) >= 3 or np.abs(errors[-2:]).min() >= 3:
+            off = np.maximum(np.abs(starts - start), np.abs(ends + 1 - stop))[features == j]
+            listed.append((off <= max((stop - start) / 10, 1)).any())
+    unspoilt = np.setdiff1d(np.arange(damage.d), [j for j, *_ in damage.faults])
+    return {
+        "listed": percentage(np.array(listed)),
+        "false": percentage(np.isin(unspoilt, features)),
+    }
+
+
 def trial(data, name, kind):
     training, held = split(data)
     truth, std = training.values, training.values.std(axis=0, ddof=1)
     damage = Damage(truth, np.random.default_rng([zlib.crc32(f"{name} {kind}".encode()), 0]))
-    for spoil in KINDS[kind]:
+    for spoil in ALL_KINDS[kind]:
         spoil(damage)
     spoilt, bad, is_same = (
         training.copy(data=damage.values),
@@ -198,7 +252,7 @@ def trial(data, name, kind):
         "lost": percentage(flagged[~bad]),
         "altered": percentage(errors[~bad][is_same[~bad]] > 1e-6),
         "time": seconds / svd_seconds,
-    }
+    } | period_scores(result, damage, truth, "lat" in data.coords)
 
 
 def run_trials(files, kinds):
@@ -221,8 +275,10 @@ def report(scores, earlier, each):
     if each:
         show("Each trial", {", ".join(key): row.to_dict() for key, row in scores.iterrows()})
     show("By kind", {kind: means(part) for kind, part in scores.groupby("kind", sort=False)})
-    overall = {"this run": means(scores)}
-    show("All trials", overall if earlier is None else overall | {"earlier run": means(earlier)})
+    runs = {"this run": scores} | ({} if earlier is None else {"earlier run": earlier})
+    for title, kinds in ("Lasting faults", LASTING), ("All other trials", KINDS):
+        if (some := scores.index.isin(kinds, level="kind")).any():
+            show(title, {name: means(part[some]) for name, part in runs.items()})
     if earlier is not None:
         change = (scores["loss"] - earlier["loss"]).clip(-1, 1).mean()
         print(f"\nThe loss changed by {change:+.3f}, with each trial's change capped at 1.")
@@ -234,7 +290,7 @@ def main():
     )
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
     parser.add_argument("--files", nargs="+", help="only these files, such as ostia")
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    parser.add_argument("--kinds", nargs="+", choices=ALL_KINDS, default=list(ALL_KINDS))
     parser.add_argument("--each", action="store_true", help="show every trial")
     parser.add_argument("--save", type=Path, metavar="FILE", help="keep the scores, as CSV")
     parser.add_argument("--against", type=Path, metavar="FILE", help="compare with saved scores")

@@ -81,6 +81,7 @@ def _of_rows(rows: Rows, marks: Array, limits: Limits) -> dict[str, Any]:
         "wild_value": rows.returns[wild],
         "wild_expected": rows.expected[wild],
         "wild_score": rows.scores[wild],
+        "wild_period": np.zeros(wild[0].size),
         "wild_trust": limits.trust_in(limits.wild * rows.scores[wild]),
         "n_outlier_cells": wild[0].size,
         "n_samples": int(used.sum()),

@@ -14,15 +14,10 @@ from .._support import Array
 from .reading.quantities import DIFFERENCE_UNITS
 
 # Dims that results add, with no coordinates.
-OWN_DIMS: tuple[str, ...] = (
-    "mode",
-    "solver_step",
-    "cv_step",
-    "factor_index",
-    "wild_index",
-    "link_index",
-)
-OWN_DIMS += ("around_index", "size_term")
+OWN_DIMS = (
+    "mode", "solver_step", "cv_step", "factor_index", "wild_index", "link_index", "around_index",
+    "size_term", "persistence_term",
+)  # fmt: skip
 # In a rolling result the dim "time" labels windows, and "time_of_sample" the samples they span.
 OF_SAMPLE = "_of_sample"
 

@@ -1,6 +1,7 @@
-"""The wild values as a table, under the data's own labels."""
+"""The wild values and the lasting faults as tables, under the data's own labels."""
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,11 @@ import xarray as xr
 
 from .._support import Array
 from ..labelled.layout import OF_SAMPLE, Layout
-from ..labelled.time.dates import flat_labels
+from ..labelled.time.dates import flat_labels, time_coordinate
+from ..labelled.time.order import sample_order
 from .schema import Record
+
+Labels = dict[Hashable, xr.Variable]
 
 _CELL, _WINDOW_END = "cell", "window_end"
 _COLUMNS = {"value": 1, "expected": 1, "score": 0, "trust": 0}  # with powers of the data's units
@@ -25,8 +29,52 @@ def wild_places(record: Record) -> tuple[Array, Array, Array, Array]:
 
 
 def cell_table(record: Record) -> xr.Dataset:
+    members, slots, samples, features = wild_places(record)
+    columns = {
+        name: (
+            record.fields[f"wild_{name}"][members, slots],
+            record.layout.units_attribute(power, absolute=True),
+        )
+        for name, power in _COLUMNS.items()
+    }
+    return _table(_CELL, columns, _cell_labels(record, members, samples, features))
+
+
+def period_table(record: Record) -> xr.Dataset:
     layout, (members, slots, samples, features) = record.layout, wild_places(record)
-    positions = _positions(record, members, samples, features)
+    cells = pd.DataFrame(
+        {name: record.fields[f"wild_{name}"][members, slots] for name in (*_COLUMNS, "period")}
+    ).assign(member=members, feature=features, time=sample_order(layout)[samples])
+    cells = cells.assign(offset=cells["value"] - cells["expected"])[cells["period"] > 0]
+    periods = cells.groupby(["member", "feature", "period"])
+    first, last = (
+        _cell_labels(record, members[at], samples[at], features[at])
+        for at in (x.to_numpy(int) for x in (periods["time"].idxmin(), periods["time"].idxmax()))
+    )
+    dims = layout.sample if layout.rolled is None else (layout.rolled + OF_SAMPLE,)
+    along = [str(name).removesuffix(OF_SAMPLE) for name in layout.names_along(dims)]
+    dim = "time" if "time" in along else along[0]
+    name = dim if layout.rolled is not None else time_coordinate(layout) or dim
+    if name not in first:  # a MultiIndex gives only its levels
+        name = next(level for level in along if level in first)
+    columns = {
+        "start": (first[name].data, {}),
+        "end": (last[name].data, {}),
+        "offset": (periods["offset"].mean().to_numpy(), layout.units_attribute(1)),
+        "trust": (periods["trust"].mean().to_numpy(), {}),
+    }
+    return _table("period", columns, {k: v for k, v in first.items() if k not in along})
+
+
+def _table(dim: str, columns: dict[str, tuple[Any, dict[str, str]]], labels: Labels) -> xr.Dataset:
+    for name in (dim, *columns):
+        labels = _set_apart(labels, name)
+    labels = {name: xr.Variable((dim,) * x.ndim, x.data, x.attrs) for name, x in labels.items()}
+    return xr.Dataset({name: (dim, *column) for name, column in columns.items()}, labels)
+
+
+def _cell_labels(record: Record, members: Array, samples: Array, features: Array) -> Labels:
+    layout, positions = record.layout, _positions(record, members, samples, features)
     labels = _labels_at(layout, positions)
     if (rolled := layout.rolled) is not None:
         # A value goes under its own date. Its window's date is another matter.
@@ -36,17 +84,7 @@ def cell_table(record: Record) -> xr.Dataset:
         for name in [name for name in labels if str(name).endswith(OF_SAMPLE)]:
             labels[str(name).removesuffix(OF_SAMPLE)] = labels.pop(name)
         labels = _set_apart(labels, _WINDOW_END) | {_WINDOW_END: end}
-    for name in (_CELL, *_COLUMNS):
-        labels = _set_apart(labels, name)
-    columns = {
-        name: (
-            _CELL,
-            record.fields[f"wild_{name}"][members, slots],
-            layout.units_attribute(power, absolute=True),
-        )
-        for name, power in _COLUMNS.items()
-    }
-    return xr.Dataset(columns, labels)
+    return labels
 
 
 def describe_sample(record: Record, member: int, sample: int) -> str:
@@ -84,11 +122,9 @@ def _positions(record: Record, members: Array, samples: Array, features: Array) 
     return positions
 
 
-def _labels_at(layout: Layout, positions: Mapping[str, Array]) -> dict[Hashable, xr.Variable]:
+def _labels_at(layout: Layout, positions: Mapping[str, Array]) -> Labels:
     """Every coordinate at these points. A dim without labels gives its positions."""
-    found: dict[Hashable, xr.Variable] = {
-        dim: xr.Variable(_CELL, at) for dim, at in positions.items()
-    }
+    found: Labels = {dim: xr.Variable(_CELL, at) for dim, at in positions.items()}
     for name, variable in layout.labels.variables.items():
         at = tuple(positions[str(dim)] for dim in variable.dims)
         if not at:
@@ -107,7 +143,7 @@ def _labels_at(layout: Layout, positions: Mapping[str, Array]) -> dict[Hashable,
     return found
 
 
-def _set_apart(labels: dict[Hashable, xr.Variable], name: str) -> dict[Hashable, xr.Variable]:
+def _set_apart(labels: Labels, name: str) -> Labels:
     """The labels, with a suffix on one that has a name which the table needs."""
     free = name
     while free in labels:

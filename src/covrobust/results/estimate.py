@@ -20,7 +20,7 @@ from ..storage.exporting import exportable
 from ..storage.files import load_record, save_record
 from . import gaussian, risk, summary
 from .bounds import checked_bounds, count_new_negatives, hint_at_bounds
-from .cell_table import cell_table
+from .cell_table import cell_table, period_table
 from .conditional import conditional
 from .diagnostics import Diagnostics, read_diagnostics
 from .patching import patched
@@ -135,6 +135,16 @@ class CovarianceEstimate:
         of these names gets the suffix ``_label``.
         """
         return cell_table(self._record)
+
+    @property
+    def outlier_periods(self) -> xr.Dataset:
+        """The lasting faults, such as a stuck or shifted sensor, along the dim ``period``.
+
+        The feature's labels are coordinates. ``start`` and ``end`` are the labels of the first and
+        the last sample, ``offset`` is the mean of the values less what was expected, and ``trust``
+        is their mean trust. Each of the values is also in `outlier_cells`.
+        """
+        return period_table(self._record)
 
     @property
     def lambda1(self) -> Any:

@@ -44,7 +44,9 @@ def mend(cleaned: Cleaned, places: Places | None, settings: Settings) -> Mended:
         cleaned.data.shape[1],
     )
     # Where most of a row is wrong, no value of it is the culprit.
-    whole = (rows.trust == 0) & (np.bincount(doubted.rows, minlength=rows.trust.size) > d / 2)
+    whole = (rows.trust == 0) & (
+        np.bincount(doubted.rows, minlength=rows.trust.size) > max(d / 2, 1)
+    )
     doubted = doubted[~whole[doubted.rows]]
     counted = doubted[rows.trust[doubted.rows] > 0]
     given = with_cells(cleaned.data, counted.rows, counted.columns, np.nan)
@@ -53,7 +55,7 @@ def mend(cleaned: Cleaned, places: Places | None, settings: Settings) -> Mended:
         # With no scatter among the rest, nothing can be said to lie far out.
         whole_data = mend(cleaned, places, replace(settings, refit=False, cells=False))
         return replace(whole_data, rows=RowVerdict(np.ones(whole.size), np.zeros(whole.size)))
-    limits = found.limits if settings.cells else Limits.none(d)
+    limits = found.limits if settings.cells else Limits.none(d, found.limits.persistence)
     filled = _filled(prepared, found, rows.trust > 0)
     return Mended(rows, doubted, limits, found.distance, found.converged, prepared, filled)
 

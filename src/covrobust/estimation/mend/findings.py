@@ -25,8 +25,18 @@ class Mends:
     values: Any
 
     @classmethod
-    def of(cls, look: Look, trust: Array, scores: Array | None, outcome: Outcome) -> "Mends":
-        """Of the values that lack `trust`, which may be more than the look gives them."""
+    def of(
+        cls,
+        look: Look,
+        trust: Array,
+        scores: Array | None,
+        outcome: Outcome,
+        places: Array | None = None,
+    ) -> "Mends":
+        """Of the values that lack `trust`, which may be more than the look gives them.
+
+        Samples other than the loop's own have `places` among those.
+        """
         from scipy import sparse
 
         units, shape = outcome.table.units, look.given.shape[::-1]
@@ -39,15 +49,19 @@ class Mends:
             return cls(Cells.joined([]), values)
         seen = look.known[j, i] > 0
         j, i = j[seen], i[seen]
-        trust, errors = trust[j, i], look.errors[j, i]
+        trust, errors = (
+            trust[j, i],
+            look.errors[j, i] - (outcome.foretold[j, i] if places is None else 0),
+        )
         ratios = np.minimum(
             scores[j, i] / outcome.yardstick.curve.cutoff,
-            np.abs(errors) / outcome.yardstick.gauge.spread[j] / np.mean(HARMLESS),
+            np.abs(look.errors[j, i]) / outcome.yardstick.gauge.spread[j] / np.mean(HARMLESS),
         )
         # A run or a neighbour may have had the last word, and a score of 1 is a trust of a half.
         ratios = np.where(trust < 0.5, np.maximum(ratios, 1.5 - trust), np.minimum(ratios, 1))
         expected = units.restored(look.given[j, i] - errors, j)
-        return cls(Cells(i, units.order[j], ratios, trust, expected), values)
+        period = outcome.periods.numbers(j, i if places is None else places[i])
+        return cls(Cells(i, units.order[j], ratios, trust, expected, period), values)
 
     def placed(self, rows: Array, columns: Array, shape: tuple[int, ...]) -> "Mends":
         """Within a larger matrix, of which these were the `rows` and `columns`."""

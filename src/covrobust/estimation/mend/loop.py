@@ -9,9 +9,11 @@ from ..places import Places
 from ..prepare.samples import Samples
 from .look import Look
 from .model import Model, fit_model
+from .periods import Periods, find_periods
 from .rows import RowVerdict
+from .serial import Persistence, steps_between
 from .table import Table, start
-from .values import Yardstick, judge_values
+from .values import Yardstick, judge_values, sudden_trust
 
 # Rounds go on while the noise of the features with gaps falls. Its logarithm, times the share of
 # gaps, has settled under the first figure, and has failed to above the second.
@@ -23,13 +25,19 @@ _IN_FULL = 0.85
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The last model and look. Without a `yardstick` and `scores`, the values were not judged."""
+    """The last model and look. Without a `yardstick` and `scores`, the values were not judged.
+
+    `foretold` is the part of each error that the samples before and after it suggest.
+    """
 
     table: Table
     model: Model
     look: Look
     yardstick: Yardstick | None
     scores: Array | None
+    periods: Periods
+    persistence: Persistence
+    foretold: Array
     converged: bool
     varies: Array  # a feature that is constant where it is trusted is filled with that constant
 
@@ -46,13 +54,14 @@ def run_loop(
     table, look, rows = start(data, samples, places, seed, known_rows)
     look = look if judging else Look.unexplained(look.given, look.known, look.known)
     model, yardstick, scores, kept, pulls = None, None, None, table.kept, np.ones(rows.size)
+    periods = Periods.none(rows.size)
     for count in range(1, _MOST_ROUNDS + 1):
         model = fit_model(look, rows, pulls, table, model)
         look = look.conditioned(model.by_fold, model.mean)
         progress = _progress(model, look, kept)
         is_last = count == _MOST_ROUNDS or (count > 1 and progress < _SETTLED)
         if judging and (count == 1 or is_last):
-            look, scores, yardstick = _judge(look, model, table, kept)
+            look, scores, yardstick, periods = _judge(look, model, table, kept)
         if is_last:
             break
         if known_rows is None:
@@ -61,17 +70,50 @@ def run_loop(
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
+    look, *in_time = _in_time(look, model, table, kept, yardstick)
     varies = np.abs(look.trust * look.given).max(axis=1) > 0
-    return Outcome(table, model, look, yardstick, scores, progress < _UNSETTLED, varies)
+    return Outcome(
+        table, model, look, yardstick, scores, periods, *in_time, progress < _UNSETTLED, varies
+    )
 
 
-def _judge(look: Look, model: Model, table: Table, kept: Array) -> tuple[Look, Array, Yardstick]:
+def _counted(look: Look, table: Table, kept: Array) -> Array:
+    return look.known * (ramp(kept, 0.25, 0.75) * table.loud)
+
+
+def _judge(
+    look: Look, model: Model, table: Table, kept: Array
+) -> tuple[Look, Array, Yardstick, Periods]:
     """Set the suspects free, look again, and give each value its trust."""
-    counted = look.known * (ramp(kept, 0.25, 0.75) * table.loud)
-    gauge = table.gauge(look, counted)
+    gauge = table.gauge(look, counted := _counted(look, table, kept))
     look = look.conditioned(model.by_fold, model.mean, gauge.without_suspects(look))
     trust, scores, yardstick = judge_values(look, counted, gauge)
-    return look.conditioned(model.by_fold, model.mean, trust), scores, yardstick
+    periods = find_periods(look, scores, counted, gauge)
+    return (
+        look.conditioned(model.by_fold, model.mean, periods.applied(trust)),
+        scores,
+        yardstick,
+        periods,
+    )
+
+
+def _in_time(
+    look: Look, model: Model, table: Table, kept: Array, yardstick: Yardstick | None
+) -> tuple[Look, Persistence, Array]:
+    """Measure how the errors persist, and judge the values once more by what that leaves."""
+    series = (
+        look.errors,
+        look.given - look.errors,
+        look.trust * kept,
+        steps_between(table.samples.times),
+    )
+    persistence = Persistence.of(*series)
+    foretold, left = persistence.foretold(*series)
+    if yardstick is not None and left.min() < 1:
+        sudden, counted = (look.errors - foretold) * look.known, _counted(look, table, kept)
+        trust = np.minimum(look.trust, sudden_trust(look, sudden, left, counted, yardstick))
+        look = look.conditioned(model.by_fold, model.mean, trust)
+    return look, persistence, foretold
 
 
 def _progress(model: Model, look: Look, rows: Array) -> float:

@@ -53,13 +53,14 @@ class Limits:
     error_scale: Array
     around: Array
     size_weights: Array
+    persistence: Array
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Limits":
         units, yardstick, d = outcome.table.units, outcome.yardstick, len(outcome.look.given)
+        persistence = outcome.persistence.terms[:, back := np.argsort(units.order)]
         if yardstick is None:
-            return cls.none(d)
-        back = np.argsort(units.order)
+            return cls.none(d, persistence)
         sureness = np.mean([model.diagonal[:, 0] for _, model in outcome.model.by_fold], axis=0)
         return cls(
             np.full(d, yardstick.curve.cutoff),
@@ -68,19 +69,28 @@ class Limits:
             (yardstick.gauge.scale * np.sqrt(sureness))[back],
             1.0 * units.order[yardstick.gauge.around.nearest[back]].T,
             yardstick.weights,
+            persistence,
         )
 
     @classmethod
-    def none(cls, d: int) -> "Limits":
-        blank = np.full(d, np.nan)
-        return cls(blank, blank, blank, blank, np.zeros((0, d)), np.zeros(0))
+    def none(cls, d: int, persistence: Array | None = None) -> "Limits":
+        blank, empty = np.full(d, np.nan), np.zeros((0, d))
+        return cls(
+            blank,
+            blank,
+            blank,
+            blank,
+            empty,
+            np.zeros(0),
+            empty if persistence is None else persistence,
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Limits"], tiles: Sequence[Array]) -> "Limits":
         """Of tiles with these columns."""
         back = np.argsort(np.concatenate(tiles))
-        names = ("wild_cutoff", "least_wild_error", "median", "error_scale")
-        by_column = {k: np.concatenate([getattr(x, k) for x in parts])[back] for k in names}
+        names = ("wild_cutoff", "least_wild_error", "median", "error_scale", "persistence")
+        by_column = {k: np.hstack([getattr(x, k) for x in parts])[..., back] for k in names}
         around = [tile[x.around.astype(int)] for x, tile in zip(parts, tiles, strict=True)]
         weights = np.mean([part.size_weights for part in parts], axis=0)
         return cls(**by_column, around=1.0 * np.hstack(around)[:, back], size_weights=weights)
@@ -100,12 +110,13 @@ class Limits:
             spread(self.error_scale),
             spread(np.flatnonzero(varying)[self.around.astype(int)]),
             self.size_weights,
+            spread(self.persistence),
         )
 
     def wild(self, covariance: FactoredCovariance, location: Array, rows: Array) -> Array:
         """Which values of these rows (n, d) are wild, under a finished estimate."""
         wild, varies = np.zeros(rows.shape, dtype=bool), np.flatnonzero(covariance.variance > 0)
-        if varies.size < 2 or np.isnan(self.wild_cutoff[varies]).all():
+        if not varies.size or np.isnan(self.wild_cutoff[varies]).all():
             return wild
         std, is_stored = np.sqrt(covariance.variance[varies]), not np.isnan(self.median).all()
         unit = self.least_wild_error[varies] / np.mean(HARMLESS)

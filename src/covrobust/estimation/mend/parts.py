@@ -26,6 +26,8 @@ from .rows import RowVerdict
 
 # Single values are not judged among fewer samples.
 _FEWEST_SAMPLES = 10
+# A subsample is drawn in runs of this many samples, which show how the errors persist.
+_IN_A_ROW = 6
 # A tile holds about this many values, in no fewer and no more features than these.
 _VALUES_IN_A_TILE = 2**19
 _TILE_WIDTHS = (512, 2048)
@@ -67,7 +69,7 @@ def find(data: Blocks, samples: Samples, places: Places | None, settings: Settin
     count = _tile_count(n, d)
     if data.axis == 1 and count > 1:
         return _by_tiles(data, samples, places, settings, count)
-    rows, chosen = samples.weighted_subsample(settings.seed)
+    rows, chosen = samples.weighted_subsample(settings.seed, in_a_row=_IN_A_ROW)
     if rows.size == n:
         return _whole(samples, places, settings, None, data.load())
     return _from_subsample(data, samples, places, settings, rows[chosen.order], chosen)
@@ -78,7 +80,7 @@ def _outcome(
 ) -> Outcome:
     """Even where values are to stay as they are, a wild one must not spread into the gaps."""
     wanted = settings.cells or bool(np.isnan(ordered).any())
-    judging = wanted and len(ordered) >= _FEWEST_SAMPLES and ordered.shape[1] > 1
+    judging = wanted and len(ordered) >= _FEWEST_SAMPLES
     return run_loop(ordered, samples.select(samples.order), places, judging, settings.seed, rows)
 
 
@@ -147,11 +149,17 @@ def _from_subsample(
     """The loop runs on these `rows`, and then each row is judged by the model of its own time."""
     outcome = _outcome(data.take(rows), chosen, places, settings, None)
     trust = _trust_as_used(outcome.look, outcome, outcome.table.samples, settings)
-    starts = [samples.times[rows[fold.start]] for fold, _ in outcome.model.by_fold[1:]]
-    folds = np.searchsorted(starts, samples.times, side="right")
-    bare = replace(outcome, look=Look.unexplained(*np.zeros((3, data.shape[1], 0))), scores=None)
+    # Each row takes the fold and the periods of the chosen one that is nearest in time.
+    ranks = np.argsort(samples.order)
+    nearest = np.searchsorted((ranks[rows[1:]] + ranks[rows[:-1]]) / 2, ranks)
+    empty = np.zeros((data.shape[1], 0))
+    bare = replace(outcome, look=Look.unexplained(empty, empty, empty), scores=None, foretold=empty)
     judge = functools.partial(_judge_rows, bare, settings, data.shape)
-    per_row = folds, np.arange(folds.size), *([] if samples.vouched is None else [samples.vouched])
+    per_row = (
+        nearest,
+        np.arange(nearest.size),
+        *([] if samples.vouched is None else [samples.vouched]),
+    )
     mends, sums = zip(*data.map_strips(judge, per_row), strict=True)
     order, whole = samples.order, np.concatenate(sums, axis=-1, dtype=float)
     # A row outside the subsample counts as kept if those of its distance were.
@@ -173,13 +181,13 @@ def _judge_rows(
     settings: Settings,
     shape: tuple[int, int],
     block: Array,
-    folds: Array,
+    places: Array,
     numbers: Array,
     vouched: Array | None = None,
 ) -> tuple[Mends, Array]:
     """The block's mends, and its `Look.row_sums`."""
-    order, mean, scores = np.argsort(folds, kind="stable"), outcome.model.mean, None
-    edges = np.searchsorted(folds[order], np.arange(len(outcome.model.by_fold) + 1))
+    order, mean, scores = np.argsort(places, kind="stable"), outcome.model.mean, None
+    edges = np.searchsorted(places[order], [0, *(fold.stop for fold, _ in outcome.model.by_fold)])
     stretches = zip(edges[:-1], edges[1:], outcome.model.by_fold, strict=True)
     models = [(slice(start, stop), model) for start, stop, (_, model) in stretches if stop > start]
     look = outcome.table.units.look_at(block[order])
@@ -187,8 +195,9 @@ def _judge_rows(
         look = look.conditioned(models, mean)
     else:
         look, scores = judge_unseen(look, models, mean, outcome.yardstick)
-    trust = _trust_as_used(look, outcome, Samples(folds, vouched=vouched).select(order), settings)
-    mends = Mends.of(look, trust, scores, outcome)
+        look = look.conditioned(models, mean, outcome.periods.applied(look.trust, places[order]))
+    trust = _trust_as_used(look, outcome, Samples(places, vouched=vouched).select(order), settings)
+    mends = Mends.of(look, trust, scores, outcome, places[order])
     sums = _row_sums(look, trust, models, outcome, settings)[..., np.argsort(order)]
     return mends.placed(numbers[order], np.arange(shape[1]), shape), sums.astype(np.float32)
 

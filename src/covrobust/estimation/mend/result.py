@@ -18,19 +18,22 @@ _VALUES_AT_A_TIME = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Some cells: where each is, its score over its cut-off, its trust, and what was expected."""
+    """Some cells: where each is, its score over its cut-off, its trust, what was expected, and
+    which of its feature's lasting faults it belongs to, from 1, or else 0.
+    """
 
     rows: Array
     columns: Array
     scores: Array
     trust: Array
     expected: Array
+    period: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Cells"]) -> "Cells":
         """In C order."""
         if not parts:
-            return cls(np.zeros(0, dtype=int), np.zeros(0, dtype=int), *np.zeros((3, 0)))
+            return cls(np.zeros(0, dtype=int), np.zeros(0, dtype=int), *np.zeros((4, 0)))
         cells = cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
         return cells[np.lexsort((cells.columns, cells.rows))]
 

@@ -52,14 +52,15 @@ class RowVerdict:
     def of(cls, sums: Array, kept: Array, seasons: Array | None) -> "RowVerdict":
         """From `Look.row_sums`, in the order of time: by the worse of distance and plain size.
 
-        A sample answers for its doubted values only if they are more than chance would give it.
+        A sample answers for its doubted values only if they are more than chance would give it,
+        or all that it has.
         Those that the start has not `kept` do not shape the tail, and no spell excuses them.
         """
         trusted, doubted, trust, ratios = sums[0], sums[3], [], []
         usual = np.minimum(doubted, 2 * median(doubted))
         usual = usual.mean() + _BY_CHANCE * np.sqrt(usual.mean()) + 1
         crowded = ramp((doubted - usual) / np.maximum(trusted + doubted, 1), *_CROWDED)
-        counts, sizes, squares = sums[:3] + crowded * sums[3:6]
+        counts, sizes, squares = sums[:3] + np.maximum(crowded, 1 - trusted) * sums[3:6]
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
         one = np.minimum(sums[6] / (squares + 1e-300), 1)
         own = np.sqrt(1 - one * ramp(one, *_ONE_VALUE))

@@ -31,8 +31,6 @@ _LEAST_EXPECTED = 0.1
 _OF_LEVEL = 0.9
 # A Gaussian's σ over its mean size, so that scores are in σ.
 _SIGMA = 1.2533
-# A run of errors shows in the median of this many.
-_RUN = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +98,26 @@ class Yardstick:
 
 def judge_values(look: Look, counted: Array, gauge: Gauge) -> tuple[Array, Array, Yardstick]:
     """As `Yardstick.judge`, by a yardstick that is fitted to the values that are `counted`."""
-    errors = look.errors / gauge.scale[:, None]
-    signs = gauge.signs(look, sizes := np.abs(errors))
+    signs = gauge.signs(look, sizes := np.abs(look.errors) / gauge.scale[:, None])
     scores = _scored(sizes, signs, weights := _size_weights(sizes, counted * look.trust, signs))
     curve = TrustCurve.of(count_scores(scores, counted), _IN_SIGMAS)
-    trust = np.minimum(curve(scores), _lasting_trust(errors, look.known, counted, _TAIL))
-    return gauge.revised(look, trust, sizes), scores, Yardstick(gauge, weights, curve)
+    return gauge.revised(look, curve(scores), sizes), scores, Yardstick(gauge, weights, curve)
+
+
+def sudden_trust(
+    look: Look, sudden: Array, left: Array, counted: Array, yardstick: Yardstick
+) -> Array:
+    """By the `sudden` part of each error, which the samples before and after do not foretell, and
+    which has the share `left` of the variance.
+    """
+    gauge = yardstick.gauge
+    sizes = np.abs(sudden) / (gauge.scale[:, None] * np.sqrt(left))
+    scores = _scored(sizes, gauge.signs(look, sizes), yardstick.weights)
+    trust = TrustCurve.of(count_scores(scores, counted), _IN_SIGMAS)(scores)
+    # A spike also makes the values before and after it look sudden.
+    beside = np.pad(sizes * look.trust, ((0, 0), (1, 1)))
+    blame = ramp(sizes / (np.maximum(beside[:, :-2], beside[:, 2:]) + 1e-9), *_BLAMED)
+    return gauge.revised(replace(look, errors=sudden), 1 - (1 - trust) * blame, sizes)
 
 
 def first_trust(look: Look, counted: Array, around: Around | None) -> Array:
@@ -115,8 +127,7 @@ def first_trust(look: Look, counted: Array, around: Around | None) -> Array:
     if around is not None:
         signs.append(around.mean(np.minimum(sizes, MOST_VOLATILE)))
     scores = _scored(sizes, signs, _size_weights(sizes, counted, signs))
-    trust = TrustCurve.of(count_scores(scores, counted), _BOLD)(scores)
-    return look.known * np.minimum(trust, _lasting_trust(look.given, look.known, counted, _BOLD))
+    return look.known * TrustCurve.of(count_scores(scores, counted), _BOLD)(scores)
 
 
 def _size_weights(sizes: Array, counted: Array, signs: list[Array]) -> Array:
@@ -149,19 +160,3 @@ def _scored(sizes: Array, signs: list[Array], weights: Array) -> Array:
         expected += weight * sign
     np.maximum(expected, _OF_LEVEL * signs[0], out=expected)
     return np.divide(sizes, expected, out=expected)
-
-
-def _lasting_trust(errors: Array, known: Array, counted: Array, tail: Tail) -> Array:
-    """Of values in a run of large errors of one sign. The `errors` are in their usual size."""
-    from scipy.ndimage import median_filter
-
-    plain = errors * counted
-    plain /= clipped_means(np.abs(plain), counted, 1).clip(0.3)
-    plain /= clipped_means(np.abs(plain), known, 0).clip(1)
-    padded = np.pad(plain, ((0, 0), (0, _RUN // 2)))
-    lasting = median_filter(padded.ravel(), _RUN, mode="constant").reshape(padded.shape)
-    lasting = lasting[:, : errors.shape[1]]
-    trust = TrustCurve.of(count_scores(sizes := np.abs(lasting), counted), tail)(sizes)
-    doubted = trust < 1
-    trust[doubted] = 1 - (1 - trust[doubted]) * ramp(plain[doubted] / lasting[doubted], 0.35, 0.65)
-    return trust

@@ -77,19 +77,23 @@ class Samples:
         return np.sort(np.random.default_rng(seed).choice(self.order, size, replace=False))
 
     def weighted_subsample(
-        self, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS
+        self, seed: int, size: int = MOST_SAMPLES_FOR_ALL_PAIRS, in_a_row: int = 1
     ) -> tuple[Array, "Samples"]:
-        """Rows drawn so as to favour heavy ones, and the weights that they stand for.
+        """Rows drawn so as to favour heavy ones, and the weights that they stand for. So many
+        `in_a_row` share their luck.
 
         See Duffield, Lund and Thorup, *Priority Sampling for Estimation of Arbitrary Subset Sums*.
         """
-        if self.weights is None or self.times.size <= size:
+        if (n := self.times.size) <= size or (self.weights is None and in_a_row == 1):
             rows = self.subsample(seed, size)
             return rows, self.select(rows)
-        priorities = self.weights.copy()
-        priorities[self.order] /= 1 - np.random.default_rng(seed).random(self.times.size)
-        ranked = np.argsort(-priorities)
+        luck = np.random.default_rng(seed).random(-(-n // in_a_row)).repeat(in_a_row)[:n]
+        priorities = np.ones(n) if self.weights is None else self.weights.copy()
+        priorities[self.order] /= 1 - luck
+        ranked = self.order[np.argsort(-priorities[self.order], kind="stable")]
         rows = np.sort(ranked[:size])
+        if self.weights is None:
+            return rows, self.select(rows)
         weights = np.fmax(self.weights[rows], priorities[ranked[size]])
         return rows, replace(self.select(rows), weights=weights, untrusted=None)
 

@@ -25,7 +25,7 @@ from .staleness import find_stale
 _LISTS = (
     "eigenvalues", "history", "cv_lambda1", "cv_loss", "link_feature", "link_neighbour",
     "link_weight", "wild_sample", "wild_feature", "wild_value", "wild_expected", "wild_score",
-    "wild_trust",
+    "wild_trust", "wild_period",
 )  # fmt: skip
 _COUNTS = (
     "rank", "n_iter", "n_samples", "n_set_aside", "n_features", "n_constant_features", "n_imputed",
@@ -122,6 +122,7 @@ def report(raw: Blocks, stages: Stages) -> Fit:
         wild_expected=cells.expected,
         wild_score=cells.scores,
         wild_trust=cells.trust,
+        wild_period=cells.period,
         **vars(mended.limits.over_all(cleaned.varying, cleaned.weights)),
         held_out_distance=mended.held_out_distance,
         fingerprint=fingerprints(raw) if settings.cells else fields["fingerprint"],

@@ -38,4 +38,6 @@ def _coded(raw: Blocks, stages: Stages, rows: Array, columns: Array) -> Cells:
     errors = np.abs(read_cells(raw, rows, columns) * cleaned.weights[columns] - expected)
     cutoffs = np.fmin(mended.limits.wild_cutoff[j], _USUAL_CUTOFF)
     scores = np.maximum(errors / np.sqrt(stages.factors.variance[j]) / cutoffs, 1)
-    return Cells(i, j, scores, np.zeros(i.size), expected / cleaned.weights[columns])
+    return Cells(
+        i, j, scores, np.zeros(i.size), expected / cleaned.weights[columns], np.zeros(i.size)
+    )
