@@ -45,6 +45,19 @@ class Predictor:
     def values(self, deviations: Array) -> Array:
         return (deviations + self.location) / np.where(self.known, self.weights, np.nan)
 
+    @property
+    def error_variance(self) -> Array:
+        """Of each deviation, given all the others."""
+        precision, variance = self.model.precision_diagonal, self.model.variance
+        return variance / np.maximum(precision * variance, 1.0)
+
+    def left_out(self, deviations: Array) -> Array:
+        """Each one as the rest of its filled row predicts it. NaN where no value tells anything."""
+        filled, gaps = self.model.conditioned(deviations, False)[0], np.isnan(deviations)
+        predicted = filled - ~gaps * self.model.solve(filled) * self.error_variance
+        predicted[(gaps | (self.model.noise == 0)).all(axis=1)] = np.nan
+        return predicted
+
     def moments(self, rows: Array, noise: Array) -> Array:
         """(count, 2, d): the true values' means and standard deviations."""
         errors, kept = (noise * self.weights) ** 2, self._at_face_value(rows, noise)

@@ -172,12 +172,13 @@ class CovarianceEstimate:
         return Plots(self._record)
 
     def clean(self, x: Any, bounds: tuple[float | None, float | None] | None = None) -> Any:
-        """`x` with its gaps and wild values replaced by what each sample's other values imply.
+        """`x` with its gaps and wild values replaced by what the other values imply.
 
-        In the fitted samples, the wild values are those of `outlier_cells`. Other samples are
-        judged by the fit's cut-offs, unless it had ``cells=False``. Masked features, those of
-        weight 0, and samples with no value at all stay as they are. `conditional` gives the error
-        bars.
+        Those are the values of the same sample, and where the fit's errors persist, of the samples
+        before and after it. In the fitted samples, the wild values are those of `outlier_cells`.
+        Other samples are judged by the fit's cut-offs, unless it had ``cells=False``. Masked
+        features and those of weight 0 stay as they are, and so does a sample with no value, unless
+        those around it tell of it. `conditional` and `clean_record` give error bars.
 
         Parameters
         ----------

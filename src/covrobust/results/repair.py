@@ -26,9 +26,11 @@ from ..linalg.factored import FactoredCovariance
 from .bounds import UNBOUNDED, Bounds
 from .conditional import Predictor
 from .schema import Record
+from .timeline import TRAITS, Timeline, traits
 
 _NO_MEMBER = -1
-# Where no value is replaced, one predicts in full up to the first of these many σ, which a Gaussian
+_PLANE, _TRAIT = "_plane", "_trait"
+# A value that stays predicts others in full up to the first of these many σ, which a Gaussian
 # passes once in 10⁹, and not at all beyond the second.
 _FADING = (6.0, 12.0)
 
@@ -44,55 +46,112 @@ class Repairer:
         layout = self.record.layout
         added = [d for d in layout.feature if d not in x.dims and layout.count(layout.feature) == 1]
         full = x.expand_dims(added)
-        columns = _fitted_columns(full, layout)
+        columns, members = _fitted_columns(full, layout), _members_for(full, layout)
         sizes = {dim: full.sizes[dim] for dim in layout.feature}
+        persists = (self.record.fields["persistence"][:, :1] > 0).any() and not _windows_dim(layout)
+        timeline = Timeline.of(full, layout) if persists else None
+        planes = {} if timeline is None else {_PLANE: 3}
 
-        def on_rows(member: int, rows: Array) -> Array:
-            patch = np.full(rows.shape, np.nan)
+        def on_rows(code: int, rows: Array) -> Array:
+            member, is_listed = divmod(code, 2)
+            found = np.full((len(rows), *planes.values(), rows.shape[1]), np.nan)
             if member != _NO_MEMBER:
-                patch[:, columns] = self.replacements(member, rows.take(columns, axis=1))
-            return patch
+                find = self._planes if planes else self.replacements
+                found[..., columns] = find(member, rows.take(columns, axis=1), bool(is_listed))
+            return found
 
         own = replace(layout, sizes=layout.sizes | sizes, labels=full.coords.to_dataset())
-        patch = apply_to_rows(full, own, on_rows, sizes, "patch", 0, _members_for(full, layout))
+        codes = 2 * members + self._at_listed_times(full)
+        patch = apply_to_rows(full, own, on_rows, planes | sizes, "patch", 0, codes)
+        if timeline is not None:
+            table = np.full((len(self.models), TRAITS, math.prod(sizes.values())), np.nan)
+            for k, terms in enumerate(self.record.fields["persistence"]):
+                table[k][:, columns] = traits(self._predictor(k), terms)
+            table = table.reshape(*table.shape[:2], *sizes.values())
+            by_member = xr.Variable((_PLANE, _TRAIT, *sizes), table)[members.variable]
+            series = [full.variable, *(patch.variable.isel({_PLANE: k}) for k in range(3))]
+            filled = timeline.patch(series, by_member, _TRAIT).clip(*self.bounds)
+            patch = full.copy(data=filled.transpose(*full.dims).data)
         return patch.squeeze(added).transpose(*x.dims)
 
-    def replacements(self, member: int, rows: Array) -> Array:
-        """As `patch`, for rows of the fit's flat features."""
-        predictor, patch = (
-            Predictor.of(self.record, self.models, member),
-            np.full(rows.shape, np.nan),
-        )
+    def replacements(self, member: int, rows: Array, is_listed: bool = True) -> Array:
+        """As `patch`, for rows of the fit's flat features, each by itself."""
+        predictor, patch = self._predictor(member), np.full(rows.shape, np.nan)
         if not predictor.known.any():
             return patch
-        deviations, model = predictor.deviations(rows), predictor.model
-        gaps = np.isnan(deviations)
-        wild = self._wild(member, rows, deviations)
-        wanted = (gaps | wild) & predictor.known & ~gaps.all(axis=1, keepdims=True)
+        given, wanted = self._given(member, rows, is_listed)
         if (touched := wanted.any(axis=1)).any():
-            given = np.where(wild, np.nan, deviations)[touched]
-            if np.isnan(self.record.fields["fingerprint"][member]).all():
-                # No value is replaced, as the fit did not look for wild ones. Nor may one spread.
-                given = _tamed(given, np.sqrt(model.variance))
-            values = predictor.values(model.conditioned(given, with_variances=False)[0])
-            patch[touched] = np.where(wanted[touched], values.clip(*self.bounds), np.nan)
+            means = predictor.model.conditioned(self._harmless(member, given[touched]), False)[0]
+            values = predictor.values(means).clip(*self.bounds)
+            patch[touched] = np.where(wanted[touched], values, np.nan)
         return patch
 
-    def _wild(self, member: int, rows: Array, deviations: Array) -> Array:
+    def _planes(self, member: int, rows: Array, is_listed: bool) -> Array:
+        """(count, 3, d): each value's prediction from its row, how far it may speak for the
+        samples around it, and whether it is to be replaced.
+        """
+        predictor, fields = self._predictor(member), self.record.fields
+        if not predictor.known.any():
+            return np.full((len(rows), 3, rows.shape[1]), np.nan)
+        given, wanted = self._given(member, rows, is_listed)
+        predicted = predictor.left_out(self._harmless(member, given))
+        sizes = np.fmax(
+            np.abs(given - predicted) / np.sqrt(predictor.error_variance + 1e-300),
+            np.abs(predicted) / np.sqrt(predictor.model.variance + 1e-300),
+        )
+        sound = 1 - ramp(sizes, *_FADING)
+        if (aside := fields["fingerprint"][member, fields["trust"][member] < 0.5]).size:
+            sound[np.isin(fingerprints(MemoryBlocks(rows)), aside)] = 0
+        return np.stack([predictor.values(predicted), sound, wanted], axis=1)
+
+    def _predictor(self, member: int) -> Predictor:
+        return Predictor.of(self.record, self.models, member)
+
+    def _given(self, member: int, rows: Array, is_listed: bool) -> tuple[Array, Array]:
+        """The deviations that stay, and which values their rows replace."""
+        predictor = self._predictor(member)
+        gaps = np.isnan(deviations := predictor.deviations(rows))
+        wild = self._wild(member, rows, deviations, is_listed)
+        deviations[wild] = np.nan
+        return deviations, (gaps | wild) & predictor.known & ~gaps.all(axis=1, keepdims=True)
+
+    def _harmless(self, member: int, given: Array) -> Array:
+        """If the fit did not look for wild values, none is replaced. Nor may one spread."""
+        if np.isnan(self.record.fields["fingerprint"][member]).all():
+            return _tamed(given, np.sqrt(self.models[member].variance))
+        return given
+
+    def _at_listed_times(self, x: xr.DataArray) -> xr.Variable:
+        """Which samples of `x` the verdicts that are not `shared` hold for."""
+        layout, fields = self.record.layout, self.record.fields
+        if _windows_dim(layout) or not fields["persistence"].size:
+            return xr.Variable((), True)
+        verdicts = pd.concat(map(self._verdicts, range(len(self.models))))
+        samples = verdicts["sample"][~verdicts["shared"]].to_numpy()
+        if not samples.size:
+            return xr.Variable((), True)
+        timeline = Timeline.of(x, layout, by_position=True)
+        return xr.Variable((), False) if timeline is None else timeline.holds(samples)
+
+    def _verdicts(self, member: int) -> pd.DataFrame:
+        """The listed values. Equal rows may not have `shared` a verdict, since time has a say."""
+        fields = {name: values[member] for name, values in self.record.fields.items()}
+        listed = ~np.isnan(fields["wild_sample"])
+        samples, marks = fields["wild_sample"][listed].astype(int), np.sort(fields["fingerprint"])
+        mark, column = fields["fingerprint"][samples], fields["wild_feature"][listed].astype(int)
+        rows = np.searchsorted(marks, mark, "right") - np.searchsorted(marks, mark)
+        _, alike, count = np.unique(mark + 1j * column, return_inverse=True, return_counts=True)
+        table = {"mark": mark, "column": column, "value": fields["wild_value"][listed]}
+        return pd.DataFrame(table | {"sample": samples, "shared": count[alike] == rows})
+
+    def _wild(self, member: int, rows: Array, deviations: Array, is_listed: bool) -> Array:
         """The fit's verdict on the rows that it judged, and a fresh one on the others."""
         fields = {name: values[member] for name, values in self.record.fields.items()}
         wild = np.zeros(rows.shape, dtype=bool)
         if np.isnan(fields["fingerprint"]).all():  # the fit did not look for wild values
             return wild
-        marks = fingerprints(MemoryBlocks(rows))
-        listed = ~np.isnan(fields["wild_sample"])
-        verdicts = pd.DataFrame(
-            {
-                "mark": fields["fingerprint"][fields["wild_sample"][listed].astype(int)],
-                "column": fields["wild_feature"][listed].astype(int),
-                "value": fields["wild_value"][listed],
-            }
-        ).drop_duplicates()
+        marks, verdicts = fingerprints(MemoryBlocks(rows)), self._verdicts(member)
+        verdicts = verdicts[verdicts["shared"] | is_listed].drop(columns="sample").drop_duplicates()
         found = verdicts.merge(pd.DataFrame({"mark": marks, "row": np.arange(marks.size)}))
         i, j = found["row"].to_numpy(), found["column"].to_numpy()
         same = rows[i, j] == found["value"].to_numpy()  # different rows can share a fingerprint

@@ -77,6 +77,17 @@ class Persistence:
         terms[:, some] = memory, *weights.T, left.clip(1e-6, 1)
         return cls(terms)
 
+    @classmethod
+    def plain(cls, series: Array, trust: Array, steps: Array) -> "Persistence":
+        """An autoregression of order one for each of the centred `series`, from itself alone."""
+        linked = (trust[:, 1:] * trust[:, :-1]) * (steps[1:] == 1)
+        now, last = series[:, 1:], series[:, :-1]
+        lagged = 2 * np.vecdot(now * last, linked) / (np.vecdot(now**2 + last**2, linked) + 1e-300)
+        say = ramp(lagged - (linked.sum(axis=1) + 1e-9) ** -0.5, *_PERSISTENT)
+        memory = np.minimum(say * lagged, _LONGEST_MEMORY)
+        terms = [memory + memory**3, memory, 0 * memory, 0 * memory, 1 - memory**2]
+        return cls(np.array(terms) / (1 + memory**2))
+
     def foretold(
         self, errors: Array, predicted: Array, trust: Array, steps: Array
     ) -> tuple[Array, Array]:
