@@ -6,7 +6,7 @@ from types import ModuleType as _ModuleType
 from . import simulate, solvers, theory
 from ._support import ConvergenceWarning, CovrobustWarning
 from .api import estimate_covariance, rolling_covariance
-from .climatology import robust_climatology
+from .climatology import clean_record, robust_climatology
 from .compare import compare_solvers
 from .eofs import EOFs, robust_eofs
 from .forecasting import Backtest, Forecast, forecast_covariance
@@ -29,6 +29,7 @@ __all__ = [
     "Diagnostics",
     "EOFs",
     "Forecast",
+    "clean_record",
     "compare_solvers",
     "estimate_covariance",
     "forecast_covariance",

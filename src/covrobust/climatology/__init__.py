@@ -1,5 +1,6 @@
-"""Each feature's seasonal mean, unmoved by wild values."""
+"""Each feature's seasonal mean, unmoved by wild values, and the checked record that it leads to."""
 
 from .api import robust_climatology
+from .record import clean_record
 
-__all__ = ["robust_climatology"]
+__all__ = ["clean_record", "robust_climatology"]

@@ -40,7 +40,7 @@ def robust_climatology(
     """Find the mean to subtract: each feature's seasonal cycle, unmoved by wild values.
 
     On clean data it is the plain mean, also of skewed data such as rain. ``data - mean`` is the
-    anomalies, and ``estimate.clean(data - mean) + mean`` the checked and filled record.
+    anomalies. `clean_record` goes on from those to a checked and filled record.
 
     Parameters
     ----------
@@ -83,13 +83,7 @@ def robust_climatology(
     >>> round(robust_climatology(tas)["2000-07-01"])
     18
     """
-    cycles: Any = () if cycle is None else cycle if isinstance(cycle, tuple | list) else (cycle,)
-    if not all(isinstance(name, str) and name in _PARTS for name in cycles):
-        raise ValueError(
-            'cycle must be "annual", "daily", ("annual", "daily"), or None for one level, not '
-            f"{cycle!r}."
-        )
-    check_flag("trend", trend)
+    cycles = checked_cycles(cycle, trend)
     notes: list[str] = []
 
     def mean_of(part: Any, dim: str | Iterable[str] | None) -> Any:
@@ -101,13 +95,8 @@ def robust_climatology(
             # A table may come back with another name or order for its rows.
             dims = tuple(str(name) for name in given.dims if name not in layout.feature)
             own = Layout.of(given, dims, ())
-            means = _means(given, dims, model := _model(own, cycles, trend, notes))
-            if "annual" in cycles:
-                means = _with_reach_checked(means, given, own, "annual", model.seasons)
-            if "daily" in cycles:
-                hours = sample_dates(own, "").ticks % TICKS_PER_DAY * HOURS // TICKS_PER_DAY
-                means = _with_reach_checked(means, given, own, "daily", hours)
-            return means
+            model = cycle_model(own, cycles, trend, notes)
+            return with_reach_checked(_means(given, dims, model), given, own, cycles, model)
 
         return patched(part, layout, find)
 
@@ -122,23 +111,37 @@ def robust_climatology(
     return means
 
 
+def checked_cycles(cycle: Any, trend: bool) -> Sequence[str]:
+    cycles = () if cycle is None else cycle if isinstance(cycle, tuple | list) else (cycle,)
+    if not all(isinstance(name, str) and name in _PARTS for name in cycles):
+        raise ValueError(
+            'cycle must be "annual", "daily", ("annual", "daily"), or None for one level, not '
+            f"{cycle!r}."
+        )
+    check_flag("trend", trend)
+    return cycles
+
+
 def _fitted_variables(data: xr.Dataset, sample: tuple[str, ...], notes: list[str]) -> list[Any]:
     used = data_variables(data, sample)
-    skipped = ", ".join(str(name) for name in data.data_vars if name not in used)
+    skipped = [str(name) for name in data.data_vars if name not in used]
     if not used:
         raise ValueError(
-            f"The Dataset has no numeric variable along {sample}; it holds {skipped or 'none'}. "
-            "Pass the variable to use, or another dim."
+            f"The Dataset has no numeric variable along {sample}; it holds "
+            f"{', '.join(skipped) or 'none'}. Pass the variable to use, or another dim."
         )
-    if skipped:
-        notes.append(
-            f"The climatology leaves out {skipped}, which are bounds or other helpers, are not "
-            "numeric, or lack the sample dims. Select the variables to use to silence this."
-        )
+    notes += left_out_note(skipped)
     return used
 
 
-def _model(layout: Layout, cycles: Sequence[str], trend: bool, notes: list[str]) -> Cycle:
+def left_out_note(skipped: Sequence[str]) -> list[str]:
+    return [
+        f"The climatology leaves out {', '.join(skipped)}, which are bounds or other helpers, are "
+        "not numeric, or lack the sample dims. Select the variables to use to silence this."
+    ] * bool(skipped)
+
+
+def cycle_model(layout: Layout, cycles: Sequence[str], trend: bool, notes: list[str]) -> Cycle:
     dims, count = ", ".join(layout.sample), layout.count(layout.sample)
     if not count:
         raise ValueError(f"The data has no samples along {dims}. Check how it was selected.")
@@ -162,6 +165,17 @@ def _model(layout: Layout, cycles: Sequence[str], trend: bool, notes: list[str])
     if seasons.is_monthly:
         return Cycle.monthly(seasons.months, times, day)
     return Cycle.harmonic(seasons.months, seasons.phases, times, day)
+
+
+def with_reach_checked(
+    means: xr.DataArray, data: xr.DataArray, layout: Layout, cycles: Sequence[str], model: Cycle
+) -> xr.DataArray:
+    if "annual" in cycles:
+        means = _with_reach_checked(means, data, layout, "annual", model.seasons)
+    if "daily" in cycles:
+        hours = sample_dates(layout, "").ticks % TICKS_PER_DAY * HOURS // TICKS_PER_DAY
+        means = _with_reach_checked(means, data, layout, "daily", hours)
+    return means
 
 
 def _with_reach_checked(

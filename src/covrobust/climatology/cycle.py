@@ -78,6 +78,10 @@ class Cycle:
         bridges = curvature[:, :, None] * curvature[:, None]
         return cls(months, _harmonics(phases), bridges, years, day)
 
+    @property
+    def unknowns(self) -> int:
+        return self.day.knots.size * self.terms.shape[1]
+
     def survey(self, values: Array) -> Survey:
         """The first pass, over some rows of `values` (d, n)."""
         return Survey.pooled(
@@ -95,52 +99,66 @@ class Cycle:
             if self.years is None:  # harmonics would dip below 0 in a season without snow
                 trusted = np.nan_to_num(block - centre) * trust
                 found = found.clip(trusted.min(axis=1)[:, None], trusted.max(axis=1)[:, None])
-            means[np.ix_(rows, self._order)] = centre + found
+            means[np.ix_(rows, self.order)] = centre + found
         return means
 
     def _blocks(
         self, values: Array, known_codes: frozenset[float]
     ) -> Iterator[tuple[Array, Array, frozenset[float]]]:
-        """Some rows that have values, those values in `_order`, and the codes that became gaps."""
-        unknowns = self.day.knots.size * self.terms.shape[1]
-        step = max(_VALUES_AT_A_TIME // max(values.shape[1], unknowns**2), 1)
+        """Some rows that have values, those values in `order`, and the codes that became gaps."""
+        step = max(_VALUES_AT_A_TIME // max(values.shape[1], self.unknowns**2), 1)
         present = np.flatnonzero(np.isfinite(values).any(axis=1))
         for start in range(0, present.size, step):
             rows = present[start : start + step]
-            block = values[np.ix_(rows, self._order)].astype(float)
+            block = values[np.ix_(rows, self.order)].astype(float)
             block[~np.isfinite(block)] = np.nan
             codes = blank_codes(block, known_codes)
             yield rows, block, frozenset(codes)
 
     def _scores(self, block: Array) -> Array:
-        times = None if self.years is None else self.years[self._order]
+        times = None if self.years is None else self.years[self.order]
         return seasonal_scores(block, self._slices, times)
 
     def _least_squares(self, values: Array, trust: Array) -> Array:
         """The cycle plus the trend."""
-        weighted, normal = np.nan_to_num(values) * trust, self._bridging(trust)
-        for cell, used, terms in self._cells:
-            products = terms[:, :, None] * terms[:, None]
-            normal[:, used[:, None], used] += np.tensordot(trust[:, cell], products, 1)
+        weighted, normal = np.nan_to_num(values) * trust, self.information(trust)
 
         def cycle_of(series: Array) -> Array:
             """Of a series that has been multiplied by the trust."""
-            sums = np.zeros(normal.shape[:2])
-            for cell, used, terms in self._cells:
-                sums[:, used] += series[:, cell] @ terms
-            found = np.linalg.solve(normal, sums[:, :, None])[:, :, 0]
-            return np.hstack([found[:, used] @ terms.T for _, used, terms in self._cells])
+            return self.curves(np.linalg.solve(normal, self.sums(series)[:, :, None])[:, :, 0])
 
         cycle = cycle_of(weighted)
         if self.years is None:
             return cycle
         # The slope is that on what the cycle leaves of time (Frisch and Waugh, *Partial time
         # regressions as compared with individual trends*).
-        years = _within_reach(self.years[self._order], ~np.isnan(values))
+        years = _within_reach(self.years[self.order], ~np.isnan(values))
         left = years - (in_cycle := cycle_of(years * trust))
         spread = (trust * (left**2 + _LEAST_YEARS**2)).sum(axis=1, keepdims=True)
         slope = ((weighted - trust * cycle) * left).sum(axis=1, keepdims=True) / spread
         return cycle + slope * (years - in_cycle)
+
+    def information(self, trust: Array, bridged: float = 1.0) -> Array:
+        """Each row's normal equations. Here and below, samples are in `order`."""
+        normal = bridged * self._bridging(trust)
+        for cell, used, terms in self._cells:
+            products = terms[:, :, None] * terms[:, None]
+            normal[:, used[:, None], used] += np.tensordot(trust[:, cell], products, 1)
+        return normal
+
+    def sums(self, series: Array) -> Array:
+        sums = np.zeros((len(series), self.unknowns))
+        for cell, used, terms in self._cells:
+            sums[:, used] += series[:, cell] @ terms
+        return sums
+
+    def curves(self, coefficients: Array) -> Array:
+        return np.hstack([coefficients[:, used] @ terms.T for _, used, terms in self._cells])
+
+    def variances(self, covariances: Array) -> Array:
+        """Of the `curves`, from those of their coefficients."""
+        parts = ((covariances[:, used[:, None], used], terms) for _, used, terms in self._cells)
+        return np.hstack([np.vecdot(terms @ own, terms) for own, terms in parts])
 
     def _bridging(self, trust: Array) -> Array:
         """An empty season is bridged along the year, and any other empty cell along the day.
@@ -168,12 +186,12 @@ class Cycle:
         return np.array([terms.T @ terms / max(len(terms), 1) for terms in own])
 
     @cached_property
-    def _order(self) -> Array:
+    def order(self) -> Array:
         return np.lexsort((self.day.slots, self.seasons))
 
     @cached_property
     def _slices(self) -> list[slice]:
-        """Each cell's samples, in `_order`."""
+        """Each cell's samples, in `order`."""
         shape = len(self.bridges), self.day.knots.size
         cells = np.ravel_multi_index((self.seasons, self.day.slots), shape)
         ends = np.cumsum(counts := np.bincount(cells, minlength=np.prod(shape)))
@@ -182,7 +200,7 @@ class Cycle:
     @cached_property
     def _cells(self) -> list[tuple[slice, Array, Array]]:
         """For each cell: its samples, the few unknowns that bear on them, and their terms."""
-        terms = self.day.shares[self._order, :, None] * self.terms[self._order, None]
+        terms = self.day.shares[self.order, :, None] * self.terms[self.order, None]
         terms, size = terms.reshape(len(terms), -1), self.terms.shape[1]
         return [
             (

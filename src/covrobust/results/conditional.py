@@ -19,6 +19,8 @@ from ..linalg.factored import FactoredCovariance
 from .schema import Record
 
 _MOMENT = "_moment"
+# Noise with this share of an error's variance changes no prediction, and is well above rounding.
+_SLIGHT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,18 @@ class Predictor:
         predicted = filled - ~gaps * self.model.solve(filled) * self.error_variance
         predicted[(gaps | (self.model.noise == 0)).all(axis=1)] = np.nan
         return predicted
+
+    def left_out_moments(self, deviations: Array) -> tuple[Array, Array]:
+        """Each one's mean and variance, given only the other values that its row has.
+
+        They follow from how far the others would move a value that had a little noise.
+        """
+        gaps, errors = np.isnan(deviations), _SLIGHT * np.nan_to_num(self.error_variance)
+        means, variances = self.model.conditioned(deviations, errors=errors)
+        moved = np.where(gaps, 1.0, 1 - variances / (errors + 1e-300)).clip(1e-300)
+        means = np.where(gaps, means, deviations + (means - deviations) / moved)
+        means[(gaps | (self.model.noise == 0)).all(axis=1)] = np.nan
+        return means, variances / moved
 
     def moments(self, rows: Array, noise: Array) -> Array:
         """(count, 2, d): the true values' means and standard deviations."""

@@ -95,11 +95,7 @@ class Repairer:
             return np.full((len(rows), 3, rows.shape[1]), np.nan)
         given, wanted = self._given(member, rows, is_listed)
         predicted = predictor.left_out(self._harmless(member, given))
-        sizes = np.fmax(
-            np.abs(given - predicted) / np.sqrt(predictor.error_variance + 1e-300),
-            np.abs(predicted) / np.sqrt(predictor.model.variance + 1e-300),
-        )
-        sound = 1 - ramp(sizes, *_FADING)
+        sound = soundness(predictor, given, predicted)
         if (aside := fields["fingerprint"][member, fields["trust"][member] < 0.5]).size:
             sound[np.isin(fingerprints(MemoryBlocks(rows)), aside)] = 0
         return np.stack([predictor.values(predicted), sound, wanted], axis=1)
@@ -163,6 +159,13 @@ class Repairer:
             location = fields["location"]
             wild[new] = limits.wild(self.models[member], location, deviations[new] + location)
         return wild
+
+
+def soundness(predictor: Predictor, given: Array, predicted: Array) -> Array:
+    """From 1 to 0 as a deviation's error or its prediction grows gross."""
+    errors = np.abs(given - predicted) / np.sqrt(predictor.error_variance + 1e-300)
+    sizes = np.abs(predicted) / np.sqrt(predictor.model.variance + 1e-300)
+    return 1 - ramp(np.fmax(errors, sizes), *_FADING)
 
 
 def _tamed(deviations: Array, std: Array) -> Array:

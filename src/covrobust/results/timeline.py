@@ -61,6 +61,11 @@ class Timeline:
         times, fitted = sample_order(own).reshape(own.shape(along)), sample_order(fit)
         return cls(xr.Variable(along, times), fitted, usual_step(fitted) if alike else None)
 
+    @classmethod
+    def fitted_to(cls, fit: Layout) -> Self:
+        """That of the fit's own flat samples."""
+        return cls(xr.Variable("sample", times := sample_order(fit)), times, None)
+
     def holds(self, samples: Array) -> xr.Variable:
         """Where the times are those of these fitted samples."""
         return self.times.copy(data=np.isin(self.times.values, self.fitted[samples]))
