@@ -4,7 +4,7 @@ Arrays are features × samples, in the order of time.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from ..._support import Array, ramp
 from ..prepare.scaling import medians
 from ..trust import Tail, TrustCurve, count_scores
 from .look import Look
+from .neighbours import Around
 from .serial import carried
+from .sizes import clipped_means
 from .values import HARMLESS, Gauge
 
-_TAIL = Tail(top=0.08, shapes=(-0.05, 0.1), least_step=0.3, least_top=1.7, reach=0.15)
+_TAIL = Tail(top=0.2, shapes=(0.02, 0.02), least_step=0.2, least_top=1.28, reach=0.4)
+_BOLD, _BOLD_HARM = _TAIL, 0.7
 # A period has at least this many values.
 _SHORTEST = 4
 # As a stretch passes these shares of its feature's values, it is the rule and no fault.
@@ -24,7 +27,10 @@ _LONGEST = (0.5, 0.45)
 # usual. Gaussian ones then have the third as their σ.
 _QUIETEST, _LOUDEST, _LOG_SPREAD = 0.5, 12.0, 0.45
 # The spread of a feature's windows is drawn towards that of the shorter ones, as by so many.
-_LIKE_SHORTER = 8
+_LIKE_SHORTER = 16
+# Errors that follow neither a level nor the prediction may be a volatile spell, and must be this
+# many times larger to do harm.
+_MERELY_LOUD = 4.0
 # Successive values are tied as their difference falls through these shares of the mean one.
 _TIED = (3e-3, 1e-3)
 # A run of ties is stuck as it passes these multiples of the usual one, which is at least the last.
@@ -58,10 +64,36 @@ class Periods:
 
 
 def find_periods(look: Look, scores: Array, counted: Array, gauge: Gauge) -> Periods:
-    trust = _stuck(look, gauge)
+    return _scanned(look, scores, counted, gauge, _TAIL, _stuck(look, gauge))
+
+
+def first_periods(
+    look: Look, expected: Array, counted: Array, around: Around | None, unit: Array
+) -> Periods:
+    """Before there is a model, which would learn them. Each feature is regressed on the middle of
+    those around it, or of all, by their changes, since a lasting fault hardly affects those.
+    """
+    given, d = look.given, len(look.given)
+    if around is None:
+        middle = medians(given)[None] * (d > 2)
+    else:
+        near = (given * unit[:, None])[around.nearest.T] / unit[:, None]
+        middle = (near.sum(axis=0) - near.max(axis=0) - near.min(axis=0)) / max(len(near) - 2, 1)
+    own, theirs = np.diff(given), np.diff(middle)
+    weights = counted[:, 1:] * counted[:, :-1] / (1 + np.abs(own) + np.abs(theirs)) ** 2
+    slopes = np.vecdot(own * weights, theirs) / (np.vecdot(theirs * weights, theirs) + 1e-9)
+    errors = np.where(look.known > 0, given - slopes[:, None] * middle, np.nan)
+    errors = np.nan_to_num(errors - medians(errors.T)[:, None])
+    scores = np.abs(errors) / expected
+    scores /= clipped_means(scores, counted, 1) + 1e-3
+    gauge = Gauge(np.full(d, _BOLD_HARM), 1 / unit, around or Around.evenly(np.arange(d)[:, None]))
+    return _scanned(replace(look, errors=errors), scores, counted, gauge, _BOLD, np.ones(given.shape))
+
+
+def _scanned(look: Look, scores: Array, counted: Array, gauge: Gauge, tail: Tail, trust: Array) -> Periods:
     if scores.shape[1] >= _SHORTEST / _LONGEST[0]:
         logs, taken = _log_sizes(scores, counted), np.zeros(scores.shape, dtype=bool)
-        for j, start, stop, doubt in _far_windows(logs, counted):
+        for j, start, stop, doubt in _far_windows(logs, counted, tail):
             if not taken[j, start:stop].any():
                 own = _with_ends(logs[j], look.errors[j], counted[j], start, stop)
                 taken[j, start:stop] = taken[j, own] = True
@@ -82,7 +114,7 @@ def _log_sizes(scores: Array, counted: Array) -> Array:
     return np.minimum(logs - np.nan_to_num(medians(means.T))[:, None], np.log(_LOUDEST))
 
 
-def _far_windows(logs: Array, counted: Array) -> Iterator[tuple[int, int, int, float]]:
+def _far_windows(logs: Array, counted: Array, tail: Tail) -> Iterator[tuple[int, int, int, float]]:
     """The feature, ends and doubt of each window with large errors, from the furthest out.
 
     Windows double in length, and overlap by half. Their means are in units of how much successive
@@ -95,13 +127,13 @@ def _far_windows(logs: Array, counted: Array) -> Iterator[tuple[int, int, int, f
         sizes = counts[:, 1:] + counts[:, :-1]
         means, filled = (sums[:, 1:] + sums[:, :-1]) / np.sqrt(sizes + 1e-9), sizes / (2 * half)
         pairs = np.minimum(filled[:, 2:], filled[:, :-2])
-        changes = np.minimum(np.abs(means[:, 2:] - means[:, :-2]), 4 * spread) * np.sqrt(np.pi) / 2
+        changes = np.minimum(np.abs(means[:, 2:] - means[:, :-2]), 3 * spread) * np.sqrt(np.pi) / 2
         own = np.vecdot(changes, pairs)[:, None] + _LIKE_SHORTER * spread
         spread = np.maximum(spread, own / (pairs.sum(axis=1, keepdims=True) + _LIKE_SHORTER))
         found.append((half, means / spread, filled))
         half, sums, counts = 2 * half, _blocks(sums, 2), _blocks(counts, 2)
     counts = sum(count_scores(np.abs(scores), filled) for _, scores, filled in found)
-    curve, far = TrustCurve.of(counts, _TAIL), []
+    curve, far = TrustCurve.of(counts, tail), []
     for half, scores, _ in found:
         j, k = np.nonzero(scores > curve.onset)
         far += zip(-scores[j, k], j, k * half, (k + 2) * half, 1 - curve(scores[j, k]), strict=True)
@@ -129,14 +161,19 @@ def _with_ends(logs: Array, errors: Array, counted: Array, start: int, stop: int
 
 
 def _fault(look: Look, gauge: Gauge, counted: Array, j: int, own: slice) -> float:
-    """From 0 to 1: whether the stretch is long enough, does harm, and is not a neighbour's fault."""
+    """From 0 to 1: whether the stretch is long enough, does harm, and is no neighbour's fault."""
     samples = own.start + np.flatnonzero(counted[j, own])
     count, share = counted[j, own].sum(), look.known[j, own].sum() / look.known[j].sum()
     if count <= _SHORTEST - 1:
         return 0.0
-    sizes, around = np.abs(look.errors[j, samples]), gauge.around.nearest[j]
+    errors, around = look.errors[j, samples], gauge.around.nearest[j]
+    sizes = np.minimum(np.abs(errors), 2 * np.quantile(np.abs(errors), 0.7))
+    terms = np.array([np.ones(sizes.size), look.given[j, samples] - errors]).T
+    clipped = np.sign(errors) * sizes
+    scatter = np.sum((clipped - terms @ np.linalg.lstsq(terms, clipped)[0]) ** 2) / (sizes.size - 2)
+    harm = np.sqrt(max(np.mean(sizes**2) - scatter, 0) + scatter / _MERELY_LOUD**2)
     # The longer a fault, the more it has raised the feature's σ.
-    harm = np.quantile(sizes, 0.7) / gauge.spread[j] / max(1 - 1.5 * share, 0.25)
+    harm /= gauge.spread[j] * max(1 - 1.5 * share, 0.25)
     others = np.abs(look.errors[around, own] * look.trust[around, own]) @ counted[j, own]
     worst = np.max(others / gauge.scale[around] * (gauge.around.shares[j] > 0), initial=1e-9)
     freed = 1 - look.trust[j, samples].mean()

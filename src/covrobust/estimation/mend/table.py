@@ -12,6 +12,7 @@ from ..prepare.scaling import medians
 from .cores import outlyingness
 from .look import Look
 from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Around, Graph, correlated
+from .periods import first_periods
 from .rows import apart, for_season, season_levels
 from .sizes import GROSS, feature_scales
 from .values import Gauge, first_trust
@@ -108,7 +109,9 @@ def start(
         rows *= np.min([ramp(x, *_IN_CORE) for x in scores[1:]], axis=0)
     units, placed = _in_order(units, look, kept, places)
     look = units.look_at(data)
-    trust = first_trust(look, look.known * kept * loud, placed.around if placed else None)
+    counted, around = look.known * kept * loud, placed.around if placed else None
+    trust, expected = first_trust(look, counted, around)
+    trust = first_periods(look, expected, counted, around, units.unit).applied(trust)
     table = Table(units, correlated(look.given, trust * kept, placed), samples, kept, loud, seed)
     return table, Look.unexplained(look.given, look.known, trust), rows
 

@@ -120,14 +120,16 @@ def sudden_trust(
     return gauge.revised(replace(look, errors=sudden), 1 - (1 - trust) * blame, sizes)
 
 
-def first_trust(look: Look, counted: Array, around: Around | None) -> Array:
-    """From the values' own sizes, beside those of their samples and of the places around."""
+def first_trust(look: Look, counted: Array, around: Around | None) -> tuple[Array, Array]:
+    """From the values' own sizes, beside those of their samples and of the places around. Also the
+    sizes to expect.
+    """
     sizes = np.abs(look.given)
     signs = [np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)]
     if around is not None:
         signs.append(around.mean(np.minimum(sizes, MOST_VOLATILE)))
-    scores = _scored(sizes, signs, _size_weights(sizes, counted, signs))
-    return look.known * TrustCurve.of(count_scores(scores, counted), _BOLD)(scores)
+    scores = sizes / (expected := _expected(signs, _size_weights(sizes, counted, signs), sizes.shape))
+    return look.known * TrustCurve.of(count_scores(scores, counted), _BOLD)(scores), expected
 
 
 def _size_weights(sizes: Array, counted: Array, signs: list[Array]) -> Array:
@@ -155,8 +157,11 @@ def _size_weights(sizes: Array, counted: Array, signs: list[Array]) -> Array:
 
 
 def _scored(sizes: Array, signs: list[Array], weights: Array) -> Array:
-    expected = np.full(sizes.shape, weights[0])
+    return sizes / _expected(signs, weights, sizes.shape)
+
+
+def _expected(signs: list[Array], weights: Array, shape: tuple[int, ...]) -> Array:
+    expected = np.full(shape, weights[0])
     for weight, sign in zip(weights[1:], signs, strict=True):
         expected += weight * sign
-    np.maximum(expected, _OF_LEVEL * signs[0], out=expected)
-    return np.divide(sizes, expected, out=expected)
+    return np.maximum(expected, _OF_LEVEL * signs[0], out=expected)
