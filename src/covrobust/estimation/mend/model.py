@@ -71,8 +71,11 @@ def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model |
     # Without draws, a value would seem well predicted by gaps that were filled from it. They are
     # made smaller by the last round's gain, which the next is likely to repeat.
     if last is not None:
+        # A draw turns with its sample's wild values, so that the data's sign changes nothing.
+        signs = np.sign(np.einsum("ji,ji->i", 1 - look.trust, look.given))
+        signs[look.known.min(axis=0) == 0] = 1
         for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds):
-            centred[:, own] += np.minimum(last.gain, 1)[:, None] * errors
+            centred[:, own] += np.minimum(last.gain, 1)[:, None] * signs[own] * errors
     centred *= pulls
     last = last or Model([], mean, *np.ones((3, len(mean))))
     sizes = np.abs(centred)

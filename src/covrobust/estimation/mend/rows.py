@@ -22,8 +22,8 @@ _ONE_VALUE = (0.5, 0.8)
 # At least this share of the samples are taken to be clean.
 _CLEAN = 0.55
 # A gap in the logarithms of the scores is clear if it is as wide as the upper half of those below
-# it, and at least this wide.
-_LEAST_GAP = np.log(2)
+# it, and at least this factor times one plus the share above it.
+_LEAST_GAP = 2.0
 _CLEAR = (0.85, 1.0)
 # Among this many samples, chance leaves gaps that are twice as wide.
 _A_HANDFUL = 8
@@ -117,7 +117,8 @@ def apart(scores: Array) -> Array:
     ordered, width = np.sort(logs), 1 + int(_STRAGGLERS * n)
     last = np.arange(max(int(_CLEAN * n) - 1, n // 2), n - width)
     below, above = ordered[last], ordered[last + width]
-    needed = np.maximum(below - ordered[last // 2], _LEAST_GAP) * (1 + (_A_HANDFUL / n) ** 2)
+    least = np.log(_LEAST_GAP * (2 - last / n))
+    needed = np.maximum(below - ordered[last // 2], least) * (1 + (_A_HANDFUL / n) ** 2)
     clear = ramp((above - below) / needed, *_CLEAR)
     found = np.zeros(n)
     # A gap matters only if it is clearer than all before it.
