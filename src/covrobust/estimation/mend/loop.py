@@ -87,8 +87,8 @@ def _judge(
     """Set the suspects free, look again, and give each value its trust."""
     gauge = table.gauge(look, counted := _counted(look, table, kept))
     look = look.conditioned(model.by_fold, model.mean, gauge.without_suspects(look))
-    trust, scores, yardstick = judge_values(look, counted, gauge)
-    periods = find_periods(look, scores, counted, gauge)
+    trust, expected, yardstick = judge_values(look, counted, gauge)
+    periods, scores = find_periods(look, expected, counted, gauge), np.abs(look.errors) / expected
     return (
         look.conditioned(model.by_fold, model.mean, periods.applied(trust)),
         scores,

@@ -97,11 +97,15 @@ class Yardstick:
 
 
 def judge_values(look: Look, counted: Array, gauge: Gauge) -> tuple[Array, Array, Yardstick]:
-    """As `Yardstick.judge`, by a yardstick that is fitted to the values that are `counted`."""
+    """The values' new trust and their errors' expected sizes, by a yardstick that is fitted to
+    those that are `counted`.
+    """
     signs = gauge.signs(look, sizes := np.abs(look.errors) / gauge.scale[:, None])
-    scores = _scored(sizes, signs, weights := _size_weights(sizes, counted * look.trust, signs))
+    weights = _size_weights(sizes, counted * look.trust, signs)
+    scores = sizes / (expected := _expected(signs, weights, sizes.shape))
     curve = TrustCurve.of(count_scores(scores, counted), _IN_SIGMAS)
-    return gauge.revised(look, curve(scores), sizes), scores, Yardstick(gauge, weights, curve)
+    expected *= gauge.scale[:, None]
+    return gauge.revised(look, curve(scores), sizes), expected, Yardstick(gauge, weights, curve)
 
 
 def sudden_trust(
