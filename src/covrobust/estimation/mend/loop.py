@@ -51,17 +51,16 @@ def run_loop(
     known_rows: Array | None = None,
 ) -> Outcome:
     """For samples × features in the order of time. `known_rows` settles the samples' trust."""
-    table, look, rows = start(data, samples, places, seed, known_rows)
+    table, look, rows, periods = start(data, samples, places, seed, known_rows)
     look = look if judging else Look.unexplained(look.given, look.known, look.known)
     model, yardstick, scores, kept, pulls = None, None, None, table.kept, np.ones(rows.size)
-    periods = Periods.none(rows.size)
     for count in range(1, _MOST_ROUNDS + 1):
         model = fit_model(look, rows, pulls, table, model)
         look = look.conditioned(model.by_fold, model.mean)
         progress = _progress(model, look, kept)
         is_last = count == _MOST_ROUNDS or (count > 1 and progress < _SETTLED)
         if judging and (count == 1 or is_last):
-            look, scores, yardstick, periods = _judge(look, model, table, kept)
+            look, scores, yardstick, periods = _judge(look, model, table, kept, periods)
         if is_last:
             break
         if known_rows is None:
@@ -82,13 +81,18 @@ def _counted(look: Look, table: Table, kept: Array) -> Array:
 
 
 def _judge(
-    look: Look, model: Model, table: Table, kept: Array
+    look: Look, model: Model, table: Table, kept: Array, periods: Periods
 ) -> tuple[Look, Array, Yardstick, Periods]:
     """Set the suspects free, look again, and give each value its trust."""
     gauge = table.gauge(look, counted := _counted(look, table, kept))
-    look = look.conditioned(model.by_fold, model.mean, gauge.without_suspects(look))
+    look = look.conditioned(
+        model.by_fold, model.mean, periods.applied(gauge.without_suspects(look))
+    )
     trust, expected, yardstick = judge_values(look, counted, gauge)
-    periods, scores = find_periods(look, expected, counted, gauge), np.abs(look.errors) / expected
+    periods, scores = (
+        find_periods(look, expected, counted, gauge, table.least),
+        np.abs(look.errors) / expected,
+    )
     return (
         look.conditioned(model.by_fold, model.mean, periods.applied(trust)),
         scores,

@@ -12,16 +12,18 @@ from ..prepare.scaling import medians
 from .look import Look
 from .neighbours import CLIP, Around
 from .serial import carried
-from .stretches import LONGEST, Stretch, clipped, far_windows
-from .values import HARMLESS, Gauge
+from .stretches import LONGEST, Stretch, clipped, far_windows, true_spread, weights_of
+from .values import Gauge
 
 # A stretch loses its trust as it passes these many standard errors from the rest of its feature.
-_SIGNIFICANT = (5.0, 7.0)
-# The start takes errors and standard errors to be this many times larger.
-_BOLDER = 1.5
-# Errors that follow neither a level nor the prediction may be a volatile spell, and must be this
-# many times larger to do harm.
-_MERELY_LOUD = 4.0
+_SIGNIFICANT = (6.3, 7.7)
+# In the feature's σ elsewhere: a stretch whose errors stay under the first size harms nothing.
+_HARMLESS = (1.5, 2.5)
+# The start takes both to be this many times larger.
+_BOLDER = 1.6
+# Errors that follow no pattern may be a volatile spell, and must be this many times larger.
+_MERELY_LOUD = 3.0
+_TERMS = 3
 # Successive values are tied as their difference falls through these shares of the mean one.
 _TIED = (3e-3, 1e-3)
 # A run of ties is stuck as it passes these multiples of the usual one, which is at least the last.
@@ -34,10 +36,6 @@ class Periods:
 
     features: Array
     trust: Array
-
-    @classmethod
-    def none(cls, n: int) -> "Periods":
-        return cls(np.zeros(0, dtype=int), np.ones((0, n)))
 
     def applied(self, trust: Array, places: Array | slice = slice(None)) -> Array:
         """For the samples at these `places`."""
@@ -54,14 +52,16 @@ class Periods:
         return found
 
 
-def find_periods(look: Look, expected: Array, counted: Array, gauge: Gauge) -> Periods:
-    """From the look's errors and their `expected` sizes."""
+def find_periods(
+    look: Look, expected: Array, counted: Array, gauge: Gauge, least: Array
+) -> Periods:
+    """From the look's errors and their `expected` sizes. Each feature's σ is at least the `least`."""
     look = replace(look, errors=_centred(look.errors, look.known))
-    return _scanned(look, look.errors / expected, counted, gauge, _stuck(look, gauge))
+    return _Scan(look, counted, gauge, least).periods(look.errors / expected, _stuck(look, gauge))
 
 
 def first_periods(
-    look: Look, expected: Array, counted: Array, around: Around | None, unit: Array
+    look: Look, expected: Array, counted: Array, around: Around | None, unit: Array, least: Array
 ) -> Periods:
     """Before there is a model, which would learn them. Each feature is regressed on the middle of
     those around it, or of all, by their changes, since a lasting fault hardly affects those.
@@ -77,10 +77,11 @@ def first_periods(
     slopes = np.vecdot(own * weights, theirs) / (np.vecdot(theirs * weights, theirs) + 1e-9)
     errors = _centred(given - slopes[:, None] * middle, look.known)
     scores = errors / expected
-    squares = np.vecdot(np.minimum(np.square(scores), CLIP**2), counted) / (counted.sum(axis=1) + 1e-9)
-    scores /= np.sqrt(squares[:, None] + 1e-4)
+    squares = np.vecdot(np.minimum(np.square(scores), CLIP**2), counted)
+    scores /= np.sqrt(squares / (counted.sum(axis=1) + 1e-9) + 1e-4)[:, None]
     gauge = Gauge(np.ones(d), 1 / unit, around or Around.evenly(np.arange(d)[:, None]))
-    return _scanned(replace(look, errors=errors), scores, counted, gauge, np.ones(given.shape), _BOLDER)
+    scan = _Scan(replace(look, errors=errors), counted, gauge, least, _BOLDER)
+    return scan.periods(scores, np.ones(given.shape))
 
 
 def _centred(errors: Array, known: Array) -> Array:
@@ -88,39 +89,61 @@ def _centred(errors: Array, known: Array) -> Array:
     return (errors - centres[:, None]) * known
 
 
-def _scanned(
-    look: Look, scores: Array, counted: Array, gauge: Gauge, trust: Array, boldness: float = 1.0
-) -> Periods:
-    """The `trust`, without that of the stretches whose signed `scores` stand out."""
-    taken, harms = np.zeros(scores.shape, dtype=bool), boldness * look.errors / gauge.spread[:, None]
-    for j, start, stop in far_windows(scores, harms, counted):
-        if not taken[j, start:stop].any():
-            found = Stretch.near(slice(start, stop), scores[j], harms[j], counted[j])
-            taken[j, start:stop] = taken[j, found.samples] = True
-            if doubt := ramp(boldness * found.score, *_SIGNIFICANT):
-                doubt *= _fault(look, gauge, counted[j], j, found.samples, boldness)
-                trust[j, found.samples] = np.minimum(trust[j, found.samples], 1 - doubt)
-    features = np.flatnonzero(trust.min(axis=1) < 1)
-    return Periods(features, trust[features])
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    look: Look
+    counted: Array
+    gauge: Gauge
+    least: Array
+    boldness: float = 1.0
 
+    def periods(self, scores: Array, trust: Array) -> Periods:
+        """The `trust`, without that of the stretches whose signed `scores` stand out."""
+        taken, errors = np.zeros(scores.shape, dtype=bool), self.look.errors
+        for j, start, stop in far_windows(
+            scores, errors / self.gauge.spread[:, None], self.counted
+        ):
+            if not taken[j, start:stop].any():
+                found = Stretch.near(slice(start, stop), scores[j], errors[j], self.counted[j])
+                taken[j, start:stop] = taken[j, own := found.samples] = True
+                if doubt := ramp(self.boldness * found.score, *_SIGNIFICANT):
+                    doubt *= self._harm(j, own) * self._blame(j, own)
+                    trust[j, own] = np.minimum(trust[j, own], 1 - doubt)
+        features = np.flatnonzero(trust.min(axis=1) < 1)
+        return Periods(features, trust[features])
 
-def _fault(look: Look, gauge: Gauge, counted: Array, j: int, own: slice, boldness: float) -> float:
-    """From 0 to 1: whether the stretch is long enough, does harm, and is no neighbour's fault."""
-    samples = own.start + np.flatnonzero(counted[own])
-    count, share = counted[own].sum(), look.known[j, own].sum() / look.known[j].sum()
-    if count <= 2:
-        return 0.0
-    errors, around = clipped(look.errors[j, samples]), gauge.around.nearest[j]
-    terms = np.array([np.ones(errors.size), look.given[j, samples] - look.errors[j, samples]]).T
-    scatter = np.sum((errors - terms @ np.linalg.lstsq(terms, errors)[0]) ** 2) / (errors.size - 2)
-    harm = np.sqrt(max(np.mean(errors**2) - scatter, 0) + scatter / _MERELY_LOUD**2)
-    # The longer a fault, the more it has raised the feature's σ.
-    harm *= boldness / gauge.spread[j] / max(1 - 1.5 * share, 0.25)
-    others = np.abs(look.errors[around, own] * look.trust[around, own]) @ counted[own]
-    worst = np.max(others / gauge.scale[around] * (gauge.around.shares[j] > 0) * (around != j), initial=1e-9)
-    blame = ramp(np.abs(errors).sum() / gauge.scale[j] / worst, 0.5, 1)
-    blame = max(blame, 1 - look.trust[j, samples].mean())
-    return float(min(count - 2, 1) * ramp(share, *LONGEST) * ramp(harm, *HARMLESS) * blame)
+    def _harm(self, j: int, own: slice) -> float:
+        """From 0 to 1. An offset, a drift and a unit make errors that follow a line in time and in
+        the prediction. A real event instead scatters them more than elsewhere.
+        """
+        look, (inside, outside) = self.look, weights_of(own, self.counted[j])
+        if (count := inside.sum()) <= _TERMS:
+            return 0.0
+        samples, roots = np.arange(inside.size)[own], np.sqrt(inside[own] / count)
+        errors = clipped(look.errors[j], inside)[own] * roots
+        terms = np.array([roots, samples * roots, (look.given[j] - look.errors[j])[own] * roots]).T
+        fitted = terms @ np.linalg.lstsq(terms, errors)[0]
+        scatter = np.linalg.norm(errors - fitted) * np.sqrt(count / (count - _TERMS))
+        outside *= look.trust[j] + 1e-3
+        usual, spread = (
+            np.sqrt(np.cov(x[j].clip(-CLIP, CLIP), aweights=outside, ddof=0))
+            for x in (look.errors, look.given)
+        )
+        share = look.known[j, own].sum() / look.known[j].sum()
+        least = min(self.least[j], true_spread(share) * self.gauge.spread[j])
+        size = np.sqrt(np.sum(fitted**4 / roots**2) / (fitted @ fitted + 1e-300))
+        size = max(size - 2 * max(scatter - usual, 0), scatter / _MERELY_LOUD)
+        harm = ramp(self.boldness * size / max(spread, least), *_HARMLESS)
+        return float(harm * min(count - _TERMS, 1) * ramp(share, *LONGEST))
+
+    def _blame(self, j: int, own: slice) -> float:
+        """From 0 to 1, as the errors are the largest around, or were found with the values free."""
+        look, around, weights = self.look, self.gauge.around, self.counted[j, own] + 1e-12
+        group = np.append(j, around.nearest[j, (around.shares[j] > 0) & (around.nearest[j] != j)])
+        sizes = np.abs(look.errors[group, own]) / self.gauge.scale[group, None]
+        worst = np.max(sizes[1:] * look.trust[group[1:], own] @ weights, initial=1e-9)
+        freed = 1 - np.average(look.trust[j, own], weights=weights)
+        return max(float(ramp(sizes[0] @ weights / worst, 0.5, 1)), freed)
 
 
 def _stuck(look: Look, gauge: Gauge) -> Array:

@@ -12,7 +12,7 @@ LONGEST = (0.5, 0.45)
 # The mean and the σ of a Gaussian's size.
 _MEAN_SIZE, _SIZE_SPREAD = 0.8, 0.6
 # A window gets a closer look from this many standard errors on, if its errors average this many σ.
-_WORTH_A_LOOK, _LEAST_HARM = 3.0, 0.8
+_WORTH_A_LOOK, _LEAST_HARM = 4.0, 0.8
 # Sizes are raised by the first for their logarithm. Gaussian ones then have the second as their σ.
 _QUIETEST, _LOG_SPREAD = 0.5, 0.45
 
@@ -21,16 +21,22 @@ def far_windows(scores: Array, harms: Array, counted: Array) -> list[list[int]]:
     """The feature and the ends of each window with large errors, from the furthest out. Windows
     double in length, and overlap by half. Arrays are features × samples.
     """
-    sums = np.minimum(np.abs([scores, harms]), CLIP) * counted
+    sums = np.array([np.abs(scores), np.abs(harms), harms]).clip(-CLIP, CLIP) * counted
     half, n, found = 1, scores.shape[1], [np.zeros((0, 4))]
     while 4 * half <= LONGEST[0] * n:
         half, sums, counted = 2 * half, _in_pairs(sums), _in_pairs(counted)
-        (sizes, harm), counts = (x[..., 1:] + x[..., :-1] for x in (sums, counted))
+        (sizes, loud, offset), counts = (x[..., 1:] + x[..., :-1] for x in (sums, counted))
+        harm = np.maximum(np.abs(offset), loud / 2) / true_spread(2 * half / n)
         far = (sizes - _MEAN_SIZE * counts) / (_SIZE_SPREAD * np.sqrt(counts + 1e-9))
         j, k = np.nonzero((far > _WORTH_A_LOOK) & (harm > _LEAST_HARM * counts))
         found.append(np.column_stack([far[j, k], j, k * half, np.minimum((k + 2) * half, n)]))
     windows = np.vstack(found)
     return windows[np.argsort(-windows[:, 0].round(9), kind="stable"), 1:].astype(int).tolist()
+
+
+def true_spread(share: float) -> float:
+    """Over the σ that a fault in this share of the values has raised."""
+    return max(1 - 1.5 * share, 0.4)
 
 
 def _in_pairs(values: Array) -> Array:
@@ -39,9 +45,9 @@ def _in_pairs(values: Array) -> Array:
     return sums
 
 
-def clipped(values: Array, like: Array | None = None) -> Array:
-    """So that a few spikes, among them or those that they are `like`, count for little."""
-    sizes = np.sort(np.abs(values if like is None else like))
+def clipped(values: Array, inside: Array) -> Array:
+    """So that a few spikes among those with a weight `inside` count for little."""
+    sizes = np.sort(np.abs(values[inside > inside.max() / 2]))
     cap = 2 * sizes[int(0.7 * (sizes.size - 1))]
     return values.clip(-cap, cap)
 
@@ -56,7 +62,7 @@ class Stretch:
     @classmethod
     def near(cls, window: slice, scores: Array, errors: Array, counted: Array) -> "Stretch":
         """The best fit of another mean of the `scores`, of another size, or of a drift."""
-        scores = clipped(scores, scores[window][counted[window] > 0])
+        scores = scores.clip(-CLIP, CLIP)
         signed = scores * np.sign(scores[window] @ counted[window])
         logs = np.log(np.abs(scores) + _QUIETEST) / _LOG_SPREAD
         best = max((cls._level(window, x, counted) for x in (signed, logs)), key=lambda x: x.score)
@@ -66,22 +72,24 @@ class Stretch:
     def _level(cls, own: slice, series: Array, counted: Array) -> "Stretch":
         """Of a series whose σ is at least 1."""
         for _ in range(2):
-            inside, outside = _weights(own, counted)
+            inside, outside = weights_of(own, counted)
             middle = (np.average(series, weights=inside) + np.average(series, weights=outside)) / 2
             gains = np.append(0, np.cumsum((series - middle) * counted))
             stop = own.start + 1 + int(np.argmax(gains[own.start + 1 :]))
             own = slice(stop - 1 - int(np.argmin(gains[stop - 1 :: -1])), stop)
-        inside, outside = _weights(own, counted)
+        inside, outside = weights_of(own, counted)
         series = series - np.average(series, weights=outside)
-        rest = series.clip(-CLIP, CLIP) * np.sqrt(outside / outside.sum())
+        rest = series * np.sqrt(outside / outside.sum())
         variance = max(rest @ rest, 1)
         lagged = max(rest[1:] @ rest[:-1] / variance, 0)
         # Persistent errors are worth fewer independent ones.
-        counts = 1 + (np.array([inside.sum(), outside.sum()]) - 1).clip(0) * (1 - lagged) / (1 + lagged)
+        counts = 1 + (np.array([inside.sum(), outside.sum()]) - 1).clip(0) * (1 - lagged) / (
+            1 + lagged
+        )
         return cls(own, np.average(series, weights=inside) / np.sqrt(variance * (1 / counts).sum()))
 
 
-def _weights(own: slice, counted: Array) -> tuple[Array, Array]:
+def weights_of(own: slice, counted: Array) -> tuple[Array, Array]:
     inside = np.zeros(counted.size)
     inside[own] = counted[own]
     return inside + 1e-12, counted - inside + 1e-12
@@ -89,8 +97,8 @@ def _weights(own: slice, counted: Array) -> tuple[Array, Array]:
 
 def _with_onset(own: slice, errors: Array, counted: Array) -> slice:
     """From where a straight line sets out from 0, if that fits the errors better than a level."""
-    inside, outside = _weights(own, counted)
-    errors = clipped(errors, errors[inside > 0.5 * inside.max()])
+    inside, outside = weights_of(own, counted)
+    errors = clipped(errors, inside)
     errors = errors - np.average(errors, weights=outside)
     # Going back from the end, repeated sums give each onset's products with its line.
     twice = np.array([errors * counted, counted])[:, own.stop - 1 :: -1].cumsum(1).cumsum(1)

@@ -12,7 +12,7 @@ from ..prepare.scaling import medians
 from .cores import outlyingness
 from .look import Look
 from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Around, Graph, correlated
-from .periods import first_periods
+from .periods import Periods, first_periods
 from .rows import apart, for_season, season_levels
 from .sizes import GROSS, feature_scales
 from .values import Gauge, first_trust
@@ -64,7 +64,7 @@ class Table:
     """The features stand in an order that does not depend on the columns' own.
 
     `samples` are in the order of time. `kept` leaves out those that lie plainly apart, and
-    `loud` those of a quiet season.
+    `loud` those of a quiet season. The places around a feature suggest the `least` σ that it has.
     """
 
     units: Units
@@ -72,6 +72,7 @@ class Table:
     samples: Samples
     kept: Array
     loud: Array
+    least: Array
     seed: int
 
     def gauge(self, look: Look, counted: Array) -> Gauge:
@@ -89,8 +90,10 @@ class Table:
 
 def start(
     data: Array, samples: Samples, places: Places | None, seed: int, rows: Array | None
-) -> tuple[Table, Look, Array]:
-    """For samples × features: the table, a first look, and the `rows`' trust unless it is known."""
+) -> tuple[Table, Look, Array, Periods]:
+    """For samples × features: the table, a first look, the `rows`' trust unless it is known, and
+    the stretches that the look distrusts.
+    """
     units = _robust_units(data, kept := np.ones(len(data)) if rows is None else rows)
     look = units.look_at(data)
     levels = season_levels(_sizes(look), samples.seasons)
@@ -110,10 +113,17 @@ def start(
     units, placed = _in_order(units, look, kept, places)
     look = units.look_at(data)
     counted, around = look.known * kept * loud, placed.around if placed else None
+    least = np.full(len(counted), np.inf)
+    if around is not None:
+        least = _LIKE_THOSE_AROUND * around.mean(units.unit) / units.unit
     trust, expected = first_trust(look, counted, around)
-    trust = first_periods(look, expected, counted, around, units.unit).applied(trust)
-    table = Table(units, correlated(look.given, trust * kept, placed), samples, kept, loud, seed)
-    return table, Look.unexplained(look.given, look.known, trust), rows
+    trust = (periods := first_periods(look, expected, counted, around, units.unit, least)).applied(
+        trust
+    )
+    table = Table(
+        units, correlated(look.given, trust * kept, placed), samples, kept, loud, least, seed
+    )
+    return table, Look.unexplained(look.given, look.known, trust), rows, periods
 
 
 def _sizes(look: Look) -> Array:

@@ -132,7 +132,9 @@ def first_trust(look: Look, counted: Array, around: Around | None) -> tuple[Arra
     signs = [np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)]
     if around is not None:
         signs.append(around.mean(np.minimum(sizes, MOST_VOLATILE)))
-    scores = sizes / (expected := _expected(signs, _size_weights(sizes, counted, signs), sizes.shape))
+    scores = sizes / (
+        expected := _expected(signs, _size_weights(sizes, counted, signs), sizes.shape)
+    )
     return look.known * TrustCurve.of(count_scores(scores, counted), _BOLD)(scores), expected
 
 
