@@ -3,28 +3,27 @@
 Arrays are features × samples, in the order of time.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support import Array, ramp
 from ..prepare.scaling import medians
-from ..trust import Tail, TrustCurve, count_scores
 from .look import Look
+from .neighbours import CLIP, Around
 from .serial import carried
-from .values import HARMLESS, Gauge
+from .stretches import LONGEST, Stretch, clipped, far_windows, true_spread, weights_of
+from .values import Gauge
 
-_TAIL = Tail(top=0.08, shapes=(-0.05, 0.1), least_step=0.3, least_top=1.7, reach=0.15)
-# A period has at least this many values.
-_SHORTEST = 4
-# As a stretch passes these shares of its feature's values, it is the rule and no fault.
-_LONGEST = (0.5, 0.45)
-# Scores are raised by the first for their logarithm, and none counts as over the second times the
-# usual. Gaussian ones then have the third as their σ.
-_QUIETEST, _LOUDEST, _LOG_SPREAD = 0.5, 12.0, 0.45
-# The spread of a feature's windows is drawn towards that of the shorter ones, as by so many.
-_LIKE_SHORTER = 8
+# A stretch loses its trust as it passes these many standard errors from the rest of its feature.
+_SIGNIFICANT = (6.3, 7.7)
+# In the feature's σ elsewhere: a stretch whose errors stay under the first size harms nothing.
+_HARMLESS = (1.5, 2.5)
+# The start takes both to be this many times larger.
+_BOLDER = 1.6
+# Errors that follow no pattern may be a volatile spell, and must be this many times larger.
+_MERELY_LOUD = 3.0
+_TERMS = 3
 # Successive values are tied as their difference falls through these shares of the mean one.
 _TIED = (3e-3, 1e-3)
 # A run of ties is stuck as it passes these multiples of the usual one, which is at least the last.
@@ -37,10 +36,6 @@ class Periods:
 
     features: Array
     trust: Array
-
-    @classmethod
-    def none(cls, n: int) -> "Periods":
-        return cls(np.zeros(0, dtype=int), np.ones((0, n)))
 
     def applied(self, trust: Array, places: Array | slice = slice(None)) -> Array:
         """For the samples at these `places`."""
@@ -57,93 +52,98 @@ class Periods:
         return found
 
 
-def find_periods(look: Look, scores: Array, counted: Array, gauge: Gauge) -> Periods:
-    trust = _stuck(look, gauge)
-    if scores.shape[1] >= _SHORTEST / _LONGEST[0]:
-        logs, taken = _log_sizes(scores, counted), np.zeros(scores.shape, dtype=bool)
-        for j, start, stop, doubt in _far_windows(logs, counted):
-            if not taken[j, start:stop].any():
-                own = _with_ends(logs[j], look.errors[j], counted[j], start, stop)
-                taken[j, start:stop] = taken[j, own] = True
-                doubt *= _fault(look, gauge, counted, j, own)
-                trust[j, own] = np.minimum(trust[j, own], 1 - doubt)
-    features = np.flatnonzero(trust.min(axis=1) < 1)
-    return Periods(features, trust[features])
+def find_periods(
+    look: Look, expected: Array, counted: Array, gauge: Gauge, least: Array
+) -> Periods:
+    """From the look's errors and their `expected` sizes. Each feature's σ is at least the `least`."""
+    look = replace(look, errors=_centred(look.errors, look.known))
+    return _Scan(look, counted, gauge, least).periods(look.errors / expected, _stuck(look, gauge))
 
 
-def _blocks(values: Array, length: int) -> Array:
-    return np.add.reduceat(values, np.arange(0, values.shape[1], length), axis=1)
-
-
-def _log_sizes(scores: Array, counted: Array) -> Array:
-    """About each feature's usual. A scale that the fault itself has raised then drops out."""
-    logs, counts = np.log(scores + _QUIETEST), _blocks(counted, _SHORTEST)
-    means = _blocks(logs * counted, _SHORTEST) / np.where(counts > 0, counts, np.nan)
-    return np.minimum(logs - np.nan_to_num(medians(means.T))[:, None], np.log(_LOUDEST))
-
-
-def _far_windows(logs: Array, counted: Array) -> Iterator[tuple[int, int, int, float]]:
-    """The feature, ends and doubt of each window with large errors, from the furthest out.
-
-    Windows double in length, and overlap by half. Their means are in units of how much successive
-    ones differ, which allows for persistence and which one fault hardly changes.
+def first_periods(
+    look: Look, expected: Array, counted: Array, around: Around | None, unit: Array, least: Array
+) -> Periods:
+    """Before there is a model, which would learn them. Each feature is regressed on the middle of
+    those around it, or of all, by their changes, since a lasting fault hardly affects those.
     """
-    half, found = _SHORTEST // 2, []
-    sums, counts = _blocks(logs * counted, half), _blocks(counted, half)
-    spread = np.full((len(logs), 1), _LOG_SPREAD)
-    while 2 * half <= _LONGEST[0] * logs.shape[1]:
-        sizes = counts[:, 1:] + counts[:, :-1]
-        means, filled = (sums[:, 1:] + sums[:, :-1]) / np.sqrt(sizes + 1e-9), sizes / (2 * half)
-        pairs = np.minimum(filled[:, 2:], filled[:, :-2])
-        changes = np.minimum(np.abs(means[:, 2:] - means[:, :-2]), 4 * spread) * np.sqrt(np.pi) / 2
-        own = np.vecdot(changes, pairs)[:, None] + _LIKE_SHORTER * spread
-        spread = np.maximum(spread, own / (pairs.sum(axis=1, keepdims=True) + _LIKE_SHORTER))
-        found.append((half, means / spread, filled))
-        half, sums, counts = 2 * half, _blocks(sums, 2), _blocks(counts, 2)
-    counts = sum(count_scores(np.abs(scores), filled) for _, scores, filled in found)
-    curve, far = TrustCurve.of(counts, _TAIL), []
-    for half, scores, _ in found:
-        j, k = np.nonzero(scores > curve.onset)
-        far += zip(-scores[j, k], j, k * half, (k + 2) * half, 1 - curve(scores[j, k]), strict=True)
-    return (window[1:] for window in sorted(far))
+    given, d = look.given, len(look.given)
+    if around is None:
+        middle = medians(given)[None] * (d > 2)
+    else:
+        near = (given * unit[:, None])[around.nearest.T] / unit[:, None]
+        middle = (near.sum(axis=0) - near.max(axis=0) - near.min(axis=0)) * (d > 3) / 2
+    own, theirs = np.diff(given), np.diff(middle)
+    weights = counted[:, 1:] * counted[:, :-1] / (1 + np.abs(own) + np.abs(theirs)) ** 2
+    slopes = np.vecdot(own * weights, theirs) / (np.vecdot(theirs * weights, theirs) + 1e-9)
+    errors = _centred(given - slopes[:, None] * middle, look.known)
+    scores = errors / expected
+    squares = np.vecdot(np.minimum(np.square(scores), CLIP**2), counted)
+    scores /= np.sqrt(squares / (counted.sum(axis=1) + 1e-9) + 1e-4)[:, None]
+    gauge = Gauge(np.ones(d), 1 / unit, around or Around.evenly(np.arange(d)[:, None]))
+    scan = _Scan(replace(look, errors=errors), counted, gauge, least, _BOLDER)
+    return scan.periods(scores, np.ones(given.shape))
 
 
-def _with_ends(logs: Array, errors: Array, counted: Array, start: int, stop: int) -> slice:
-    """The stretch near this window that a level fits best, or else a drift from 0."""
-    for _ in range(3):
-        level = logs[start:stop] @ counted[start:stop] / (counted[start:stop].sum() + 1e-9)
-        gains = np.append(0, np.cumsum((logs - level / 2) * counted))
-        stop = start + 1 + int(np.argmax(gains[start + 1 :]))
-        start = stop - 1 - int(np.argmin(gains[stop - 1 :: -1]))
-    cap = 3 * np.median(np.abs(errors[start:stop])[counted[start:stop] > 0].tolist() or 0)
-    outside = np.delete(counted, np.s_[start:stop])
-    errors = errors - np.delete(errors, np.s_[start:stop]) @ outside / (outside.sum() + 1e-9)
-    # Going back from the end, repeated sums give each onset's products with a straight line.
-    back = np.array([errors.clip(-cap, cap) * counted, counted])[:, stop - 1 :: -1]
-    level, count = back[:, : stop - start].sum(axis=1)
-    twice = np.cumsum(np.cumsum(back, axis=1), axis=1)
-    gains = twice[0] ** 2 / (2 * np.cumsum(twice[1]) - twice[1] + 1e-9)
-    if gains.max() > max(level**2 / (count + 1e-9), count * (cap / 6) ** 2):
-        start = stop - 1 - int(np.argmax(gains))
-    return slice(start, stop)
+def _centred(errors: Array, known: Array) -> Array:
+    centres = np.nan_to_num(medians(np.where(known > 0, errors, np.nan).T))
+    return (errors - centres[:, None]) * known
 
 
-def _fault(look: Look, gauge: Gauge, counted: Array, j: int, own: slice) -> float:
-    """From 0 to 1: whether the stretch is long enough, does harm, and is not a neighbour's fault."""
-    samples = own.start + np.flatnonzero(counted[j, own])
-    count, share = counted[j, own].sum(), look.known[j, own].sum() / look.known[j].sum()
-    if count <= _SHORTEST - 1:
-        return 0.0
-    sizes, around = np.abs(look.errors[j, samples]), gauge.around.nearest[j]
-    # The longer a fault, the more it has raised the feature's σ.
-    harm = np.quantile(sizes, 0.7) / gauge.spread[j] / max(1 - 1.5 * share, 0.25)
-    others = np.abs(look.errors[around, own] * look.trust[around, own]) @ counted[j, own]
-    worst = np.max(others / gauge.scale[around] * (gauge.around.shares[j] > 0), initial=1e-9)
-    freed = 1 - look.trust[j, samples].mean()
-    blame = max(ramp(sizes.sum() / gauge.scale[j] / worst, 0.5, 1), freed)
-    return float(
-        min(count - _SHORTEST + 1, 1) * ramp(share, *_LONGEST) * ramp(harm, *HARMLESS) * blame
-    )
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    look: Look
+    counted: Array
+    gauge: Gauge
+    least: Array
+    boldness: float = 1.0
+
+    def periods(self, scores: Array, trust: Array) -> Periods:
+        """The `trust`, without that of the stretches whose signed `scores` stand out."""
+        taken, errors = np.zeros(scores.shape, dtype=bool), self.look.errors
+        for j, start, stop in far_windows(
+            scores, errors / self.gauge.spread[:, None], self.counted
+        ):
+            if not taken[j, start:stop].any():
+                found = Stretch.near(slice(start, stop), scores[j], errors[j], self.counted[j])
+                taken[j, start:stop] = taken[j, own := found.samples] = True
+                if doubt := ramp(self.boldness * found.score, *_SIGNIFICANT):
+                    doubt *= self._harm(j, own) * self._blame(j, own)
+                    trust[j, own] = np.minimum(trust[j, own], 1 - doubt)
+        features = np.flatnonzero(trust.min(axis=1) < 1)
+        return Periods(features, trust[features])
+
+    def _harm(self, j: int, own: slice) -> float:
+        """From 0 to 1. An offset, a drift and a unit make errors that follow a line in time and in
+        the prediction. A real event instead scatters them more than elsewhere.
+        """
+        look, (inside, outside) = self.look, weights_of(own, self.counted[j])
+        if (count := inside.sum()) <= _TERMS:
+            return 0.0
+        samples, roots = np.arange(inside.size)[own], np.sqrt(inside[own] / count)
+        errors = clipped(look.errors[j], inside)[own] * roots
+        terms = np.array([roots, samples * roots, (look.given[j] - look.errors[j])[own] * roots]).T
+        fitted = terms @ np.linalg.lstsq(terms, errors)[0]
+        scatter = np.linalg.norm(errors - fitted) * np.sqrt(count / (count - _TERMS))
+        outside *= look.trust[j] + 1e-3
+        usual, spread = (
+            np.sqrt(np.cov(x[j].clip(-CLIP, CLIP), aweights=outside, ddof=0))
+            for x in (look.errors, look.given)
+        )
+        share = look.known[j, own].sum() / look.known[j].sum()
+        least = min(self.least[j], true_spread(share) * self.gauge.spread[j])
+        size = np.sqrt(np.sum(fitted**4 / roots**2) / (fitted @ fitted + 1e-300))
+        size = max(size - 2 * max(scatter - usual, 0), scatter / _MERELY_LOUD)
+        harm = ramp(self.boldness * size / max(spread, least), *_HARMLESS)
+        return float(harm * min(count - _TERMS, 1) * ramp(share, *LONGEST))
+
+    def _blame(self, j: int, own: slice) -> float:
+        """From 0 to 1, as the errors are the largest around, or were found with the values free."""
+        look, around, weights = self.look, self.gauge.around, self.counted[j, own] + 1e-12
+        group = np.append(j, around.nearest[j, (around.shares[j] > 0) & (around.nearest[j] != j)])
+        sizes = np.abs(look.errors[group, own]) / self.gauge.scale[group, None]
+        worst = np.max(sizes[1:] * look.trust[group[1:], own] @ weights, initial=1e-9)
+        freed = 1 - np.average(look.trust[j, own], weights=weights)
+        return max(float(ramp(sizes[0] @ weights / worst, 0.5, 1)), freed)
 
 
 def _stuck(look: Look, gauge: Gauge) -> Array:
@@ -169,5 +169,5 @@ def _stuck(look: Look, gauge: Gauge) -> Array:
     others = (np.vecdot(runs, known[some])[:, None] - runs * (runs + 1)).clip(0)
     usual = others / np.maximum(counts - runs, 1) + _LEAST_RUN
     doubt = ramp(lone / usual, *_STUCK) * ramp(lone / (runs + 1e-9), 0.25, 0.5)
-    trust[some] = 1 - doubt * ramp(runs / counts, *_LONGEST)
+    trust[some] = 1 - doubt * ramp(runs / counts, *LONGEST)
     return trust
