@@ -2,75 +2,74 @@
 Stations: check a network and fill its gaps
 ===========================================
 
-Forty stations report monthly temperatures for 30 years, with gaps and a few slips of 10 °C. The
-data is generated, so the filled values can be set beside the true ones.
+Twenty stations report monthly temperatures for 20 years, with gaps, slips and two faulty sensors.
+The data is generated, so the filled values can be set beside the true ones.
 """
 
 # %%
 # The network
 # -----------
-# Nearby stations share their weather. Each is closed for up to ten years, and misses one month in
-# twenty besides.
-import matplotlib.pyplot as plt
+# Nearby stations share their weather. Each is closed for up to three years, and misses one month in
+# twenty besides. A few values slip by 10 °C. Station 3 reads 4 °C too high for two years, and
+# station 8 sticks for one.
 import numpy as np
 import xarray as xr
 
-from covrobust import estimate_covariance, robust_climatology
+import covrobust
 
 rng = np.random.default_rng(0)
-time = xr.date_range("1991", periods=360, freq="MS")
-lat, lon = rng.uniform(37, 41, 40), rng.uniform(-109, -104, 40)
-shared = 4 * np.exp(-np.hypot(lat - lat[:, None], lon - lon[:, None]) / 6)
-weather = rng.multivariate_normal(np.zeros(40), shared + 0.1 * np.eye(40), 360, method="cholesky")
-seasons = np.outer(-np.cos((time.month - 1) * np.pi / 6), rng.uniform(10, 14, 40))
+time = xr.date_range("2001", periods=240, freq="MS")
+lat, lon = rng.uniform(38, 41, 20), rng.uniform(-108, -105, 20)
+shared = 4 * np.exp(-np.hypot(lat - lat[:, None], lon - lon[:, None]) / 10)
+weather = rng.multivariate_normal(np.zeros(20), shared + 0.1 * np.eye(20), 240, method="cholesky")
+seasons = np.outer(-np.cos((time.month - 1) * np.pi / 6), rng.uniform(10, 14, 20))
 truth = xr.DataArray(
-    rng.uniform(10, 20, 40) + seasons + weather,
-    {"time": time, "lat": ("station", lat), "lon": ("station", lon)},
+    rng.uniform(10, 20, 20) + seasons + weather,
+    {"time": time, "station": range(20), "lat": ("station", lat), "lon": ("station", lon)},
     ("time", "station"),
+    attrs={"units": "°C"},
 )
 
-since_closing = np.arange(360)[:, None] - rng.integers(360, size=40)
-closed = (since_closing >= 0) & (since_closing < rng.integers(120, size=40))
-seen = ~closed & (rng.random(truth.shape) > 0.05)
-slips = seen & (rng.random(truth.shape) < 0.003)
-data = (truth + slips * rng.choice([-10, 10], truth.shape)).where(seen)
+since_closing = np.arange(240)[:, None] - rng.integers(240, size=20)
+closed = (since_closing >= 0) & (since_closing < rng.integers(36, size=20))
+slips = (rng.random(truth.shape) < 0.002) * rng.choice([-10, 10], truth.shape)
+data = truth.copy(data=truth + slips)
+data.loc["2008":"2009", 3] += 4
+data.loc["2015", 8] = data.loc["2015-01-01", 8]
+data = data.where(~closed & (rng.random(truth.shape) > 0.05))
 
 # %%
-# Check it
-# --------
-# A slip of 10 °C is small beside the seasons, so the fit is to the anomalies. There it stands out
-# from what the neighbours imply. A value that does so is called *wild*, and ``outlier_cells``
-# lists it.
-mean = robust_climatology(data)
-anomalies = data - mean
-result = estimate_covariance(anomalies)
-print(
-    f"{slips.sum()} slips were planted, and {result.outlier_cells.sizes['cell']} values are wild."
-)
-result.outlier_cells.to_dataframe().head()
+# Check and fill it
+# -----------------
+# ``clean_record`` takes out the seasons, and compares each value with what the other stations and
+# months imply. It returns the filled record, with a flag and an error bar for each value.
+record = covrobust.clean_record(data)
+print(dict(zip(record.flag.flag_meanings.split(), np.bincount(record.flag.values.flat).tolist())))
 
-# %%
-# Fill it, with error bars
-# ------------------------
-# ``clean`` replaces the gaps and the wild values. ``conditional`` says how sure each replacement
-# is, given the values that stayed. The bars leave out the error of the climatology itself.
-cleaned = result.clean(anomalies)
-record = cleaned + mean
-replaced = cleaned != anomalies
-std = result.conditional(anomalies.where(~replaced))["std"]
-
-errors = (record - truth).where(replaced)
+errors = (record.cleaned - truth).where(record.flag > 0)
+covered = (abs(errors) < 1.645 * record["std"]).sum() / errors.count()
 print(f"Typical error of a replacement: {np.sqrt((errors**2).mean()):.2f} °C")
-print(f"Within their 90% intervals: {(abs(errors) < 1.645 * std).sum() / replaced.sum():.0%}")
+print(f"Within their 90% intervals: {covered:.0%}")
 
 # %%
-# Four years of one station, which has both a slip and a closure in them.
-station, month = np.argwhere((slips & np.roll(closed, -24, axis=0))[12:-36].T)[0]
-part = {"station": station, "time": slice(month, month + 48)}
-dates, bars = time[part["time"]], 1.645 * std.where(replaced)[part]
-figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
-ax.plot(dates, (truth - mean)[part], color="0.6", label="true")
-ax.plot(dates, anomalies[part], "k.", label="reported")
-ax.errorbar(dates, cleaned.where(replaced)[part], bars, fmt=".", color="C3", label="replaced, 90%")
-ax.set(title=f"Station {station}", ylabel="anomaly [°C]")
-_ = ax.legend(ncols=3)
+# The offset of station 3 is no larger than its weather, but lies far outside the band that its
+# neighbours give.
+_ = covrobust.plot.record(record, data, anomalies=True, station=3, time=slice("2005", "2014"))
+
+# %%
+# List the faults
+# ---------------
+# A fit to the anomalies gives them as tables. ``outlier_periods`` has a line for each fault that
+# lasts.
+result = covrobust.estimate_covariance(data - record.normal)
+result.outlier_periods.to_dataframe()
+
+# %%
+# ``outlier_cells`` has one for each *wild* value, also within those periods. These are the others.
+cells = result.outlier_cells
+single = record.flag.sel(time=cells.time, station=cells.station) == 2
+cells.isel(cell=single.values).to_dataframe()
+
+# %%
+# A change that is real looks just like a fault. If you know that it is, pass its dates as
+# ``trusted={"station": 3, "time": slice("2008", "2009")}``, and it stays.

@@ -1,5 +1,6 @@
-"""The plots of an estimate, reached through ``result.plot``."""
+"""The plots of an estimate, reached through ``result.plot``, and that of a checked record."""
 
 from .plotting.estimate import Plots
+from .plotting.record import record
 
-__all__ = ["Plots"]
+__all__ = ["Plots", "record"]

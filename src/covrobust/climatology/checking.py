@@ -19,7 +19,7 @@ from ..results.repair import soundness
 from ..results.schema import Record
 from ..results.timeline import Timeline, traits
 from ..running.batches import fit_members
-from .normals import Normals
+from .normals import Normals, lengths
 
 NO_VALUE, GOOD, FILLED, WILD, LASTING, BAD_SAMPLE = range(-1, 5)
 # The fit is repeated until no feature's normals move by this many σ of its errors.
@@ -54,38 +54,45 @@ class Checker:
 
     def checked(self, values: Array) -> Checked:
         normals, kept, weather = self.normals, values, None
-        normal = normals.means(values) + normals.trends(values)
+        retaken = normals.means(values) + normals.trends(values)
         for _ in range(_MOST_FITS):
+            normal = retaken
             spread = normals.spreads(kept - normal)
             fit, record, predictor = self._fit((values - normal) / spread, self.settings)
             flag, trust = _verdicts(record, ~np.isnan(values))
             kept = np.where(flag == GOOD, values, np.nan)
             weather = weather or self._weather(kept, spread)
-            last, (normal, leverage) = normal, self._retaken(kept, spread, weather)
-            moves = np.mean(((normal - last) / spread) ** 2, axis=1)
+            retaken, leverage = self._retaken(kept, spread, weather)
+            moves = np.mean(((retaken - normal) / spread) ** 2, axis=1)
             if not (moves > _SETTLED**2 * predictor.error_variance).any():
                 break
-        deviations = predictor.deviations(((kept - normal) / spread).T)
+        deviations = predictor.deviations((anomalies := (kept - normal) / spread).T)
         predicted, variance = predictor.left_out_moments(deviations)
         sound = soundness(predictor, deviations, predicted)
         expected, explained = Timeline.fitted_to(self.layout).expected(
-            deviations.T, predicted.T, sound.T, traits(predictor, record.fields["persistence"][0])
+            anomalies,
+            predictor.values(predicted).T,
+            sound.T,
+            traits(predictor, record.fields["persistence"][0]),
         )
         # The errors that the fit saw were too small by what the normals took of them.
         freedom = 1 - np.vecdot(leverage, flag == GOOD) / np.maximum((flag == GOOD).sum(axis=1), 1)
         freedom = np.where(predictor.known & (freedom > _LEAST_FREEDOM), freedom, np.nan)[:, None]
         std = np.sqrt((variance.T - explained).clip(0) * (1 + leverage) / freedom) * spread
         expected = np.where(np.isnan(std), np.nan, normal + expected * spread)
+        # Errors have seasons of their own, as where summer's storms are more local than winter's.
+        std *= normals.spreads((kept - expected) / np.where(std > 0, std, np.nan), say=1.0)
         return Checked(normal, expected, std, trust, flag, fit)
 
     def _fit(self, anomalies: Array, settings: Settings) -> tuple[Fit, Record, Predictor]:
-        """The predictor has a mean of 0, since the normals know better than a short record."""
         layout, ones = self.layout, np.ones(len(anomalies))
         dims = layout.feature + layout.sample
         array = layout.label(anomalies.reshape(layout.shape(dims)), dims)
         (fit,) = fit_members(array, layout, ones[None], settings, None, None, self.trusted)
         record = Record.stack(layout, [fit.fields], ())
-        return fit, record, Predictor(record.factored(0), ones, 0 * ones)
+        # The normals know a short record's mean better than the fit does.
+        mean = fit.fields["location"] * lengths(anomalies)
+        return fit, record, Predictor(record.factored(0), ones, mean)
 
     def _weather(self, kept: Array, spread: Array) -> Predictor | None:
         """How features share their weather, if some have gaps enough for that to matter.
@@ -111,7 +118,7 @@ class Checker:
         normal = normals.means(kept)
         for _ in range(_PASSES if weather else 1):
             if weather:
-                deviations = weather.deviations(((kept - normal) / spread).T)
+                deviations = np.where(weather.known, ((kept - normal) / spread).T, np.nan)
                 implied = np.nan_to_num(weather.left_out(deviations).T) * spread
             errors = kept - normal - implied
             offsets, leverage = normals.offsets(normal, errors)

@@ -24,6 +24,7 @@ _BRIDGED = 0.1
 _ENOUGH_FOR_NOISE = 10
 # The prior's variance where it is to say nothing, and the inverse of its least.
 _VAGUE = 1e6
+_LONG = (0.1, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,12 @@ class Normals:
         """What a trend adds to the means. That of a short record is mostly weather, and fades."""
         if self.model.years is None:
             return 0.0
-        counts = np.isfinite(values).sum(axis=1, keepdims=True)
-        return ramp(counts / counts.max(), 0.1, 0.4) * (
-            self.means(values, True) - self.means(values)
-        )
+        return lengths(values)[:, None] * (self.means(values, True) - self.means(values))
 
-    def spreads(self, anomalies: Array) -> Array:
-        """A smooth cycle of their sizes, as a multiple of each feature's mean size."""
+    def spreads(self, anomalies: Array, say: float = 0.0) -> Array:
+        """A smooth cycle of their sizes, with a mean square of about 1. It is one for each variable,
+        which keeps the relations among its features, unless those have a `say` of their own.
+        """
         sizes, n = np.abs(anomalies), anomalies.shape[1]
         level = self._robust(Cycle.constant(n, None, Day.flat(n)), sizes)
         sizes = np.minimum(sizes / np.where(level > 0, level, np.nan), _LARGEST)
@@ -67,8 +67,9 @@ class Normals:
             sums, counts = (sizes / spreads) @ bells, seen @ bells
             for own in self.variables:
                 pooled = (sums[own].sum(axis=0) + _POOLED) / (counts[own].sum(axis=0) + _POOLED)
-                spreads[own] *= (sums[own] + _POOLED * pooled) / (counts[own] + _POOLED) @ bells.T
-        return np.maximum(spreads, _QUIETEST)
+                drawn = (say * sums[own] + _POOLED * pooled) / (say * counts[own] + _POOLED)
+                spreads[own] *= drawn @ bells.T
+        return np.maximum(spreads / np.sqrt(np.mean(spreads**2, axis=1, keepdims=True)), _QUIETEST)
 
     def offsets(self, normal: Array, errors: Array) -> tuple[Array, Array]:
         """What to add to each `normal`, given the `errors` that it leaves, and the variance of that
@@ -86,6 +87,12 @@ class Normals:
         for own in self.variables:
             means[own] = model.means(values[own], model.survey(values[own]))
         return means
+
+
+def lengths(values: Array) -> Array:
+    """From 0 for a record that is short beside the longest, to 1 for a long one."""
+    counts = np.isfinite(values).sum(axis=1)
+    return ramp(counts / max(counts.max(), 1), *_LONG)
 
 
 def _posterior(model: Cycle, normal: Array, errors: Array) -> tuple[Array, Array]:

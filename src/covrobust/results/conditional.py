@@ -15,12 +15,14 @@ from ..labelled.matching.labels import align_labels, onto_stacked_dims
 from ..labelled.matching.variables import fitted_names
 from ..labelled.reading.inputs import numeric
 from ..labelled.reading.quantities import dequantified, is_quantity
+from ..linalg.conditional import rows_by_pattern
 from ..linalg.factored import FactoredCovariance
 from .schema import Record
 
 _MOMENT = "_moment"
 # Noise with this share of an error's variance changes no prediction, and is well above rounding.
 _SLIGHT = 1e-4
+_MOST_FOR_DENSE = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +55,31 @@ class Predictor:
         precision, variance = self.model.precision_diagonal, self.model.variance
         return variance / np.maximum(precision * variance, 1.0)
 
-    def left_out(self, deviations: Array) -> Array:
+    def left_out(self, deviations: Array, variances: Array | None = None) -> Array:
         """Each one as the rest of its filled row predicts it. NaN where no value tells anything."""
         filled, gaps = self.model.conditioned(deviations, False)[0], np.isnan(deviations)
-        predicted = filled - ~gaps * self.model.solve(filled) * self.error_variance
+        variances = self.error_variance if variances is None else variances
+        predicted = filled - ~gaps * self.model.solve(filled) * variances
         predicted[(gaps | (self.model.noise == 0)).all(axis=1)] = np.nan
         return predicted
 
     def left_out_moments(self, deviations: Array) -> tuple[Array, Array]:
-        """Each one's mean and variance, given only the other values that its row has.
-
-        They follow from how far the others would move a value that had a little noise.
-        """
-        gaps, errors = np.isnan(deviations), _SLIGHT * np.nan_to_num(self.error_variance)
-        means, variances = self.model.conditioned(deviations, errors=errors)
-        moved = np.where(gaps, 1.0, 1 - variances / (errors + 1e-300)).clip(1e-300)
-        means = np.where(gaps, means, deviations + (means - deviations) / moved)
-        means[(gaps | (self.model.noise == 0)).all(axis=1)] = np.nan
-        return means, variances / moved
+        """Each one's mean and variance, given only the other values that its row has."""
+        model, gaps = self.model, np.isnan(deviations)
+        if gaps.shape[1] <= _MOST_FOR_DENSE:
+            variances, precision = np.zeros(gaps.shape) + self.error_variance, model.precision()
+            for alike in rows_by_pattern(gaps & (varies := model.noise > 0)):
+                lacking = gaps[alike[0]] & varies
+                among = np.linalg.inv((across := precision[lacking])[:, lacking])
+                own = precision.diagonal() - np.einsum("gj,gj->j", among @ across, across)
+                own = model.variance / np.maximum(own * model.variance, 1.0)
+                own[lacking] = among.diagonal()
+                variances[alike] = own
+        else:  # from how far the others would pin down a value that had a little noise
+            errors = _SLIGHT * np.nan_to_num(self.error_variance)
+            variances = model.conditioned(deviations, errors=errors)[1]
+            variances /= np.where(gaps, 1.0, 1 - variances / (errors + 1e-300))
+        return self.left_out(deviations, variances), variances
 
     def moments(self, rows: Array, noise: Array) -> Array:
         """(count, 2, d): the true values' means and standard deviations."""
