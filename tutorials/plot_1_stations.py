@@ -9,8 +9,8 @@ The data is generated, so the filled values can be set beside the true ones.
 # %%
 # The network
 # -----------
-# Nearby stations share their weather. Each is closed for up to three years, and misses one month in
-# twenty besides. A few values slip by 10 °C. Station 3 reads 4 °C too high for two years, and
+# Nearby stations share their weather. Each is closed for up to two years, and misses one month in
+# twenty besides. A few values slip by 10 °C. Station 3 reads 7 °C too high for two years, and
 # station 8 sticks for one.
 import numpy as np
 import xarray as xr
@@ -31,10 +31,10 @@ truth = xr.DataArray(
 )
 
 since_closing = np.arange(240)[:, None] - rng.integers(240, size=20)
-closed = (since_closing >= 0) & (since_closing < rng.integers(36, size=20))
+closed = (since_closing >= 0) & (since_closing < rng.integers(24, size=20))
 slips = (rng.random(truth.shape) < 0.002) * rng.choice([-10, 10], truth.shape)
 data = truth.copy(data=truth + slips)
-data.loc["2008":"2009", 3] += 4
+data.loc["2008":"2009", 3] += 7
 data.loc["2015", 8] = data.loc["2015-01-01", 8]
 data = data.where(~closed & (rng.random(truth.shape) > 0.05))
 
@@ -52,15 +52,14 @@ print(f"Typical error of a replacement: {np.sqrt((errors**2).mean()):.2f} °C")
 print(f"Within their 90% intervals: {covered:.0%}")
 
 # %%
-# The offset of station 3 is no larger than its weather, but lies far outside the band that its
-# neighbours give.
-_ = covrobust.plot.record(record, data, anomalies=True, station=3, time=slice("2005", "2014"))
+# Each value of station 3 could be weather, but for the narrow band that its neighbours give.
+_ = covrobust.plot.record(record, data, anomalies=True, station=3, time=slice("2005", "2012"))
 
 # %%
 # List the faults
 # ---------------
 # A fit to the anomalies gives them as tables. ``outlier_periods`` has a line for each fault that
-# lasts.
+# lasts. The stuck sensor is only in ``record.flag``, since its anomalies still move.
 result = covrobust.estimate_covariance(data - record.normal)
 result.outlier_periods.to_dataframe()
 

@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
+from ..estimation.mend.look import Look
+from ..estimation.mend.neighbours import Around
+from ..estimation.mend.periods import _stuck
+from ..estimation.mend.values import Gauge
 from ..estimation.report import Fit
 from ..estimation.settings import Settings
 from ..labelled.layout import Layout
@@ -51,15 +55,20 @@ class Checker:
     normals: Normals
     settings: Settings
     trusted: Any
+    vouched: Array
 
     def checked(self, values: Array) -> Checked:
-        normals, kept, weather = self.normals, values, None
+        normals, kept, weather, moving = self.normals, values, None, None
         retaken = normals.means(values) + normals.trends(values)
         for _ in range(_MOST_FITS):
             normal = retaken
             spread = normals.spreads(kept - normal)
-            fit, record, predictor = self._fit((values - normal) / spread, self.settings)
+            anomalies = (values - normal) / spread
+            anomalies = anomalies if moving is None else np.where(moving < 0.5, np.nan, anomalies)
+            fit, record, predictor = self._fit(anomalies, self.settings)
             flag, trust = _verdicts(record, ~np.isnan(values))
+            moving = self._moving(values, fit) if moving is None else moving
+            flag[moving < 0.5], trust = LASTING, trust * moving
             kept = np.where(flag == GOOD, values, np.nan)
             weather = weather or self._weather(kept, spread)
             retaken, leverage = self._retaken(kept, spread, weather)
@@ -93,6 +102,17 @@ class Checker:
         # The normals know a short record's mean better than the fit does.
         mean = fit.fields["location"] * lengths(anomalies)
         return fit, record, Predictor(record.factored(0), ones, mean)
+
+    def _moving(self, values: Array, fit: Fit) -> Array:
+        """The trust that a value is not of a stuck sensor, whose anomalies move like any other."""
+        trust, sizes = np.ones(values.shape), fit.fields["least_wild_error"]
+        if (judged := np.flatnonzero(sizes > 0)).size:
+            at = np.ix_(judged, np.argsort(sample_order(self.layout), kind="stable"))
+            known, ones = 1.0 * ~np.isnan(values[at]), np.ones(judged.size)
+            look = Look.unexplained(np.nan_to_num(values[at]) / sizes[judged, None], known, known)
+            around = Around.evenly(np.searchsorted(judged, fit.fields["around"][:, judged].T))
+            trust[at] = _stuck(look, Gauge(ones, ones, around))
+        return np.where(np.isnan(values) | self.vouched, 1.0, trust)
 
     def _weather(self, kept: Array, spread: Array) -> Predictor | None:
         """How features share their weather, if some have gaps enough for that to matter.

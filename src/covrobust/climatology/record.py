@@ -92,16 +92,15 @@ def clean_record(
     notes = doubts_about_bearings(data, skipped) + left_out_note(skipped)
     _check_room(array, model := cycle_model(layout, cycles, trend, notes))
     vouched, array = vouched_values(trusted, layout)[0], array.compute()
+    vouched = np.zeros((1, 1), dtype=bool) if vouched is None else vouched.T
     with_reach_checked(array, array, layout, cycles, model)
     ordered = array.variable.set_dims({dim: layout.sizes[dim] for dim in layout.feature + sample})
     given = ordered.values.reshape(-1, layout.count(sample)).astype(float)
     phases = Seasons.of(sample_dates(layout, "")).phases if "annual" in cycles else np.zeros(1)
     normals = Normals(model, phases, _variables(layout))
-    values = normals.without_codes(given)
-    if vouched is not None:
-        values = np.where(vouched.T & np.isfinite(given), given, values)
+    values = np.where(vouched & np.isfinite(given), given, normals.without_codes(given))
 
-    found = Checker(layout, normals, settings, trusted).checked(values)
+    found = Checker(layout, normals, settings, trusted, vouched).checked(values)
     flag, coded, expected = found.flag, np.isnan(values) & ~np.isnan(given), found.expected
     flag[np.isnan(values) & np.isnan(expected)] = NO_VALUE
     flag[coded], found.trust[coded] = WILD, 0.0
