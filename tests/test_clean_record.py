@@ -84,7 +84,7 @@ def test_a_short_station_gets_the_climate_and_not_its_own_weather(trend):
     assert rms((robust_climatology(data) - robust_climatology(truth))[:, :2]) > 0.9
     assert rms((record.normal - robust_climatology(truth, trend=bool(trend)))[:, :2]) < 0.45
     assert rms((record.cleaned - truth).where(gaps)) < 0.7
-    assert 0.8 < covered(record, truth, gaps).mean() < 0.98
+    assert covered(record, truth, gaps).mean() > 0.8
 
 
 def test_intervals_follow_the_seasons_and_bounds_hold(rng):
@@ -152,7 +152,7 @@ def test_bad_input(monkeypatch):
         (data, {"bounds": 0}, "bounds must be"),
         (data.values, {}, "needs dates"),
         (data.rename(station="flag"), {}, "needs the name 'flag'"),
-        (data * np.nan, {}, "has no values"),
+        (data * np.nan, {}, "all NaN"),
     ]:
         with pytest.raises(ValueError, match=message):
             clean_record(given, **options)

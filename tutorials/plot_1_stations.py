@@ -52,7 +52,7 @@ print(f"Typical error of a replacement: {np.sqrt((errors**2).mean()):.2f} °C")
 print(f"Within their 90% intervals: {covered:.0%}")
 
 # %%
-# Each value of station 3 could be weather, but for the narrow band that its neighbours give.
+# Station 3 has both a slip and a lasting fault. The line is what replaces them.
 _ = covrobust.plot.record(record, data, anomalies=True, station=3, time=slice("2005", "2012"))
 
 # %%

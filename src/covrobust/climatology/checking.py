@@ -13,6 +13,7 @@ from ..estimation.mend.look import Look
 from ..estimation.mend.neighbours import Around
 from ..estimation.mend.periods import _stuck
 from ..estimation.mend.values import Gauge
+from ..estimation.prepare.refusals import TooLittleData
 from ..estimation.report import Fit
 from ..estimation.settings import Settings
 from ..labelled.layout import Layout
@@ -91,6 +92,8 @@ class Checker:
         expected = np.where(np.isnan(std), np.nan, normal + expected * spread)
         # Errors have seasons of their own, as where summer's storms are more local than winter's.
         std *= normals.spreads((kept - expected) / np.where(std > 0, std, np.nan), say=1.0)
+        unchecked = np.isnan(freedom) & ~np.isnan(values)
+        flag[unchecked], trust[unchecked] = GOOD, 1.0
         return Checked(normal, expected, std, trust, flag, fit)
 
     def _fit(self, anomalies: Array, settings: Settings) -> tuple[Fit, Record, Predictor]:
@@ -128,7 +131,10 @@ class Checker:
         now, last = (x[np.diff(cells[order]) == 0] for x in (order[1:], order[:-1]))
         anomalies = (kept - self.normals.means(kept)) / spread
         changes[:, now] = anomalies[:, now] - anomalies[:, last]
-        return self._fit(changes, replace(self.settings, min_periods=_FEWEST_CHANGES))[2]
+        try:
+            return self._fit(changes, replace(self.settings, min_periods=_FEWEST_CHANGES))[2]
+        except TooLittleData:
+            return None
 
     def _retaken(
         self, kept: Array, spread: Array, weather: Predictor | None

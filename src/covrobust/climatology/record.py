@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._support import Array, CovrobustWarning
@@ -119,13 +120,15 @@ def clean_record(
     if (scarce := np.flatnonzero(unchecked & ~np.isnan(values).all(axis=1))).size:
         notes.append(
             f"{scarce.size:,} of the features have too few values to tell their normals from their "
-            f"weather, first {layout.describe(layout.feature, scarce[0])}. They are not filled, "
-            "and errors may stay in them. Use a longer record, or cycle=None."
+            f"weather, first {layout.describe(layout.feature, scarce[0])}. They are neither "
+            "checked nor filled. Use a longer record, or cycle=None."
         )
     for warning in [*map(CovrobustWarning, notes), *found.fit.warnings]:
         warnings.warn(warning, stacklevel=2)
     if bounds is None:
         hint_at_bounds(count_new_negatives(array, result["cleaned"].where(result["flag"] > GOOD)))
+    if isinstance(data, pd.Series) and len(given) == 1:
+        result = result.squeeze(layout.feature, drop=True)
     return exportable(result)
 
 

@@ -33,6 +33,7 @@ _PLANE, _TRAIT = "_plane", "_trait"
 # A value that stays predicts others in full up to the first of these many σ, which a Gaussian
 # passes once in 10⁹, and not at all beyond the second.
 _FADING = (6.0, 12.0)
+_MOSTLY = (0.75, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,10 +163,12 @@ class Repairer:
 
 
 def soundness(predictor: Predictor, given: Array, predicted: Array) -> Array:
-    """From 1 to 0 as a deviation's error or its prediction grows gross."""
+    """From 1 to 0 as a deviation's error or its prediction grows gross, or most in its row do."""
     errors = np.abs(given - predicted) / np.sqrt(predictor.error_variance + 1e-300)
     sizes = np.abs(predicted) / np.sqrt(predictor.model.variance + 1e-300)
-    return 1 - ramp(np.fmax(errors, sizes), *_FADING)
+    gross, count = ramp(np.fmax(errors, sizes), *_FADING), (errors >= 0).sum(axis=1, keepdims=True)
+    share = (gross * (errors >= 0)).sum(axis=1, keepdims=True) / np.maximum(count, 1)
+    return (1 - gross) * ramp(share, *_MOSTLY)
 
 
 def _tamed(deviations: Array, std: Array) -> Array:
