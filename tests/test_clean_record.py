@@ -110,15 +110,17 @@ def test_units_order_chunks_and_type_change_nothing(rng):
 
 
 @pytest.mark.parametrize("grids", [1, 2])
-def test_a_datasets_variables_fill_one_another(grids, tmp_path):
-    tas = network(10, 1 + 2 * grids)
-    other = 100 * (tas + 0.1 * np.random.default_rng(1).normal(size=tas.shape))
-    data = xr.Dataset(
-        {"tas": tas.copy(), "p": other if grids == 1 else other[:, 0].drop_vars("station")}
+def test_a_datasets_variables_are_checked_one_by_one(grids, rng, tmp_path):
+    tas = network(10, 4).where(rng.random((120, 4)) > 0.05)
+    rain = tas.copy(data=rng.gamma(0.3, size=tas.shape))
+    rain = rain if grids == 1 else rain[:, :3].rename(station="gauge")
+    rain[40, 1] = tas[50, 2] = 1e3
+    record = clean_record(
+        xr.Dataset({"tas": tas, "rain": rain, "none": tas * np.nan}), trusted={"variable": "rain"}
     )
-    data.tas[40] = np.nan
-    record = clean_record(data)
-    assert rms(record.cleaned.sel(variable="tas")[40] - tas.values[40]) < 1
+    assert (record.flag.sel(variable="none") == -1).all()
+    assert_allclose(record.cleaned.sel(variable="tas"), clean_record(tas).cleaned, atol=0.1)
+    assert_array_equal(record.cleaned.sel(variable="rain"), rain)
     record.to_netcdf(tmp_path / "record.nc")
 
 
@@ -167,7 +169,7 @@ def test_offsets_are_monthly_means_drawn_towards_the_shape_of_many_others(rng, d
     normal = (rng.uniform(1, 2, (d, 1)) * shape + 0.02 * rng.normal(size=(d, 12)))[:, months]
     errors = rng.normal(size=(d, 240))
     errors[0, 36:] = np.nan
-    usual = normals.Normals(Cycle.monthly(months, None, Day.flat(240)), months / 12, [np.arange(d)])
+    usual = normals.Normals(Cycle.monthly(months, None, Day.flat(240)), months / 12)
     offsets, leverage = usual.offsets(normal, errors)
     plain = errors[0, :36].reshape(3, 12).mean(axis=0)
     if d == 4:

@@ -44,7 +44,8 @@ data = data.where(~closed & (rng.random(truth.shape) > 0.05))
 # ``clean_record`` takes out the seasons, and compares each value with what the other stations and
 # months imply. It returns the filled record, with a flag and an error bar for each value.
 record = covrobust.clean_record(data)
-print(dict(zip(record.flag.flag_meanings.split(), np.bincount(record.flag.values.flat).tolist())))
+for code, meaning in enumerate(record.flag.flag_meanings.split()):
+    print(f"{meaning}: {int((record.flag == code).sum())}")
 
 errors = (record.cleaned - truth).where(record.flag > 0)
 covered = (abs(errors) < 1.645 * record["std"]).sum() / errors.count()

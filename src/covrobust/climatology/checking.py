@@ -3,10 +3,11 @@
 Arrays are features × samples, in the data's units.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._support import Array
 from ..estimation.mend.look import Look
@@ -24,6 +25,7 @@ from ..results.repair import soundness
 from ..results.schema import Record
 from ..results.timeline import Timeline, traits
 from ..running.batches import fit_members
+from .codes import blank_codes
 from .normals import Normals, lengths
 
 NO_VALUE, GOOD, FILLED, WILD, LASTING, BAD_SAMPLE = range(-1, 5)
@@ -47,7 +49,7 @@ class Checked:
     std: Array
     trust: Array
     flag: Array
-    fit: Fit
+    warnings: Sequence[Warning]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +57,12 @@ class Checker:
     layout: Layout
     normals: Normals
     settings: Settings
-    trusted: Any
     vouched: Array
 
-    def checked(self, values: Array) -> Checked:
+    def checked(self, given: Array) -> Checked:
+        values = np.where(np.isfinite(given), given, np.nan)
+        blank_codes(values, frozenset(blank_codes(values, frozenset())))
+        values = np.where(self.vouched & np.isfinite(given), given, values)
         normals, kept, weather, moving = self.normals, values, None, None
         retaken = normals.means(values) + normals.trends(values)
         for _ in range(_MOST_FITS):
@@ -94,13 +98,18 @@ class Checker:
         std *= normals.spreads((kept - expected) / np.where(std > 0, std, np.nan), say=1.0)
         unchecked = np.isnan(freedom) & ~np.isnan(values)
         flag[unchecked], trust[unchecked] = GOOD, 1.0
-        return Checked(normal, expected, std, trust, flag, fit)
+        flag[np.isnan(values) & np.isnan(expected)] = NO_VALUE
+        coded = np.isnan(values) & ~np.isnan(given)
+        flag[coded], trust[coded] = WILD, 0.0
+        return Checked(normal, expected, std, trust, flag, fit.warnings)
 
     def _fit(self, anomalies: Array, settings: Settings) -> tuple[Fit, Record, Predictor]:
         layout, ones = self.layout, np.ones(len(anomalies))
         dims = layout.feature + layout.sample
         array = layout.label(anomalies.reshape(layout.shape(dims)), dims)
-        (fit,) = fit_members(array, layout, ones[None], settings, None, None, self.trusted)
+        vouched = xr.Variable(dims, self.vouched.reshape(array.shape)).transpose(*layout.sizes)
+        trusted = vouched.values if self.vouched.any() else None
+        (fit,) = fit_members(array, layout, ones[None], settings, None, None, trusted)
         record = Record.stack(layout, [fit.fields], ())
         # The normals know a short record's mean better than the fit does.
         mean = fit.fields["location"] * lengths(anomalies)
@@ -115,7 +124,9 @@ class Checker:
             look = Look.unexplained(np.nan_to_num(values[at]) / sizes[judged, None], known, known)
             around = Around.evenly(np.searchsorted(judged, fit.fields["around"][:, judged].T))
             trust[at] = _stuck(look, Gauge(ones, ones, around))
-        return np.where(np.isnan(values) | self.vouched, 1.0, trust)
+        # Rain, snow and ice rest on their bounds.
+        low, high = (end.reduce(values, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
+        return np.where((low < values) & (values < high) & ~self.vouched, trust, 1.0)
 
     def _weather(self, kept: Array, spread: Array) -> Predictor | None:
         """How features share their weather, if some have gaps enough for that to matter.

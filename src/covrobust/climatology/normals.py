@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._support import Array, ramp
-from .codes import blank_codes
 from .cycle import Cycle
 from .day import Day
 
@@ -29,22 +28,13 @@ _LONG = (0.1, 0.4)
 
 @dataclass(frozen=True, eq=False)
 class Normals:
-    """Each of the `variables` lists features of one kind. `phases` are fractions of the year."""
+    """For features of one variable. `phases` are the samples' fractions of the year."""
 
     model: Cycle
     phases: Array
-    variables: list[Array]
-
-    def without_codes(self, values: Array) -> Array:
-        values = np.where(np.isfinite(values), values, np.nan)
-        for own in self.variables:
-            part = values[own]
-            blank_codes(part, frozenset(blank_codes(part, frozenset())))
-            values[own] = part
-        return values
 
     def means(self, values: Array, trend: bool = False) -> Array:
-        return self._robust(self.model if trend else replace(self.model, years=None), values)
+        return _robust(self.model if trend else replace(self.model, years=None), values)
 
     def trends(self, values: Array) -> Array | float:
         """What a trend adds to the means. That of a short record is mostly weather, and fades."""
@@ -53,11 +43,11 @@ class Normals:
         return lengths(values)[:, None] * (self.means(values, True) - self.means(values))
 
     def spreads(self, anomalies: Array, say: float = 0.0) -> Array:
-        """A smooth cycle of their sizes, with a mean square of about 1. It is one for each variable,
-        which keeps the relations among its features, unless those have a `say` of their own.
+        """A smooth cycle of their sizes, with a mean square of about 1. The features share it,
+        which keeps their relations, unless they have a `say` of their own.
         """
         sizes, n = np.abs(anomalies), anomalies.shape[1]
-        level = self._robust(Cycle.constant(n, None, Day.flat(n)), sizes)
+        level = _robust(Cycle.constant(n, None, Day.flat(n)), sizes)
         sizes = np.minimum(sizes / np.where(level > 0, level, np.nan), _LARGEST)
         seen, sizes, spreads = 1.0 * ~np.isnan(sizes), np.nan_to_num(sizes), np.ones(sizes.shape)
         sizes *= seen.sum(axis=1, keepdims=True) / (sizes.sum(axis=1, keepdims=True) + 1e-300)
@@ -65,10 +55,8 @@ class Normals:
             bells = np.exp(_BELLS * np.cos(2 * np.pi * (phases[:, None] - np.r_[:_BELLS] / _BELLS)))
             bells /= bells.sum(axis=1, keepdims=True)
             sums, counts = (sizes / spreads) @ bells, seen @ bells
-            for own in self.variables:
-                pooled = (sums[own].sum(axis=0) + _POOLED) / (counts[own].sum(axis=0) + _POOLED)
-                drawn = (say * sums[own] + _POOLED * pooled) / (say * counts[own] + _POOLED)
-                spreads[own] *= drawn @ bells.T
+            pooled = (sums.sum(axis=0) + _POOLED) / (counts.sum(axis=0) + _POOLED)
+            spreads *= (say * sums + _POOLED * pooled) / (say * counts + _POOLED) @ bells.T
         return np.maximum(spreads / np.sqrt(np.mean(spreads**2, axis=1, keepdims=True)), _QUIETEST)
 
     def offsets(self, normal: Array, errors: Array) -> tuple[Array, Array]:
@@ -76,17 +64,13 @@ class Normals:
         over an error's.
         """
         found = np.full((2, *errors.shape), np.nan)
-        for own in self.variables:
-            if (own := own[~np.isnan(errors[own]).all(axis=1)]).size:
-                at = np.ix_(own, self.model.order)
-                found[:, *at] = _posterior(self.model, normal[at], errors[at])
+        rows, order = at = np.ix_(~np.isnan(errors).all(axis=1), self.model.order)
+        found[:, rows, order] = _posterior(self.model, normal[at], errors[at])
         return found[0], found[1]
 
-    def _robust(self, model: Cycle, values: Array) -> Array:
-        means = np.empty(values.shape)
-        for own in self.variables:
-            means[own] = model.means(values[own], model.survey(values[own]))
-        return means
+
+def _robust(model: Cycle, values: Array) -> Array:
+    return model.means(values, model.survey(values))
 
 
 def lengths(values: Array) -> Array:

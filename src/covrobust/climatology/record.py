@@ -1,7 +1,7 @@
 """`clean_record`: from a raw record to a checked and filled one, labelled like the data."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -22,14 +22,14 @@ from ..results.bounds import checked_bounds, count_new_negatives, hint_at_bounds
 from ..running.memory import check_new_values
 from ..storage.exporting import exportable
 from .api import checked_cycles, cycle_model, left_out_note, with_reach_checked
-from .checking import BAD_SAMPLE, GOOD, NO_VALUE, WILD, Checker
+from .checking import BAD_SAMPLE, GOOD, NO_VALUE, Checker
 from .cycle import Cycle
 from .normals import Normals
 
 _NAMES = ("cleaned", "normal", "expected", "std", "trust", "flag")
 _MEANINGS = "good filled wild lasting_fault bad_sample"
 # So many copies of the data are held at once, and so many matrices over each feature's cycle.
-_COPIES, _MATRICES = 24, 5
+_COPIES, _MATRICES = 50, 5
 
 
 def clean_record(
@@ -50,8 +50,8 @@ def clean_record(
     Parameters
     ----------
     data : DataArray, Dataset, DataFrame, Series or array
-        A Dataset's variables are checked together, and are stacked as for `estimate_covariance`.
-        Chunked data is computed, and the result is in memory.
+        A Dataset's variables are checked one by one, and come back stacked as for
+        `estimate_covariance`. Chunked data is computed, and the result is in memory.
     dim, cycle, trend
         As for `robust_climatology`.
     bounds : (low, high), optional
@@ -93,37 +93,40 @@ def clean_record(
     notes = doubts_about_bearings(data, skipped) + left_out_note(skipped)
     _check_room(array, model := cycle_model(layout, cycles, trend, notes))
     vouched, array = vouched_values(trusted, layout)[0], array.compute()
-    vouched = np.zeros((1, 1), dtype=bool) if vouched is None else vouched.T
     with_reach_checked(array, array, layout, cycles, model)
     ordered = array.variable.set_dims({dim: layout.sizes[dim] for dim in layout.feature + sample})
     given = ordered.values.reshape(-1, layout.count(sample)).astype(float)
+    vouched = np.broadcast_to(False if vouched is None else vouched.T, given.shape)
     phases = Seasons.of(sample_dates(layout, "")).phases if "annual" in cycles else np.zeros(1)
-    normals = Normals(model, phases, _variables(layout))
-    values = np.where(vouched & np.isfinite(given), given, normals.without_codes(given))
 
-    found = Checker(layout, normals, settings, trusted, vouched).checked(values)
-    flag, coded, expected = found.flag, np.isnan(values) & ~np.isnan(given), found.expected
-    flag[np.isnan(values) & np.isnan(expected)] = NO_VALUE
-    flag[coded], found.trust[coded] = WILD, 0.0
-    normal, expected = found.normal.clip(*limits), expected.clip(*limits)
-    parts = np.where(flag == GOOD, given, expected), normal, expected, found.std, found.trust, flag
+    floats, flag = np.full((4, *given.shape), np.nan), np.full(given.shape, NO_VALUE, np.int8)
+    raised: list[Warning] = []
+    for own, part in _variables(array, layout):
+        if np.isnan(given[own]).all() and not np.isnan(given).all():
+            continue
+        found = Checker(part, Normals(model, phases), settings, vouched[own]).checked(given[own])
+        floats[:, own] = found.normal, found.expected, found.std, found.trust
+        flag[own] = found.flag
+        raised += found.warnings
+    (normal, expected), (std, trust) = floats[:2].clip(*limits), floats[2:]
+    parts = np.where(flag == GOOD, given, expected), normal, expected, std, trust, flag
     result, added = xr.Dataset(coords=array.coords), set(ordered.dims) - set(array.dims)
-    for name, part in zip(_NAMES, parts, strict=True):
+    for name, values in zip(_NAMES, parts, strict=True):
         attrs = layout.units_attribute(int(name not in ("trust", "flag")), absolute=name != "std")
-        whole = xr.Variable(ordered.dims, part.reshape(ordered.shape), attrs)
+        whole = xr.Variable(ordered.dims, values.reshape(ordered.shape), attrs)
         result[name] = whole.squeeze(list(added)).transpose(*array.dims)
     codes = np.arange(GOOD, BAD_SAMPLE + 1, dtype=flag.dtype)
     result["flag"].attrs = {"flag_values": codes, "flag_meanings": _MEANINGS, "valid_min": codes[0]}
 
     unchecked = np.isnan(expected).all(axis=1)
     notes += doubts_about_places(layout, ~unchecked)
-    if (scarce := np.flatnonzero(unchecked & ~np.isnan(values).all(axis=1))).size:
+    if (scarce := np.flatnonzero(unchecked & (flag == GOOD).any(axis=1))).size:
         notes.append(
             f"{scarce.size:,} of the features have too few values to tell their normals from their "
             f"weather, first {layout.describe(layout.feature, scarce[0])}. They are neither "
             "checked nor filled. Use a longer record, or cycle=None."
         )
-    for warning in [*map(CovrobustWarning, notes), *found.fit.warnings]:
+    for warning in [*map(CovrobustWarning, notes), *raised]:
         warnings.warn(warning, stacklevel=2)
     if bounds is None:
         hint_at_bounds(count_new_negatives(array, result["cleaned"].where(result["flag"] > GOOD)))
@@ -132,13 +135,16 @@ def clean_record(
     return exportable(result)
 
 
-def _variables(layout: Layout) -> list[Array]:
-    """The flat features of each of a Dataset's variables."""
+def _variables(array: xr.DataArray, layout: Layout) -> Iterator[tuple[Array | slice, Layout]]:
+    """Each variable's flat features and layout. Rain would look wild among temperatures."""
     names = layout.labels.variables.get(VARIABLE)
-    if names is None or not set(names.dims) <= set(layout.feature):
-        return [np.arange(layout.count(layout.feature))]
+    if names is None or names.ndim != 1 or names.dims[0] not in layout.feature:
+        yield slice(None), layout
+        return
     flat = names.to_base_variable().set_dims({d: layout.sizes[d] for d in layout.feature}).values
-    return [np.flatnonzero(flat == name) for name in dict.fromkeys(flat.flat)]
+    for name in dict.fromkeys(names.values):
+        part = array.isel({names.dims[0]: np.flatnonzero(names.values == name)})
+        yield np.flatnonzero(flat == name), Layout.of(part, layout.sample, ())
 
 
 def _check_room(array: xr.DataArray, model: Cycle) -> None:

@@ -15,8 +15,11 @@ if TYPE_CHECKING:
 _SIGMAS_FOR_90 = 1.645
 # By flag, from 1 on.
 _MARKS = (
-    ("filled", ".", "C0"), ("wild", "x", "C3"), ("lasting fault", "+", "C1"), ("bad sample", "d", "C4")
-)  # fmt: skip
+    ("filled", ".", "C0"),
+    ("wild", "x", "C3"),
+    ("lasting fault", "+", "C1"),
+    ("bad sample", "d", "C4"),
+)
 
 
 def record(
