@@ -8,8 +8,8 @@ SOURCE = Path(covrobust.__file__).parent
 # From the bottom up. A module imports only from its own layer and those before it. A single module
 # that is named here stands apart from its folder.
 LAYERS = [
-    "_support", "running.progress", "linalg", "solvers", "theory", "simulate", "estimation",
-    "running.memory", "labelled", "running", "results", "storage", "plotting", "plot",
+    "_support", "_progress", "_memory", "linalg", "solvers", "theory", "simulate", "estimation",
+    "labelled", "running", "results", "storage", "plotting", "plot",
     "results.estimate", "result", "diagnostics", "api", "climatology", "eofs", "forecasting",
     "loading", "compare", "sklearn", "skfolio", "__init__",
 ]  # fmt: skip

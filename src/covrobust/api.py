@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from ._progress import show_progress
 from ._support import CovrobustWarning
 from .estimation.report import Fit
 from .estimation.settings import OPTION_NAMES, Settings, make_settings
@@ -26,7 +27,6 @@ from .results.schema import Record
 from .running.batches import fit_members
 from .running.cores import check_n_jobs
 from .running.memory import check_stacked_size
-from .running.progress import show_progress
 from .solvers.protocol import Solver
 
 _MOST_WARNINGS = 5

@@ -65,7 +65,16 @@ class _History:
         return _History(np.where(spoilt, np.nan, self.returns), self.weights)
 
 
-class RobustCovariance(_EstimateOptions, BaseCovariance):
+class _Covariance(BaseCovariance):
+    # BaseCovariance reads these. Our matrices are positive definite, so they need no repair.
+    assume_centered = False
+    nearest = False
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"active_mask": True}
+
+
+class RobustCovariance(_EstimateOptions, _Covariance):
     """`covrobust.estimate_covariance` as an skfolio covariance estimator.
 
     Parameters
@@ -92,13 +101,6 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
     >>> from covrobust.skfolio import RobustCovariance
     >>> model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=RobustCovariance()))
     """
-
-    # BaseCovariance reads these. The estimate is positive definite, so it needs no repair.
-    assume_centered = False
-    nearest = False
-
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
-    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"active_mask": True}
 
     def fit(
         self,
@@ -163,7 +165,7 @@ class RobustCovariance(_EstimateOptions, BaseCovariance):
         return self
 
 
-class ForecastCovariance(BaseCovariance):
+class ForecastCovariance(_Covariance):
     """`covrobust.forecast_covariance` as an skfolio covariance estimator.
 
     Its `partial_fit` costs the same however many returns came before.
@@ -190,13 +192,6 @@ class ForecastCovariance(BaseCovariance):
     >>> from covrobust.skfolio import ForecastCovariance
     >>> model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=ForecastCovariance()))
     """
-
-    # BaseCovariance reads these. The forecast is positive definite, so it needs no repair.
-    assume_centered = False
-    nearest = False
-
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"active_mask": True}
-    __metadata_request__partial_fit: ClassVar[dict[str, bool]] = {"active_mask": True}
 
     forecast_: Forecast | None
     _waiting: Any  # the returns and where they are inactive, until there are enough
@@ -243,7 +238,7 @@ class ForecastCovariance(BaseCovariance):
             if not is_first:
                 parts = [self._waiting[0], returns]
                 if any("time" not in part.coords for part in parts):
-                    parts = [_undated(part) if _may_go_undated(part) else part for part in parts]
+                    parts = [p.drop_vars("time") if _may_go_undated(p) else p for p in parts]
                 returns = xr.concat(parts, "time")
                 inactive = np.vstack([self._waiting[1], inactive])
             try:
@@ -274,7 +269,7 @@ class ForecastCovariance(BaseCovariance):
                 raise
             message = f"The rows are taken as daily returns, oldest first. {error}"
             warnings.warn(message, CovrobustWarning, stacklevel=4)
-            return self._prepare(_undated(returns))
+            return self._prepare(returns.drop_vars("time"))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -293,16 +288,12 @@ def _dated_or_in_order(table: Any) -> xr.DataArray:
         )
     if is_dated(table.index) or are_integer_dates(table.index):
         return from_frame(table.rename_axis(index="time"))
-    return _undated(from_frame(table.reset_index(drop=True).rename_axis(index="time")))
+    return from_frame(table.reset_index(drop=True).rename_axis(index="time")).drop_vars("time")
 
 
 def _may_go_undated(labelled: xr.DataArray | xr.Dataset) -> bool:
     """Whether the rows' labels are text or numbers, which date them only if all rows have one."""
     return "time" in labelled.indexes and not holds_dates(labelled.indexes["time"])
-
-
-def _undated(returns: xr.DataArray) -> xr.DataArray:
-    return returns.drop_vars("time")
 
 
 def _admit_cash(covariance: Array, rates: Array) -> None:

@@ -14,6 +14,7 @@ from .labelled.layout import Layout
 from .labelled.reading.inputs import read_input
 from .labelled.reading.sample_weights import matched_weights
 from .labelled.time.dates import is_dated
+from .linalg.conditional import rows_by_pattern
 from .results.estimate import CovarianceEstimate
 
 require("sklearn", "sklearn", "covrobust.sklearn")
@@ -124,11 +125,8 @@ class RobustCovariance(_EstimateOptions, EmpiricalCovariance):
         samples = validate_data(self, X_test, reset=False, ensure_all_finite="allow-nan")
         model = self.estimate_._members[0]
         seen = ~np.isnan(samples) & (model.noise > 0)
-        volumes: dict[bytes, float] = {}
-        for row, features in enumerate(seen):
-            if (pattern := np.packbits(features).tobytes()) not in volumes:
-                volumes[pattern] = (
-                    model.log_determinant_of(features) + np.log(2 * np.pi) * features.sum()
-                )
-            distances[row] += volumes[pattern]
+        for alike in rows_by_pattern(seen):
+            features = seen[alike[0]]
+            volume = model.log_determinant_of(features) + np.log(2 * np.pi) * features.sum()
+            distances[alike] += volume
         return -float(np.nanmean(distances)) / 2

@@ -5,16 +5,8 @@ from hypothesis import strategies as st
 
 from covrobust.linalg.conditional import condition
 from covrobust.linalg.factored import FactoredCovariance
-from covrobust.linalg.routes import working_on
 
 SIZE = 90
-SMALL, LARGE = 1, 10**9
-
-
-@pytest.fixture(params=[SMALL, LARGE], ids=["numpy", "kernel"])
-def either_route(request):
-    with working_on(request.param):
-        yield
 
 
 def textbook(rows, covariance):
@@ -47,7 +39,6 @@ def covariance(rng):
     return loadings @ loadings.T + np.diag(rng.uniform(0.1, 2, SIZE))
 
 
-@pytest.mark.usefixtures("either_route")
 @pytest.mark.parametrize(
     "pattern",
     ["none", "scattered", "listings", "listings and scattered", "network", "network, scattered"],
@@ -70,21 +61,18 @@ def test_means_and_variances_are_the_textbooks(rng, covariance, pattern):
     size=st.integers(1, 40),
     share=st.floats(0, 1),
 )
-def test_numpy_and_the_kernel_condition_alike_in_any_units(seed, count, size, share):
+def test_rows_that_share_their_gaps_are_the_textbooks_in_any_units(seed, count, size, share):
     rng = np.random.default_rng(seed)
     root, units = rng.normal(size=(size, 2 * size + 3)), 10 ** rng.uniform(-8, 8, size)
     precision = root @ root.T / np.outer(units, units)
     gaps = (rng.random((count, size)) < share)[rng.integers(count, size=count)]
     rows = np.where(gaps, np.nan, rng.normal(size=gaps.shape) * units)
-    found = []
-    for cells in (SMALL, LARGE):
-        with working_on(cells):
-            found.append(condition(precision, rows, True))
-    for first, second, unit in zip(*found, (units, units**2), strict=True):
-        np.testing.assert_allclose(first / unit, second / unit, 1e-9, 1e-11)
+    means, variances = condition(precision, rows, True)
+    filled, spreads = textbook(rows / units, np.linalg.inv(root @ root.T))
+    np.testing.assert_allclose(means / units, filled, 1e-9, 1e-11)
+    np.testing.assert_allclose(variances / units**2, np.einsum("ijj->ij", spreads), 1e-9, 1e-11)
 
 
-@pytest.mark.usefixtures("either_route")
 def test_a_precision_that_rounding_made_singular_still_fills():
     filled = condition(np.ones((3, 3)), np.array([[np.nan, np.nan, 2.0]]), False)[0]
     assert filled.sum() == pytest.approx(0.0)

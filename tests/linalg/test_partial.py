@@ -4,9 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from covrobust import estimate_covariance, simulate
-from covrobust.estimation import solve
-from covrobust.linalg import partial, span
-from covrobust.linalg.spectral import triangular_inverse
+from covrobust.linalg import partial
 
 
 def with_spectrum(rng, values):
@@ -32,17 +30,6 @@ def test_thresholding_is_exact_whether_or_not_a_part_will_do(rng, monkeypatch, n
     assert partial.largest_eigenvalue(matrix) == pytest.approx(SPECTRA[name].max(), rel=1e-12)
 
 
-def test_a_low_rank_is_recognised_and_a_high_one_is_not(rng):
-    matrix = with_spectrum(rng, np.r_[5, -3, np.zeros(98)])
-    assert_allclose(partial.if_low_rank(matrix, 1e-12).dense(), matrix, atol=1e-12)
-    assert partial.if_low_rank(matrix + 1e-6 * np.eye(100), 1e-12) is None
-
-
-def test_the_inverse_by_halves(rng):
-    lower = np.linalg.cholesky(np.cov(rng.normal(size=(301, 900))))
-    assert_allclose(triangular_inverse(lower) @ lower, np.eye(301), atol=1e-12)
-
-
 @pytest.mark.parametrize("lambda2", [None, 12.0])
 @pytest.mark.filterwarnings("ignore:.*may be real")
 def test_the_short_cuts_for_large_wide_data_change_nothing(monkeypatch, lambda2):
@@ -50,8 +37,6 @@ def test_the_short_cuts_for_large_wide_data_change_nothing(monkeypatch, lambda2)
     monkeypatch.setattr(partial, "LARGE", 100)
     quick = estimate_covariance(data, lambda2=lambda2)
     monkeypatch.undo()
-    monkeypatch.setattr(span, "_WORTH_A_GRAM", np.inf)
-    monkeypatch.setattr(solve, "_WORTH_CHECKING", np.inf)
     plain = estimate_covariance(data, lambda2=lambda2)
     assert_allclose(quick.variance, plain.variance, rtol=1e-9)
     assert oracle.distance(quick.low_rank, plain.low_rank) < 1e-9

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from covrobust import _memory as memory
 from covrobust import estimate_covariance, robust_climatology, robust_eofs, rolling_covariance
 from covrobust.labelled.matching import alignment
-from covrobust.running import memory
 
 CAPPED = """
 import resource, dask.array, numpy as np, xarray as xr

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._memory import free_memory
 from .._support import check_flag, check_integer, warn_caller
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import as_samples, as_weights
 from ..labelled.matching.grids import on_grids
 from ..labelled.matching.lookup import merged_indexers
 from ..labelled.matching.variables import VARIABLE
-from ..plotting.eofs import EOFPlots
 from ..results import summary
 from ..results.estimate import CovarianceEstimate
-from ..running.memory import free_memory
 from ..running.seasonality import SEASONS_HINT
 from ..storage.exporting import exportable
 from ..storage.files import save_dataset
 from . import saving
 from .choosing import checked_n_modes, given_pcs, positions_of
+from .plots import EOFPlots
 from .rotation import rotated_fields
 from .scores import project_with_warning
 

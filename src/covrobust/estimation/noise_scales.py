@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support import Array, ramp
 from ..linalg.partial import leading_eigenpairs
+from ..linalg.spectral import rescaled
 
 # The least variance of any direction, as a share of the variance of the features in it.
 VARIANCE_FLOOR = 1e-6
@@ -71,10 +72,3 @@ def noise_of_matrix(covariance: Array, n: float) -> Array:
         return vectors**2 @ values, (vectors**2).sum(axis=1)
 
     return noise_variances(np.diag(covariance), explain, n)
-
-
-def rescaled(matrix: Array, factors: Array) -> Array:
-    """The matrix with its rows and its columns multiplied by `factors`."""
-    scaled = matrix * factors
-    scaled *= factors[:, None]
-    return scaled

@@ -60,8 +60,6 @@ def idle_features(variance: Array, filled: Filled) -> Array:
 
 def with_fixed_signs(vectors: Array) -> Array:
     """Make each column's largest entry positive; among near ties, the first."""
-    if vectors.size == 0:
-        return vectors
     sizes = np.abs(vectors)
     leaders = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=0), axis=0)
     return vectors * np.sign(vectors[leaders, np.arange(vectors.shape[1])])

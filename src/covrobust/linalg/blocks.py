@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, slices
 
 OnBlock = Callable[..., Any]
 Merge = Callable[[Any, Any], Any]
 
-_CELLS_PER_BLOCK = 2**17
+# This many values stay in the processor's cache.
+CELLS_IN_CACHE = 2**17
 # Blocks this much longer than broad make a blockwise QR cost little more than a whole one.
 _LENGTH_OVER_BREADTH = 10
 # However broad the matrix, a strip holds this many vectors, so that the calls stay few.
@@ -71,7 +72,7 @@ class Blocks(ABC):
     def map_strips(
         self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()
     ) -> list[Any]:
-        """As `map`, for the `strips` of each block. That is quicker if a call costs little else."""
+        """As `map`, for strips that fit in the cache. That is quicker if calls cost little else."""
         on_block = functools.partial(_on_strips, function, self.axis, len(per_row))
         return list(itertools.chain.from_iterable(self.map(on_block, per_row, per_column)))
 
@@ -96,21 +97,19 @@ class Blocks(ABC):
                 yield cut, (*per_row, *(values[cut] for values in per_column))
 
 
-def strips(shape: tuple[int, ...], axis: int) -> list[tuple[slice, slice]]:
-    """The rows and columns of parts of a block, cut along `axis`, that fit in the cache."""
-    step = max(_CELLS_PER_BLOCK // max(shape[1 - axis], 1), _NARROWEST_STRIP)
-    cuts = [slice(start, start + step) for start in range(0, max(shape[axis], 1), step)]
-    return [(cut, slice(None)) if axis == 0 else (slice(None), cut) for cut in cuts]
-
-
 def _on_strips(
     function: OnBlock, axis: int, n_per_row: int, block: Array, *arguments: Array
 ) -> list[Any]:
     per_row, per_column = arguments[:n_per_row], arguments[n_per_row:]
+    step = max(CELLS_IN_CACHE // max(block.shape[1 - axis], 1), _NARROWEST_STRIP)
     return [
         function(block[i, j], *(x[i] for x in per_row), *(x[j] for x in per_column))
-        for i, j in strips(block.shape, axis)
+        for i, j in (_index(cut, axis) for cut in slices(max(block.shape[axis], 1), step))
     ]
+
+
+def _index(cut: slice, axis: int) -> tuple[slice, slice]:
+    return (cut, slice(None)) if axis == 0 else (slice(None), cut)
 
 
 def longer_axis(shape: tuple[int, int]) -> int:
@@ -128,11 +127,8 @@ class MemoryBlocks(Blocks):
         self.shape = (array.shape[0] if rows is None else rows.size, array.shape[1])
         self.axis = longer_axis(self.shape) if axis is None else axis
         length, breadth = self.shape[self.axis], max(self.shape[1 - self.axis], 1)
-        step = max(_CELLS_PER_BLOCK // breadth, _LENGTH_OVER_BREADTH * breadth)
+        step = max(CELLS_IN_CACHE // breadth, _LENGTH_OVER_BREADTH * breadth)
         self.lengths = [min(step, length - start) for start in range(0, max(length, 1), step)]
-
-    def _index(self, cut: slice) -> tuple[slice, slice]:
-        return (cut, slice(None)) if self.axis == 0 else (slice(None), cut)
 
     def _read(self, rows: Array | slice, columns: slice = slice(None)) -> Array:
         rows = rows if self._rows is None else self._rows[rows]
@@ -140,7 +136,7 @@ class MemoryBlocks(Blocks):
 
     def _results(self, function: OnBlock, per_row: tuple, per_column: tuple) -> Iterator:
         for cut, arguments in self._cuts(per_row, per_column):
-            yield function(self._read(*self._index(cut)), *arguments)
+            yield function(self._read(*_index(cut, self.axis)), *arguments)
 
     def map(self, function: OnBlock, per_row: tuple = (), per_column: tuple = ()) -> list[Any]:
         return list(self._results(function, per_row, per_column))
@@ -154,7 +150,7 @@ class MemoryBlocks(Blocks):
         result = np.empty(self.shape)
         blocks = self._results(function, per_row, per_column)
         for (cut, _), block in zip(self._cuts((), ()), blocks, strict=True):
-            result[self._index(cut)] = block
+            result[_index(cut, self.axis)] = block
         return MemoryBlocks(result, self.axis)
 
     def map_columns(self, jobs: Sequence[tuple[Callable[[Array], Any], Array]]) -> list[Any]:

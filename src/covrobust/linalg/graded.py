@@ -7,7 +7,7 @@ be far more than a small feature's whole variance.
 import numpy as np
 
 from .._support import Array
-from .spectral import Eigenpairs
+from .spectral import Eigenpairs, rescaled
 
 
 def in_units(pairs: Eigenpairs, unit: Array) -> Eigenpairs:
@@ -26,7 +26,7 @@ def soft_threshold_graded(matrix: Array, threshold: float) -> Eigenpairs:
     """As `soft_threshold`, for a positive semi-definite matrix, by way of its correlations."""
     scales = np.sqrt(np.maximum(np.diag(matrix), 0.0))
     inverse = np.divide(1.0, scales, out=np.zeros_like(scales), where=scales > 0)
-    correlations = Eigenpairs.of(matrix * inverse * inverse[:, None]).shrunk(0.0)
+    correlations = Eigenpairs.of(rescaled(matrix, inverse)).shrunk(0.0)
     pairs = in_units(correlations.subset(correlations.values > 0), scales)
     kept = pairs.subset(pairs.values > threshold)
     return Eigenpairs(kept.values - threshold, kept.vectors)

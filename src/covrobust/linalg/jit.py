@@ -9,7 +9,7 @@ from typing import Any
 import numba
 from numba.core import caching, event
 
-from ..running.progress import tell
+from .._progress import tell
 
 # Below this many scalar operations, starting threads costs more than they save.
 _WORK_PER_THREAD = 200_000

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array
 
-# Up to this many linked features, A⁻¹ is formed whole, which is quicker and needs no compiler.
+# Up to this many linked features, A⁻¹ is formed whole, which needs no compiler.
 _MOST_FOR_DENSE = 600
 
 
@@ -67,16 +67,13 @@ class Links:
         is_root[regressed] = False
         return np.append(np.flatnonzero(is_root), regressed)
 
-    def _ranks(self) -> tuple[Array, Array]:
-        """The places in `order` of each link's feature and neighbour."""
-        ranks = np.zeros(self.size, dtype=int)
-        ranks[self.order] = np.arange(self.order.size)
-        return ranks[self.features], ranks[self.neighbours]
-
     @cached_property
     def _lower(self) -> Any:
         """A among the features of `order`, where it is lower triangular."""
-        return _unit_diagonal_less(*self._ranks(), self.weights, self.order.size)
+        ranks = np.zeros(self.size, dtype=int)
+        ranks[self.order] = np.arange(self.order.size)
+        rows, columns = ranks[self.features], ranks[self.neighbours]
+        return _unit_diagonal_less(rows, columns, self.weights, self.order.size)
 
     def apply(self, rows: Array, transposed: bool = False) -> Array:
         """Av, which is what the regressions leave of v, or Aᵀv."""
@@ -89,24 +86,14 @@ class Links:
         if not (len(self) and len(rows)):
             return rows
         solved = np.array(rows, dtype=float)
-        own = solved[:, self.order]
-        if self.order.size <= _MOST_FOR_DENSE:
-            solved[:, self.order] = own @ (self._inverse if transposed else self._inverse.T)
-        else:
-            from scipy.sparse.linalg import spsolve_triangular
-
-            matrix = self._lower.T if transposed else self._lower
-            found = spsolve_triangular(matrix, own.T, lower=not transposed, unit_diagonal=True)
-            solved[:, self.order] = found.T
+        solved[:, self.order] = self._substitute(solved[:, self.order].T, transposed).T
         return solved
 
-    @cached_property
-    def _inverse(self) -> Array:
-        """A⁻¹ among the features of `order`, by forward substitution."""
-        inverse, (rows, columns) = np.eye(self.order.size), self._ranks()
-        for start, stop in itertools.pairwise([*_run_starts(rows).tolist(), rows.size]):
-            inverse[rows[start]] += self.weights[start:stop] @ inverse.take(columns[start:stop], 0)
-        return inverse
+    def _substitute(self, columns: Array, transposed: bool = False) -> Array:
+        from scipy.sparse.linalg import spsolve_triangular
+
+        matrix = self._lower.T if transposed else self._lower
+        return spsolve_triangular(matrix, columns, lower=not transposed, unit_diagonal=True)
 
     def covariance(self, noise: Array) -> Array:
         """A⁻¹ diag(noise) A⁻ᵀ. A feature's covariances with earlier ones are its neighbours'."""
@@ -127,7 +114,7 @@ class Links:
             return found
         own = noise[self.order]
         if own.size <= _MOST_FOR_DENSE:
-            found[self.order] = self._inverse**2 @ own
+            found[self.order] = self._substitute(np.eye(own.size)) ** 2 @ own
             return found
         from .links_kernel import variances_over_ancestors
 

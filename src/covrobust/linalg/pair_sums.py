@@ -35,20 +35,13 @@ class Evaluation:
     exact: bool
 
 
-def _moments(block: Array, tame: Array, squared_radii: Array, roots: Array | None = None) -> Array:
+def _moments(block: Array, tame: Array, squared_radii: Array, roots: Array) -> Array:
     """The Gram matrix of the tame rows, bordered by their products with 1 and with ‖x‖².
 
     `roots` are the square roots of the rows' weights.
     """
-    border = np.column_stack([np.ones_like(squared_radii), squared_radii])
-    if roots is not None:
-        block, border = block * roots[:, None], border * roots[:, None]
-    if not tame.all():
-        block, border = block[tame], border[tame]
-    mixed, moments = block.T @ border, np.empty((block.shape[1] + 2,) * 2)
-    moments[:-2, :-2], moments[-2:, -2:] = block.T @ block, border.T @ border
-    moments[:-2, -2:], moments[-2:, :-2] = mixed, mixed.T
-    return moments
+    rows = np.column_stack([block, np.ones(len(block)), squared_radii])[tame] * roots[tame, None]
+    return rows.T @ rows
 
 
 def _pair_total(weights: Array) -> float:
@@ -67,9 +60,8 @@ class PairSums:
         self._order = np.argsort(-radii, kind="stable" if self._n < _WORTH_SIMD else None)
         self._cached_pairs: list[Pairs] | None = None
 
-        weights = np.ones(self._n) if points.weights is None else points.weights
-        roots = () if points.weights is None else (np.sqrt(weights),)
-        moments = points.rows.reduce(_moments, np.add, per_row=(self._tame, radii, *roots))
+        self._weights = weights = np.ones(self._n) if points.weights is None else points.weights
+        moments = points.rows.reduce(_moments, np.add, (self._tame, radii, np.sqrt(weights)))
         gram, total, weighted = moments[:-2, :-2], moments[:-2, -2], moments[:-2, -1]
         count, second, fourth = moments[-2, -2], moments[-2, -1], moments[-1, -1]
         self._all_pairs, self._tame_pairs = _pair_total(weights), _pair_total(weights[self._tame])
@@ -102,29 +94,15 @@ class PairSums:
     def sampled(self, iterate: Eigenpairs, batch: int, rng: np.random.Generator) -> Evaluation:
         """An unbiased estimate from `batch` open pairs; exact if there are no more than that."""
         partners = self._partners(iterate.values)
-        ends = np.cumsum(partners)
-        count = int(ends[-1])
-        if count > batch and self._points.weights is not None:
-            return self._sampled_by_weight(iterate, partners, batch, rng)
-        if count <= batch:
-            picks, weight = np.arange(count), 1.0
-        else:
-            # One pair from each stretch of the list gives every far row its share of the batch.
-            weight = count / batch
-            picks = ((np.arange(batch) + rng.random(batch)) * weight).astype(np.int64)
-            picks = np.minimum(picks, count - 1)
-        first = np.searchsorted(ends, picks, side="right")
-        second = first + ends[first] - picks
-        first, second = self._order[first], self._order[second]
-        matrix, loss = self._sum_directly(first, second, self._weights_of(first, second), iterate)
-        return self._finish(iterate, weight * matrix, weight * loss, exact=count <= batch)
-
-    def _sampled_by_weight(
-        self, iterate: Eigenpairs, partners: Array, batch: int, rng: np.random.Generator
-    ) -> Evaluation:
-        """Each open pair is drawn in proportion to its weight, so that none is wasted."""
-        assert self._points.weights is not None
-        weights, rows = self._points.weights[self._order], np.arange(self._n)
+        if (count := int(partners.sum())) <= batch:
+            first = np.repeat(np.arange(self._n), partners)
+            second = first + np.cumsum(partners)[first] - np.arange(count)
+            first, second = self._order[first], self._order[second]
+            sums = self._sum_directly(first, second, self._weights_of(first, second), iterate)
+            return self._finish(iterate, *sums, exact=True)
+        # Pairs are listed at lengths in proportion to their weights. One from each stretch of the
+        # list gives every far row its share of the batch.
+        weights, rows = self._weights[self._order], np.arange(self._n)
         passed = np.cumsum(weights)
         ends = np.cumsum(weights * (passed[rows + partners] - passed))
         share = ends[-1] / batch

@@ -71,19 +71,8 @@ def _lies_within(matrix: Array, bound: float) -> bool:
     return True
 
 
-def if_low_rank(matrix: Array, tolerance: float) -> Eigenpairs | None:
-    """The eigenpairs of a symmetric matrix, if a few give it to this Frobenius `tolerance`."""
-    if np.linalg.norm(matrix) <= tolerance:
-        return Eigenpairs.zero(len(matrix))
-    width = max(len(matrix) // _SIZE_OVER_WIDTH, 1)
-    found = Eigenpairs.within(matrix, matrix @ _start(len(matrix), width))
-    return found if np.linalg.norm(matrix - found.dense()) <= tolerance else None
-
-
 def leading_eigenpairs(matrix: Array, count: int) -> Eigenpairs:
     """The largest of a positive semi-definite matrix, descending. Approximate in a large one."""
-    if count == 0:
-        return Eigenpairs.zero(len(matrix))
     if len(matrix) <= _SIZE_OVER_WIDTH * (count + _SPARE_VECTORS):
         return Eigenpairs.of(matrix).subset(slice(-1, -1 - count, -1))
     basis = _start(len(matrix), count + _SPARE_VECTORS)

@@ -5,7 +5,6 @@ stored: it is a combination of the samples themselves, applied block by block.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +14,9 @@ import numpy as np
 from .._support import EPS, Array, median
 from .blocks import Blocks
 from .points import CLOSE_RATIO, Points
-from .spectral import quadratic_forms, squared_norms, triangular_inverse
+from .spectral import quadratic_forms, squared_norms
 
 _WELL_CONDITIONED = 1e3
-# A Gram matrix squares the condition number. While no row is this many times longer than its part
-# off all the others, that costs under four digits, and no two rows are close (see `points`).
-_FIT_FOR_GRAM = 50.0
-# The QR of fewer cells takes a millisecond or so.
-_WORTH_A_GRAM = 50_000
 
 
 class FeatureSpace:
@@ -96,9 +90,7 @@ def coordinates_for(data: Blocks) -> FeatureSpace:
 
 
 def _sample_span(data: Blocks) -> SampleSpan:
-    """Reduce centred data, cut into blocks of columns: by its Gram matrix, or else by a QR."""
-    if math.prod(data.shape) > _WORTH_A_GRAM and (span := _span_from_gram(data)):
-        return span
+    """Reduce centred data, cut into blocks of columns, by a QR."""
     rows = _triangle(data).T
     parents = _close_parents(data, squared_norms(rows))
     if parents is not None:
@@ -115,24 +107,6 @@ def _sample_span(data: Blocks) -> SampleSpan:
     return SampleSpan(Points.of(paths @ coordinates, paths, coordinates), data, mixing)
 
 
-def _span_from_gram(data: Blocks) -> SampleSpan | None:
-    """A quarter of the work of a QR. None if the rows are too nearly dependent for it."""
-    gram = data.reduce(lambda block: block @ block.T, np.add)
-    lengths = np.sqrt(np.diag(gram))
-    if not lengths.all():
-        return None
-    try:
-        unit_rows = np.linalg.cholesky(gram / lengths / lengths[:, None])
-    except np.linalg.LinAlgError:
-        return None
-    if np.diag(unit_rows).min() < 1 / _FIT_FOR_GRAM:
-        return None
-    inverse = triangular_inverse(unit_rows)
-    if squared_norms(inverse.T).max() > _FIT_FOR_GRAM**2:
-        return None
-    return SampleSpan(Points.of(unit_rows * lengths[:, None]), data, inverse.T / lengths[:, None])
-
-
 def _independent_coordinates(rows: Array) -> tuple[Array, Array]:
     """The rows in a basis that leaves out mere rounding noise, and its mixing matrix."""
     # On rows of equal length, a huge row cannot pass the others off as rounding noise.
@@ -140,7 +114,7 @@ def _independent_coordinates(rows: Array) -> tuple[Array, Array]:
     scales = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     unit_rows = rows * scales
     if np.abs(np.diag(unit_rows)).min() > 1 / _WELL_CONDITIONED:
-        inverse = triangular_inverse(unit_rows)
+        inverse = np.linalg.inv(unit_rows)
         if np.abs(inverse).max() < _WELL_CONDITIONED:
             return np.ascontiguousarray(rows), inverse.T * scales
     left, singular, _ = np.linalg.svd(unit_rows)

@@ -1,6 +1,5 @@
-"""Solving with a sparse, positive definite matrix, and selected entries of its inverse."""
+"""Solving with a sparse, positive definite matrix, and the diagonal of its inverse."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,16 +28,10 @@ class SparseInverse:
         return float(np.log(np.abs(self._lu.U.diagonal())).sum())
 
     def diagonal(self) -> Array:
-        starts, _, values = self._selected
-        return values[starts[self._lu.perm_c]]
-
-    @cached_property
-    def _selected(self) -> tuple[Array, Array, Array]:
-        """The inverse where L has entries, in compressed columns."""
         from .sparse_inverse_kernel import invert_on_pattern, pattern_of_factor
 
         # SuperLU drops the entries of L that cancel, and the recursion needs their places too.
         lower, matrix, ranks = self._lu.L, self._matrix, self._lu.perm_c
         starts, rows = pattern_of_factor(matrix.indptr, matrix.indices, ranks, np.argsort(ranks))
         factor = lower.indptr, lower.indices, lower.data, self._lu.U.diagonal()
-        return starts, rows, invert_on_pattern(starts, rows, *factor)
+        return invert_on_pattern(starts, rows, *factor)[starts[ranks]]

@@ -7,8 +7,6 @@ import numpy as np
 
 from .._support import EPS, Array
 
-_SMALLEST_HALVED = 64
-
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
@@ -73,6 +71,13 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
         return svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
 
 
+def rescaled(matrix: Array, factors: Array) -> Array:
+    """The matrix with its rows and its columns multiplied by `factors`."""
+    scaled = matrix * factors
+    scaled *= factors[:, None]
+    return scaled
+
+
 def squared_norms(rows: Array) -> Array:
     """The squared length of each row."""
     return np.einsum("ij,ij->i", rows, rows)
@@ -87,15 +92,3 @@ def column_variances(rows: Array, weights: Array) -> Array:
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """xᵀ · matrix · x for each row x."""
     return np.einsum("ij,ij->i", rows @ matrix, rows)
-
-
-def triangular_inverse(lower: Array) -> Array:
-    """The inverse of a lower triangular matrix. By halves, it is a quarter of the work of `inv`."""
-    size, half = len(lower), len(lower) // 2
-    if size <= _SMALLEST_HALVED:
-        return np.linalg.inv(lower)
-    inverse = np.zeros((size, size))
-    inverse[:half, :half] = triangular_inverse(lower[:half, :half])
-    inverse[half:, half:] = triangular_inverse(lower[half:, half:])
-    inverse[half:, :half] = -inverse[half:, half:] @ (lower[half:, :half] @ inverse[:half, :half])
-    return inverse

@@ -34,6 +34,10 @@ def pyplot() -> Any:
     return require("matplotlib.pyplot", "plot", "Plotting")
 
 
+def axes(given: "Axes | None") -> "Axes":
+    return pyplot().subplots(layout="constrained")[1] if given is None else given
+
+
 def titled(ax: "Axes", title: str, x: str | None = None, y: str | None = None) -> "Axes":
     ax.set_title(title, **AS_TEXT)
     if x and y:

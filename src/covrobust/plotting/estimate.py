@@ -10,10 +10,10 @@ from ..results.schema import Record
 from .cells import draw_cells
 from .drawing import (
     AS_TEXT,
+    axes,
     draw_pattern,
     drawable,
     name_ticks,
-    pyplot,
     sample_positions,
     titled,
     with_units,
@@ -21,8 +21,6 @@ from .drawing import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["Plots"]
 
 _MOST_MATRIX_FEATURES = 1000
 
@@ -154,6 +152,4 @@ class Plots:
 
     def _axes(self, ax: "Axes | None") -> "Axes":
         self._check_single()
-        if ax is not None:
-            return ax
-        return pyplot().subplots(layout="constrained")[1]
+        return axes(ax)

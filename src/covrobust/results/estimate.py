@@ -17,7 +17,7 @@ from ..linalg.factored import FactoredCovariance, low_rank_matrix
 from ..plotting.estimate import Plots
 from ..running.memory import check_dense_size
 from ..storage.exporting import exportable
-from ..storage.files import load_record, save_record
+from ..storage.files import load_dataset, save_dataset
 from . import gaussian, risk, summary
 from .bounds import checked_bounds, count_new_negatives, hint_at_bounds
 from .cell_table import cell_table
@@ -395,13 +395,13 @@ class CovarianceEstimate:
 
         What is at `path` is replaced only once the new copy is complete.
         """
-        save_record(self._record, path)
+        save_dataset(self._record.to_dataset(), path, Record.from_dataset)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._record)
+        return summary.text_table("CovarianceEstimate", summary.rows(self._record))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._record)
+        return summary.html_table("CovarianceEstimate", summary.rows(self._record))
 
     def __reduce__(self) -> tuple:
         # Pickles go through the versioned Dataset, so they outlive changes to internal classes.
@@ -449,4 +449,4 @@ def load(path: str | os.PathLike[str]) -> CovarianceEstimate:
     path : str or path-like
         A NetCDF file or a Zarr store.
     """
-    return CovarianceEstimate(load_record(path))
+    return load_dataset(path, _from_dataset)

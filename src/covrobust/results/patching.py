@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._memory import check_new_values
 from .._support import Array
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import with_labels
@@ -17,7 +18,6 @@ from ..labelled.reading.inputs import numeric, unstacked_array
 from ..labelled.reading.lists import as_array
 from ..labelled.reading.quantities import dequantified, is_quantity, variable_units
 from ..running.chunked import is_chunked
-from ..running.memory import check_new_values
 
 # From a numeric array to one like it, which holds the replacements and is NaN elsewhere.
 FindPatch = Callable[[xr.DataArray], xr.DataArray]

@@ -154,14 +154,6 @@ def _worst_cell(record: Record) -> str:
     )
 
 
-def as_text(record: Record) -> str:
-    return text_table("CovarianceEstimate", rows(record))
-
-
-def as_html(record: Record) -> str:
-    return html_table("CovarianceEstimate", rows(record))
-
-
 def text_table(title: str, entries: list[tuple[str, str]]) -> str:
     return "\n".join([f"<{title}>", *(f"  {key:<9} {text}" for key, text in entries)])
 

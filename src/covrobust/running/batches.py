@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._progress import steps
 from .._support import Array, slices
 from ..estimation.fit import fit_matrix
 from ..estimation.places import Places
@@ -26,7 +27,6 @@ from .chunked import dask_blocks, is_chunked
 from .cores import count_processes, on_all_cores
 from .interrupt import interruptibly
 from .memory import check_fit_size, check_results_size
-from .progress import steps
 from .seasonality import add_seasons_hint
 from .tasks import compute, task
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._progress import steps
 from .._support import EPS
 from ..linalg.pair_sums import Evaluation
 from ..linalg.partial import soft_threshold
 from ..linalg.spectral import Eigenpairs
-from ..running.progress import steps
 from .protocol import MOST_SAMPLES_FOR_ALL_PAIRS, Problem, Solution
 
 # While a plain step shrinks the residual this much, momentum only gets in the way.

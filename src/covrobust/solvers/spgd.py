@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._progress import steps
 from .._support import Array, check_choice, check_integer, check_positive
 from ..linalg.rank_one import update_eigenpairs
 from ..linalg.spectral import Eigenpairs
-from ..running.progress import steps
 from .protocol import Problem, Solution
 from .proximal import descend, measured_step, starting_point, take_step
 

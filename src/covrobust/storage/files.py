@@ -26,14 +26,6 @@ _ONE_AT_A_TIME = threading.Lock()
 _UNREADABLE = (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError)
 
 
-def save_record(record: Record, path: str | os.PathLike[str]) -> None:
-    save_dataset(record.to_dataset(), path, Record.from_dataset)
-
-
-def load_record(path: str | os.PathLike[str]) -> Record:
-    return load_dataset(path, Record.from_dataset)
-
-
 def save_dataset(
     dataset: xr.Dataset, path: str | os.PathLike[str], build: Callable[[xr.Dataset], object]
 ) -> None:

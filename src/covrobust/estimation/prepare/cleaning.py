@@ -86,8 +86,7 @@ def clean(
     if samples.vouched is not None:
         samples = replace(samples, vouched=_vouched_values(data, samples.vouched))
     fill_values = find_fill_values(data, scan, settings.cells, samples.vouched)
-    if any(fill.cells is not None for fill in fill_values):
-        coded = coded_cells(fill_values)
+    if (coded := coded_cells(fill_values)).size:
         data = with_cells(data, coded[0], coded[1], np.nan)
         scan = scan_matrix(data.select(rows, 0))
     present = _long_enough(scan.per_column, settings.min_periods, names, notes)
@@ -148,7 +147,7 @@ def _usable_rows(
     rows, wanted = scan.per_row > 0, scan.per_column >= (settings.min_periods or 1)
     if settings.missing == "impute" or (scan.per_column[wanted] == rows.sum()).all():
         return rows, scan, []
-    lacking = data.gather(0, lambda block, own: (np.isnan(block) & own).sum(axis=1), (), (wanted,))
+    lacking = wanted.sum() - count_seen(data, 0, wanted.astype(int))
     gaps = refusals.describe_gaps(data, lacking * rows, wanted, names)
     complete = lacking == 0
     if settings.missing == "raise":

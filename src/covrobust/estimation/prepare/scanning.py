@@ -17,11 +17,8 @@ class Scan:
 
 
 def _scan_block(block: Array) -> tuple[Array, Array, Array, Array]:
-    gaps = np.isnan(block)
-    per_row, per_column = (np.full(block.shape[k], block.shape[1 - k]) for k in (0, 1))
-    if gaps.any():
-        per_row, per_column = per_row - gaps.sum(axis=1), per_column - gaps.sum(axis=0)
-    return per_row, per_column, np.fmin.reduce(block, axis=0), np.fmax.reduce(block, axis=0)
+    seen = ~np.isnan(block)
+    return seen.sum(axis=1), seen.sum(axis=0), np.fmin.reduce(block), np.fmax.reduce(block)
 
 
 def scan_matrix(data: Blocks) -> Scan:

@@ -167,14 +167,11 @@ def _unequal_scales(stages: Stages) -> list[str]:
 
 
 def _too_large_for_local(stages: Stages) -> list[str]:
-    if (
-        stages.settings.residual != "local"
-        or stages.residual is None
-        or not stages.residual.fallback
-    ):
+    fallback = stages.residual and stages.residual.fallback
+    if stages.settings.residual != "local" or not fallback:
         return []
     return [
-        f'residual="local" fell back to {stages.residual.fallback}. Coarsen the data, split it '
+        f'residual="local" fell back to {fallback}. Coarsen the data, split it '
         "with batch_dims, or give its features coordinates such as lat and lon."
     ]
 

@@ -51,8 +51,6 @@ class Verdicts:
 def _clear_rows(stages: Stages) -> Array:
     """A mask over all rows."""
     scores, cleaned = stages.mended.rows.scores, stages.cleaned
-    if scores.max() < _CLEAR_ROW[0]:
-        return np.zeros(scores.size, dtype=bool)
     ordinary = scores[(scores > 0) & (scores <= 1)]
     reach = ordinary.max() / median(ordinary) if ordinary.size else np.inf
     clear = scores >= np.clip(_SHARE_OF_REACH * reach, *_CLEAR_ROW) + _FEW_ROWS / scores.size

@@ -7,6 +7,7 @@ that is 0 because a price was carried forward lies between the two.
 import numpy as np
 
 from ..._support import Array
+from ...linalg.blocks import MemoryBlocks
 from ..prepare.cleaning import Cleaned
 
 # The latest samples that are looked at: a year of trading days.
@@ -27,12 +28,8 @@ def find_stale(cleaned: Cleaned) -> tuple[list[str], list[str]]:
     """Any warning of features that have stopped, and any hint at slow ones."""
     data, recent, bounds = cleaned.data, cleaned.samples.order[-_RECENT_ROWS:], cleaned.bounds
     if data.axis == 0:
-        found = _recent_moves(data.take(recent), *bounds)
-    else:
-        order = np.argsort(np.argsort(recent))
-        found = data.select(np.isin(np.arange(data.shape[0]), recent), 0).concatenate(
-            lambda block, *own: _recent_moves(block[order], *own), (), tuple(bounds)
-        )
+        data, recent = MemoryBlocks(data.take(recent), axis=1), np.arange(recent.size)
+    found = data.concatenate(lambda x, *own: _recent_moves(x[recent], *own), (), tuple(bounds))
     rates, resting, moving = found.T
     warnings = _stopped(cleaned, np.flatnonzero(resting)) if resting.any() and moving.any() else []
     return warnings, _slow(cleaned, rates)

@@ -151,11 +151,9 @@ def _deviations(block: Array, factor: Array, centre: Array) -> Array:
 
 def _moments(block: Array, shares: Array, factor: Array, centre: Array) -> Array:
     """For each column: its observed cells' Σw, Σw², Σwx and Σwx²."""
-    block, powers = block * factor - centre, np.array([shares, shares**2])
-    totals = np.tile(powers.sum(axis=1)[:, None], block.shape[1])
-    if (gaps := np.isnan(block)).any():
-        totals, block = powers @ ~gaps, np.where(gaps, 0.0, block)
-    return np.vstack([totals, shares @ block, shares @ block**2]).T
+    totals = np.array([shares, shares**2]) @ ~np.isnan(block)
+    deviations = _deviations(block, factor, centre)
+    return np.vstack([totals, shares @ deviations, shares @ deviations**2]).T
 
 
 def _scores(block: Array, factor: Array, centre: Array, directions: Array) -> Array:

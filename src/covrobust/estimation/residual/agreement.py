@@ -10,9 +10,8 @@ import numpy as np
 
 from ..._support import EPS, Array, ramp
 from ...linalg.factored import FactoredCovariance
-from ...linalg.spectral import Eigenpairs
+from ...linalg.spectral import Eigenpairs, rescaled
 from ..fisher import fisher_z
-from ..noise_scales import rescaled
 from .evidence import Evidence
 from .scatter import Scatter
 

@@ -11,8 +11,7 @@ from ..._support import Array
 from ...linalg.factored import FactoredCovariance
 from ...linalg.gram import Gram, strips
 from ...linalg.links import Links
-from ...linalg.spectral import Eigenpairs, triangular_inverse
-from ..noise_scales import rescaled
+from ...linalg.spectral import Eigenpairs, rescaled
 
 # The stiffness is (exp(evidence / _GRADUAL) − 1) / 2. A sharper onset follows more chance pairs,
 # and raises the risk of minimum-variance portfolios.
@@ -77,7 +76,7 @@ def _least_change(start: Array, sample: Array, entries: Array, stiffness: Array)
             lower = np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ matrix(values) @ root)
         except np.linalg.LinAlgError:
             return np.inf, start
-        half = triangular_inverse(lower) @ root.T
+        half = np.linalg.inv(lower) @ root.T
         linear = times * values @ (sample[i, j] + values / (2 * stiffness))
         return float(linear - 2 * np.log(np.diag(lower)).sum()), half.T @ half
 
@@ -122,6 +121,6 @@ def _with_added_precision(
     noise[involved] /= pivots**2
     factor[involved] = np.linalg.solve(scaled, own / root[:, None]) * root[:, None]
     inner = np.eye(own.shape[1]) + (change @ own).T @ factor[involved]
-    factor = factor @ triangular_inverse(np.linalg.cholesky((inner + inner.T) / 2)).T
+    factor = factor @ np.linalg.inv(np.linalg.cholesky((inner + inner.T) / 2)).T
     links = Links.of_table(involved, neighbours, weights, noise.size)
     return FactoredCovariance(factor, noise, links)

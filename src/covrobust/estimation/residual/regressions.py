@@ -107,8 +107,6 @@ def _on_grams(count: int, compiled: bool, grams: Array, extras: Array) -> Array:
 def _choose(grams: Array, exists: Array, count: int) -> Array:
     """The nearest of the feature's own layer, in turn with the most correlated of other layers."""
     turns = np.broadcast_to(np.arange(count, dtype=float), (len(exists), count))
-    if exists.shape[1] == count:
-        return turns.astype(int)
     variances = np.einsum("ktjj->tj", grams)[:, 1 + count :]
     squares = grams[:, :, 0, 1 + count :].sum(axis=0) ** 2 / np.where(variances > 0, variances, 1)
     ranks = np.argsort(np.argsort(-squares * exists[:, count:], axis=1, kind="stable"), axis=1)

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._support import Array, slices
 from ...linalg.partial import eigenvectors_for_ranking, top_eigenpairs
-from ...linalg.spectral import squared_norms
+from ...linalg.spectral import rescaled, squared_norms
 from ..mend.result import Filled
-from ..noise_scales import noise_of_matrix, rescaled
+from ..noise_scales import noise_of_matrix
 from ..spectrum import Fold, held_out_spectrum, with_exact_relations
 from .scatter import GRAMS_AT_A_TIME, OnGrams
 
@@ -28,14 +28,8 @@ def fold_scatters(filled: Filled, weights: Array, location: Array) -> Array:
 
 
 def _scatter_by_fold(count: int, mean: Array, block: Array, roots: Array, folds: Array) -> Array:
-    rows, alike = block - mean, roots.min() == roots.max()
-    if not alike:
-        rows *= roots[:, None]
-    scatters = np.zeros((count, mean.size, mean.size))
-    for fold in range(folds.min(), folds.max() + 1):
-        own = rows if (folds == fold).all() else rows[folds == fold]
-        scatters[fold] = own.T @ own
-    return scatters * roots[0] ** 2 if alike else scatters
+    rows = (block - mean) * roots[:, None]
+    return np.array([own.T @ own for own in (rows[folds == fold] for fold in range(count))])
 
 
 @dataclass(eq=False)

@@ -8,19 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from ..._support import Array, slices
-from ...linalg.blocks import Blocks, MemoryBlocks
+from ...linalg.blocks import CELLS_IN_CACHE, Blocks, MemoryBlocks
 from ...linalg.gram import Gram
 from ...linalg.partial import top_eigenpairs
-from ...linalg.spectral import squared_norms
+from ...linalg.spectral import rescaled, squared_norms
 from ..mend.result import Unseen
-from ..noise_scales import factors_of, noise_variances, rescaled
+from ..noise_scales import factors_of, noise_variances
 from ..prepare.samples import Samples
 from ..spectrum import held_out_spectrum
 from .gram_folds import held_out_in_gram
 from .scatter import GRAMS_AT_A_TIME, OnGrams
-
-# Neighbours' histories are gathered this many values at a time, so that they stay in the cache.
-_VALUES_AT_A_TIME = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +174,7 @@ def _on_grams(
         own = groups[part]
         grams = np.empty((labels.size, *own.shape, own.shape[1]))
         for gram, history in zip(grams, histories, strict=True):
-            step = max(_VALUES_AT_A_TIME // (own.shape[1] * history.shape[1]), 1)
+            step = max(CELLS_IN_CACHE // (own.shape[1] * history.shape[1]), 1)
             for some in slices(len(own), step):
                 gathered = history.take(own[some], axis=0)
                 np.matmul(gathered, gathered.mT, out=gram[some])

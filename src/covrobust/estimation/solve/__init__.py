@@ -7,10 +7,10 @@ import numpy as np
 from ..._support import EPS, Array, median
 from ...linalg.blocks import Blocks
 from ...linalg.graded import soft_threshold_graded
-from ...linalg.partial import if_low_rank, soft_threshold
+from ...linalg.partial import soft_threshold
 from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
-from ...linalg.spectral import Eigenpairs, column_variances, squared_norms
+from ...linalg.spectral import Eigenpairs, squared_norms
 from ...solvers.protocol import Problem, Solution, huber_threshold
 from ...solvers.registry import solver_for_size
 from ...solvers.running import run_solver
@@ -22,14 +22,8 @@ from .pilot import Pilot, estimate_pilot
 
 # However small τ is, rows within this many times the median squared length count in full.
 _ALWAYS_IN_FULL = 4.0
-# A difference of under this share of a matrix's norm is rounding error.
-_ROUNDING = 1e-13
 # An eigendecomposition leaves four digits of a variance that is this share of the largest.
 _RESOLVED = 1e4 * EPS
-# Taking more than this share from the variances could cancel their digits.
-_LITTLE_CLIPPED = 0.1
-# With fewer features for each coordinate, the change of basis costs little more than the check.
-_WORTH_CHECKING = 2.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,7 +70,7 @@ def solve(filled: Filled, settings: Settings, start: Eigenpairs | None) -> Solve
     assert solution.target is not None
 
     low_rank = Eigenpairs(solution.eigenvalues, solution.eigenvectors)
-    variance = _diagonal(solution.target, space, filled)
+    variance = space.diagonal(solution.target)
     target = solution.target
     if (unseen := filled.unseen) is not None:
         variance += unseen.variance
@@ -130,26 +124,6 @@ def _warm_start(space: FeatureSpace, start: Eigenpairs | None) -> Solution | Non
     return Solution(projected.values, projected.vectors, converged=False, n_iter=0)
 
 
-def _diagonal(target: Array, space: FeatureSpace, filled: Filled) -> Array:
-    """Where few pairs are clipped, T(Ŝ) is the covariance less a matrix of low rank.
-
-    That spares wide data a change of basis for every feature.
-    """
-    if filled.data.shape[1] < _WORTH_CHECKING * space.points.rows.shape[1]:
-        return space.diagonal(target)
-    shares, correction = filled.samples.shares, 1 - 1 / filled.samples.effective_count
-    rows = space.points.rows.load()
-    rows = (rows - shares @ rows) * np.sqrt(shares / correction)[:, None]
-    clipped = if_low_rank(rows.T @ rows - target, _ROUNDING * float(np.linalg.norm(target)))
-    if clipped is None or clipped.values.sum() > _LITTLE_CLIPPED * np.trace(target):
-        return space.diagonal(target)
-    clipped = clipped.subset(np.abs(clipped.values) > EPS * np.trace(target))
-    plain = filled.data.concatenate(column_variances, (shares,)) / correction
-    return (
-        plain - space.lift(clipped.vectors) ** 2 @ clipped.values if clipped.values.size else plain
-    )
-
-
 def _pulls(points: Points, samples: Samples, tau: float, about_mean: bool) -> Array:
     """After the refit, lengths are about the mean, in which no row that was set aside has a say."""
     lengths = points.squared_radii
@@ -157,8 +131,6 @@ def _pulls(points: Points, samples: Samples, tau: float, about_mean: bool) -> Ar
     if about_mean and (np.sqrt(lengths.max()) + np.sqrt(samples.shares @ lengths)) ** 2 > 2 * tau:
         mean = _weighted_sum(points.rows, samples.shares)
         lengths = points.rows.concatenate(lambda block: squared_norms(block - mean))
-    if lengths.max() <= 2 * tau:
-        return np.ones(lengths.size)
     reach = max(2 * tau, _ALWAYS_IN_FULL * median(lengths))
     return reach / np.maximum(lengths, reach)
 

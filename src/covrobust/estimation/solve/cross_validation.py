@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..._progress import steps
 from ..._support import Array
 from ...linalg.pair_sums import PairSums
 from ...linalg.points import Points
 from ...linalg.span import FeatureSpace
 from ...linalg.spectral import Eigenpairs, quadratic_forms, squared_norms
-from ...running.progress import steps
 from ...solvers.proximal import descend
 from ..prepare.refusals import TooLittleData
 from ..prepare.samples import FOLDS, Samples

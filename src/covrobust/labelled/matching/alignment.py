@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._memory import check_new_values
 from ..._support import Array
-from ...running.memory import check_new_values
 from ..layout import Layout
 from ..reading.frames import as_pandas, from_frame, from_series, unstacked
 from ..reading.inputs import numeric

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._memory import check_new_values
 from ..._support import Array
-from ...running.memory import check_new_values
 from ..geography import FULL_CIRCLE, is_geographic, wraps
 from ..layout import Layout
 

@@ -1,18 +1,27 @@
 """The plots of EOFs, reached through ``eofs.plot``."""
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from .._support import check_choice, check_integer
-from ..labelled.layout import Layout
 from ..labelled.time.dates import flat_labels, time_coordinate
-from .drawing import draw_pattern, drawable, pyplot, sample_positions, titled, with_units
+from ..plotting.drawing import (
+    axes,
+    draw_pattern,
+    drawable,
+    pyplot,
+    sample_positions,
+    titled,
+    with_units,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from .result import EOFs
 
 _KINDS = {"regression": "regression_maps", "correlation": "correlation_maps", "loading": "patterns"}
 _PANEL_INCHES = (5.5, 2.4)
@@ -20,25 +29,10 @@ _PANEL_INCHES = (5.5, 2.4)
 _HEADROOM = 1.2
 
 
-class _Modes(Protocol):
-    """What the plots read of an `EOFs`, beside the maps that `_KINDS` names."""
-
-    @property
-    def pcs(self) -> xr.DataArray: ...
-    @property
-    def variance(self) -> xr.DataArray: ...
-    @property
-    def variance_fraction(self) -> xr.DataArray: ...
-    @property
-    def north_error(self) -> xr.DataArray: ...
-    @property
-    def _layout(self) -> Layout: ...
-
-
 class EOFPlots:
     """``eofs.plot()`` is ``eofs.plot.modes()``. The others draw on `ax`, or on a new figure."""
 
-    def __init__(self, eofs: _Modes) -> None:
+    def __init__(self, eofs: "EOFs") -> None:
         self._eofs = eofs
 
     def modes(
@@ -99,12 +93,12 @@ class EOFPlots:
                 f"One map shows one variable, and there are {list(maps)}. Pick one, as in "
                 f"pattern(variable={next(iter(maps))!r}), or draw all with plot()."
             )
-        return self._draw(_axes(ax), mode, kind, *maps.popitem())
+        return self._draw(axes(ax), mode, kind, *maps.popitem())
 
     def pc(self, mode: int = 0, ax: "Axes | None" = None) -> "Axes":
         """One mode's PC in standard deviations. Crosses, kept in view, mark what was set aside."""
         self._check_mode(mode)
-        ax, layout, pc = _axes(ax), self._eofs._layout, self._eofs.pcs.isel(mode=mode)
+        ax, layout, pc = axes(ax), self._eofs._layout, self._eofs.pcs.isel(mode=mode)
         dates = time_coordinate(layout)
         if dates is None or pc[dates].ndim > 1:
             dates = "time" if "time" in layout.sample else layout.sample[0]
@@ -129,7 +123,7 @@ class EOFPlots:
     def spectrum(self, ax: "Axes | None" = None) -> "Axes":
         """Each mode's share of the variance on a log scale, with North's error as a bar."""
         self._check_mode(0)
-        ax, eofs = _axes(ax), self._eofs
+        ax, eofs = axes(ax), self._eofs
         percent = 100 * eofs.variance_fraction.values
         errors = percent * eofs.north_error.values / eofs.variance.values
         ax.errorbar(np.arange(percent.size), percent, errors, fmt="o", markersize=4, capsize=3)
@@ -169,7 +163,3 @@ class EOFPlots:
         share = self._eofs.variance_fraction.values[mode]
         variable = "" if name is None else f", {name}"
         return titled(ax, f"Mode {mode}{variable}: {share:.1%} of the variance")
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
