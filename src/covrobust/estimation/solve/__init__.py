@@ -131,6 +131,8 @@ def _pulls(points: Points, samples: Samples, tau: float, about_mean: bool) -> Ar
     if about_mean and (np.sqrt(lengths.max()) + np.sqrt(samples.shares @ lengths)) ** 2 > 2 * tau:
         mean = _weighted_sum(points.rows, samples.shares)
         lengths = points.rows.concatenate(lambda block: squared_norms(block - mean))
+    if lengths.max() <= 2 * tau:
+        return np.ones(lengths.size)
     reach = max(2 * tau, _ALWAYS_IN_FULL * median(lengths))
     return reach / np.maximum(lengths, reach)
 

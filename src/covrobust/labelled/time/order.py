@@ -55,9 +55,7 @@ def _numbered(layout: Layout) -> tuple[str, pd.Index]:
 def _are_times(dim: str, index: pd.Index) -> bool:
     if index.hasnans or index.empty:
         return False
-    if dim.lower() in _TIME_NAMES or index.dtype.kind == "m":
-        return True
-    return are_integer_dates(index)
+    return dim.lower() in _TIME_NAMES or index.dtype.kind == "m" or are_integer_dates(index)
 
 
 def are_integer_dates(index: pd.Index) -> bool:
