@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._memory import check_new_values
 from .._support import Array, CovrobustWarning
 from ..estimation.settings import make_settings
 from ..labelled.layout import Layout
@@ -19,7 +20,6 @@ from ..labelled.reading.trusted import vouched_values
 from ..labelled.time.dates import sample_dates
 from ..labelled.time.seasons import Seasons
 from ..results.bounds import checked_bounds, count_new_negatives, hint_at_bounds
-from ..running.memory import check_new_values
 from ..storage.exporting import exportable
 from .api import checked_cycles, cycle_model, left_out_note, with_reach_checked
 from .checking import BAD_SAMPLE, GOOD, NO_VALUE, Checker
