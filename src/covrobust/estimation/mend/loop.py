@@ -69,10 +69,10 @@ def run_loop(
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
-    look, *in_time = _in_time(look, model, table, kept, yardstick)
-    varies = np.abs(look.trust * look.given).max(axis=1) > 0
+    look, persistence, foretold = _in_time(look, model, table, kept, yardstick)
+    varies, converged = np.abs(look.trust * look.given).max(axis=1) > 0, progress < _UNSETTLED
     return Outcome(
-        table, model, look, yardstick, scores, periods, *in_time, progress < _UNSETTLED, varies
+        table, model, look, yardstick, scores, periods, persistence, foretold, converged, varies
     )
 
 
@@ -89,16 +89,13 @@ def _judge(
         model.by_fold, model.mean, periods.applied(gauge.without_suspects(look))
     )
     trust, expected, yardstick = judge_values(look, counted, gauge)
-    periods, scores = (
-        find_periods(look, expected, counted, gauge, table.least),
+    unit, scores = (
+        table.units.unit if table.graph.n_places else None,
         np.abs(look.errors) / expected,
     )
-    return (
-        look.conditioned(model.by_fold, model.mean, periods.applied(trust)),
-        scores,
-        yardstick,
-        periods,
-    )
+    periods = find_periods(look, expected, counted, gauge, unit)
+    look = look.conditioned(model.by_fold, model.mean, periods.applied(trust))
+    return look, scores, yardstick, periods
 
 
 def _in_time(

@@ -22,6 +22,8 @@ _CLOSER = (1.2, 3.0)
 _CLEAR_LEAD = 0.5
 # Correlations are taken this many standard errors nearer to 0, since the best is partly luck.
 _LUCK = 1.0
+# With places, a feature's scale is at least this share of that around it.
+LIKE_THOSE_AROUND = 0.7
 # Values are clipped at this many σ, so that no single one makes a correlation.
 CLIP = 4.0
 _STRIP = 64

@@ -10,9 +10,9 @@ import numpy as np
 from ..._support import Array, ramp
 from ..prepare.scaling import medians
 from .look import Look
-from .neighbours import CLIP, Around
+from .neighbours import CLIP, LIKE_THOSE_AROUND, Around
 from .serial import carried
-from .stretches import LONGEST, Stretch, clipped, far_windows, true_spread, weights_of
+from .stretches import LONGEST, Stretch, clipped, far_windows, true_spread, weights_of, with_onset
 from .values import Gauge
 
 # A stretch loses its trust as it passes these many standard errors from the rest of its feature.
@@ -23,7 +23,10 @@ _HARMLESS = (1.5, 2.5)
 _BOLDER = 1.6
 # Errors that follow no pattern may be a volatile spell, and must be this many times larger.
 _MERELY_LOUD = 3.0
+# A fault's errors follow a constant, the time and the prediction.
 _TERMS = 3
+# A stretch is one sensor's own as these shares of its errors lie beyond all the values around.
+_ALONE = (0.65, 0.85)
 # Successive values are tied as their difference falls through these shares of the mean one.
 _TIED = (3e-3, 1e-3)
 # A run of ties is stuck as it passes these multiples of the usual one, which is at least the last.
@@ -53,15 +56,15 @@ class Periods:
 
 
 def find_periods(
-    look: Look, expected: Array, counted: Array, gauge: Gauge, least: Array
+    look: Look, expected: Array, counted: Array, gauge: Gauge, unit: Array | None
 ) -> Periods:
-    """From the look's errors and their `expected` sizes. Each feature's σ is at least the `least`."""
+    """From the look's errors and their `expected` sizes. Features with places come with their `unit`."""
     look = replace(look, errors=_centred(look.errors, look.known))
-    return _Scan(look, counted, gauge, least).periods(look.errors / expected, _stuck(look, gauge))
+    return _Scan(look, counted, gauge, unit).periods(look.errors / expected, _stuck(look, gauge))
 
 
 def first_periods(
-    look: Look, expected: Array, counted: Array, around: Around | None, unit: Array, least: Array
+    look: Look, expected: Array, counted: Array, around: Around | None, unit: Array
 ) -> Periods:
     """Before there is a model, which would learn them. Each feature is regressed on the middle of
     those around it, or of all, by their changes, since a lasting fault hardly affects those.
@@ -80,7 +83,7 @@ def first_periods(
     squares = np.vecdot(np.minimum(np.square(scores), CLIP**2), counted)
     scores /= np.sqrt(squares / (counted.sum(axis=1) + 1e-9) + 1e-4)[:, None]
     gauge = Gauge(np.ones(d), 1 / unit, around or Around.evenly(np.arange(d)[:, None]))
-    scan = _Scan(replace(look, errors=errors), counted, gauge, least, _BOLDER)
+    scan = _Scan(replace(look, errors=errors), counted, gauge, unit if around else None, _BOLDER)
     return scan.periods(scores, np.ones(given.shape))
 
 
@@ -94,21 +97,22 @@ class _Scan:
     look: Look
     counted: Array
     gauge: Gauge
-    least: Array
+    unit: Array | None
     boldness: float = 1.0
 
     def periods(self, scores: Array, trust: Array) -> Periods:
         """The `trust`, without that of the stretches whose signed `scores` stand out."""
         taken, errors = np.zeros(scores.shape, dtype=bool), self.look.errors
-        for j, start, stop in far_windows(
-            scores, errors / self.gauge.spread[:, None], self.counted
-        ):
-            if not taken[j, start:stop].any():
-                found = Stretch.near(slice(start, stop), scores[j], errors[j], self.counted[j])
-                taken[j, start:stop] = taken[j, own := found.samples] = True
-                if doubt := ramp(self.boldness * found.score, *_SIGNIFICANT):
-                    doubt *= self._harm(j, own) * self._blame(j, own)
-                    trust[j, own] = np.minimum(trust[j, own], 1 - doubt)
+        for j, start, stop in far_windows(scores, self._own_errors(), self.counted):
+            if taken[j, start:stop].any():
+                continue
+            found = Stretch.near(slice(start, stop), scores[j], self.counted[j])
+            taken[j, start:stop] = taken[j, found.samples] = True
+            if doubt := ramp(self.boldness * found.score, *_SIGNIFICANT):
+                taken[j, own := with_onset(found.samples, errors[j], self.counted[j])] = True
+                for test in self._alone, self._harm, self._blame:
+                    doubt = doubt and doubt * test(j, own)
+                trust[j, own] = np.minimum(trust[j, own], 1 - doubt)
         features = np.flatnonzero(trust.min(axis=1) < 1)
         return Periods(features, trust[features])
 
@@ -130,11 +134,39 @@ class _Scan:
             for x in (look.errors, look.given)
         )
         share = look.known[j, own].sum() / look.known[j].sum()
-        least = min(self.least[j], true_spread(share) * self.gauge.spread[j])
+        least = true_spread(share) * self.gauge.spread[j]
+        if self.unit is not None:
+            around = self.unit[self.gauge.around.nearest[j]].mean()
+            least = min(least, LIKE_THOSE_AROUND * around / self.unit[j])
         size = np.sqrt(np.sum(fitted**4 / roots**2) / (fitted @ fitted + 1e-300))
         size = max(size - 2 * max(scatter - usual, 0), scatter / _MERELY_LOUD)
         harm = ramp(self.boldness * size / max(spread, least), *_HARMLESS)
         return float(harm * min(count - _TERMS, 1) * ramp(share, *LONGEST))
+
+    def _own_errors(self) -> Array:
+        """In σ, and no larger than the part of each value that lies beyond all those around."""
+        look, errors = self.look, self.look.errors
+        if self.unit is not None:
+            unit = self.unit[:, None]
+            others = (look.values * unit)[self.gauge.around.nearest.T]
+            beyond = look.given - look.given.clip(
+                others.min(axis=0) / unit, others.max(axis=0) / unit
+            )
+            errors = errors.clip(-(beyond := np.abs(beyond) / _ALONE[0]), beyond)
+        return errors / self.gauge.spread[:, None]
+
+    def _alone(self, j: int, own: slice) -> float:
+        """From 0 to 1, as the values leave the range of the places around: an event is shared."""
+        if self.unit is None:
+            return 1.0
+        look, (inside, outside) = self.look, weights_of(own, self.counted[j])
+        others = self.gauge.around.nearest[j]
+        series = look.values[others] * (self.unit[others] / self.unit[j] * (others != j))[:, None]
+        series = np.vstack([look.given[j], series])
+        series -= (series @ outside / outside.sum())[:, None]
+        beyond = series[0] - series[0].clip(series[1:].min(axis=0), series[1:].max(axis=0))
+        share = (beyond**2 @ inside) / (look.errors[j] ** 2 @ inside + 1e-300)
+        return float(ramp(np.sqrt(share), *_ALONE))
 
     def _blame(self, j: int, own: slice) -> float:
         """From 0 to 1, as the errors are the largest around, or were found with the values free."""
@@ -161,11 +193,11 @@ def _stuck(look: Look, gauge: Gauge) -> Array:
     if not (some := np.flatnonzero(np.vecdot(tied, known) > _STUCK[0] * _LEAST_RUN)).size:
         return trust
     ties = (tied * known * (1 - gauge.around.mean(tied * known)))[some]
-    tied, counts, runs = tied[some], counts[some], []
+    tied, counts, lengths = tied[some], counts[some], []
     for terms in ties, tied * known[some]:
         after = carried(np.roll(terms, -1, 1)[:, ::-1], np.roll(tied, -1, 1)[:, ::-1])
-        runs.append(carried(terms, tied) + after[:, ::-1])
-    lone, runs = runs
+        lengths.append(carried(terms, tied) + after[:, ::-1])
+    lone, runs = lengths
     others = (np.vecdot(runs, known[some])[:, None] - runs * (runs + 1)).clip(0)
     usual = others / np.maximum(counts - runs, 1) + _LEAST_RUN
     doubt = ramp(lone / usual, *_STUCK) * ramp(lone / (runs + 1e-9), 0.25, 0.5)

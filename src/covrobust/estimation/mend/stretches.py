@@ -22,11 +22,13 @@ def far_windows(scores: Array, harms: Array, counted: Array) -> list[list[int]]:
     double in length, and overlap by half. Arrays are features × samples.
     """
     sums = np.array([np.abs(scores), np.abs(harms), harms]).clip(-CLIP, CLIP) * counted
-    half, n, found = 1, scores.shape[1], [np.zeros((0, 4))]
+    half, n, found, peaks = 1, scores.shape[1], [np.zeros((0, 4))], sums[1]
     while 4 * half <= LONGEST[0] * n:
         half, sums, counted = 2 * half, _in_pairs(sums), _in_pairs(counted)
         (sizes, loud, offset), counts = (x[..., 1:] + x[..., :-1] for x in (sums, counted))
-        harm = np.maximum(np.abs(offset), loud / 2) / true_spread(2 * half / n)
+        # One spike is no stretch, so each window's largest error is left out.
+        peak = np.maximum((peaks := _in_pairs(peaks, np.maximum))[:, 1:], peaks[:, :-1])
+        harm = np.maximum(np.abs(offset) - peak, (loud - peak) / 2) / true_spread(2 * half / n)
         far = (sizes - _MEAN_SIZE * counts) / (_SIZE_SPREAD * np.sqrt(counts + 1e-9))
         j, k = np.nonzero((far > _WORTH_A_LOOK) & (harm > _LEAST_HARM * counts))
         found.append(np.column_stack([far[j, k], j, k * half, np.minimum((k + 2) * half, n)]))
@@ -39,10 +41,11 @@ def true_spread(share: float) -> float:
     return max(1 - 1.5 * share, 0.4)
 
 
-def _in_pairs(values: Array) -> Array:
-    sums = values[..., ::2].copy()
-    sums[..., : values.shape[-1] // 2] += values[..., 1::2]
-    return sums
+def _in_pairs(values: Array, join: np.ufunc = np.add) -> Array:
+    joined = values[..., ::2].copy()
+    whole = joined[..., : values.shape[-1] // 2]
+    join(whole, values[..., 1::2], out=whole)
+    return joined
 
 
 def clipped(values: Array, inside: Array) -> Array:
@@ -60,33 +63,31 @@ class Stretch:
     score: float
 
     @classmethod
-    def near(cls, window: slice, scores: Array, errors: Array, counted: Array) -> "Stretch":
-        """The best fit of another mean of the `scores`, of another size, or of a drift."""
+    def near(cls, window: slice, scores: Array, counted: Array) -> "Stretch":
+        """The best fit of another mean of the `scores`, or of another size."""
         scores = scores.clip(-CLIP, CLIP)
         signed = scores * np.sign(scores[window] @ counted[window])
         logs = np.log(np.abs(scores) + _QUIETEST) / _LOG_SPREAD
-        best = max((cls._level(window, x, counted) for x in (signed, logs)), key=lambda x: x.score)
-        return cls(_with_onset(best.samples, errors, counted), best.score)
+        return max((cls._level(window, x, counted) for x in (signed, logs)), key=lambda x: x.score)
 
     @classmethod
     def _level(cls, own: slice, series: Array, counted: Array) -> "Stretch":
         """Of a series whose σ is at least 1."""
         for _ in range(2):
             inside, outside = weights_of(own, counted)
-            middle = (np.average(series, weights=inside) + np.average(series, weights=outside)) / 2
+            middle = series @ (inside / inside.sum() + outside / outside.sum()) / 2
             gains = np.append(0, np.cumsum((series - middle) * counted))
             stop = own.start + 1 + int(np.argmax(gains[own.start + 1 :]))
             own = slice(stop - 1 - int(np.argmin(gains[stop - 1 :: -1])), stop)
         inside, outside = weights_of(own, counted)
-        series = series - np.average(series, weights=outside)
+        series = series - series @ outside / outside.sum()
         rest = series * np.sqrt(outside / outside.sum())
         variance = max(rest @ rest, 1)
         lagged = max(rest[1:] @ rest[:-1] / variance, 0)
         # Persistent errors are worth fewer independent ones.
-        counts = 1 + (np.array([inside.sum(), outside.sum()]) - 1).clip(0) * (1 - lagged) / (
-            1 + lagged
-        )
-        return cls(own, np.average(series, weights=inside) / np.sqrt(variance * (1 / counts).sum()))
+        worth = (1 - lagged) / (1 + lagged)
+        variance *= sum(1 / (1 + max(x.sum() - 1, 0) * worth) for x in (inside, outside))
+        return cls(own, series @ inside / inside.sum() / np.sqrt(variance))
 
 
 def weights_of(own: slice, counted: Array) -> tuple[Array, Array]:
@@ -95,11 +96,11 @@ def weights_of(own: slice, counted: Array) -> tuple[Array, Array]:
     return inside + 1e-12, counted - inside + 1e-12
 
 
-def _with_onset(own: slice, errors: Array, counted: Array) -> slice:
+def with_onset(own: slice, errors: Array, counted: Array) -> slice:
     """From where a straight line sets out from 0, if that fits the errors better than a level."""
     inside, outside = weights_of(own, counted)
     errors = clipped(errors, inside)
-    errors = errors - np.average(errors, weights=outside)
+    errors = errors - errors @ outside / outside.sum()
     # Going back from the end, repeated sums give each onset's products with its line.
     twice = np.array([errors * counted, counted])[:, own.stop - 1 :: -1].cumsum(1).cumsum(1)
     gains = twice[0] ** 2 / (2 * np.cumsum(twice[1]) - twice[1] + 1e-9)

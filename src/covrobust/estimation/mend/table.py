@@ -11,7 +11,16 @@ from ..prepare.samples import Samples
 from ..prepare.scaling import medians
 from .cores import outlyingness
 from .look import Look
-from .neighbours import AROUND, CLIP, NEIGHBOURS, PARTNERS, Around, Graph, correlated
+from .neighbours import (
+    AROUND,
+    CLIP,
+    LIKE_THOSE_AROUND,
+    NEIGHBOURS,
+    PARTNERS,
+    Around,
+    Graph,
+    correlated,
+)
 from .periods import Periods, first_periods
 from .rows import apart, for_season, season_levels
 from .sizes import GROSS, feature_scales
@@ -34,9 +43,7 @@ _FARTHEST = 1e6
 _LONE_EVENT = 10.0
 # A season that is over this many times quieter than the loudest says little of a value's size.
 _QUIET_SEASON = 3.0
-# With places, a feature's scale is at least this share of that around it.
-_LIKE_THOSE_AROUND = 0.7
-# And no feature's is under this share of the median, in their own units.
+# No feature's scale is under this share of the median, in their own units.
 _LIKE_THE_REST = 0.02
 
 
@@ -64,7 +71,7 @@ class Table:
     """The features stand in an order that does not depend on the columns' own.
 
     `samples` are in the order of time. `kept` leaves out those that lie plainly apart, and
-    `loud` those of a quiet season. The places around a feature suggest the `least` σ that it has.
+    `loud` those of a quiet season.
     """
 
     units: Units
@@ -72,7 +79,6 @@ class Table:
     samples: Samples
     kept: Array
     loud: Array
-    least: Array
     seed: int
 
     def gauge(self, look: Look, counted: Array) -> Gauge:
@@ -113,16 +119,10 @@ def start(
     units, placed = _in_order(units, look, kept, places)
     look = units.look_at(data)
     counted, around = look.known * kept * loud, placed.around if placed else None
-    least = np.full(len(counted), np.inf)
-    if around is not None:
-        least = _LIKE_THOSE_AROUND * around.mean(units.unit) / units.unit
     trust, expected = first_trust(look, counted, around)
-    trust = (periods := first_periods(look, expected, counted, around, units.unit, least)).applied(
-        trust
-    )
-    table = Table(
-        units, correlated(look.given, trust * kept, placed), samples, kept, loud, least, seed
-    )
+    periods = first_periods(look, expected, counted, around, units.unit)
+    trust = periods.applied(trust)
+    table = Table(units, correlated(look.given, trust * kept, placed), samples, kept, loud, seed)
     return table, Look.unexplained(look.given, look.known, trust), rows, periods
 
 
@@ -174,5 +174,5 @@ def _in_order(
 
 def _with_floor(scales: Array, unit: Array, around: Around | None) -> Array:
     if around is not None:
-        scales = np.maximum(scales, _LIKE_THOSE_AROUND * around.mean(scales * unit) / unit)
+        scales = np.maximum(scales, LIKE_THOSE_AROUND * around.mean(scales * unit) / unit)
     return np.maximum(scales, _LIKE_THE_REST * np.median(scales) + 1e-6)
