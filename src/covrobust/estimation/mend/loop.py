@@ -93,7 +93,7 @@ def _judge(
         table.units.unit if table.graph.n_places else None,
         np.abs(look.errors) / expected,
     )
-    periods = find_periods(look, expected, counted, gauge, unit)
+    periods = find_periods(look, trust, expected, counted, gauge, unit)
     look = look.conditioned(model.by_fold, model.mean, periods.applied(trust))
     return look, scores, yardstick, periods
 

@@ -27,6 +27,8 @@ _MERELY_LOUD = 3.0
 _TERMS = 3
 # A stretch is one sensor's own as these shares of its errors lie beyond all the values around.
 _ALONE = (0.65, 0.85)
+# So many wild values in a row are a lasting fault, even if the scan cannot tell among so few.
+_SHORTEST = 3
 # Successive values are tied as their difference falls through these shares of the mean one.
 _TIED = (3e-3, 1e-3)
 # A run of ties is stuck as it passes these multiples of the usual one, which is at least the last.
@@ -56,11 +58,14 @@ class Periods:
 
 
 def find_periods(
-    look: Look, expected: Array, counted: Array, gauge: Gauge, unit: Array | None
+    look: Look, trust: Array, expected: Array, counted: Array, gauge: Gauge, unit: Array | None
 ) -> Periods:
-    """From the look's errors and their `expected` sizes. Features with places come with their `unit`."""
+    """From the look's errors, their `trust` one by one and their `expected` sizes. Features with
+    places come with their `unit`.
+    """
     look = replace(look, errors=_centred(look.errors, look.known))
-    return _Scan(look, counted, gauge, unit).periods(look.errors / expected, _stuck(look, gauge))
+    trust = np.minimum(_stuck(look, gauge), _in_a_row(look, trust, counted))
+    return _Scan(look, counted, gauge, unit).periods(look.errors / expected, trust)
 
 
 def first_periods(
@@ -176,6 +181,17 @@ class _Scan:
         worst = np.max(sizes[1:] * look.trust[group[1:], own] @ weights, initial=1e-9)
         freed = 1 - np.average(look.trust[j, own], weights=weights)
         return max(float(ramp(sizes[0] @ weights / worst, 0.5, 1)), freed)
+
+
+def _in_a_row(look: Look, trust: Array, counted: Array) -> Array:
+    """The trust that is left where successive values are each wild, and err the same way."""
+    from scipy.ndimage import grey_opening
+
+    doubt, found = (1 - trust) * counted, np.ones(trust.shape)
+    some = np.flatnonzero(np.count_nonzero(doubt, axis=1) >= _SHORTEST)
+    for way in look.errors[some] > 0, look.errors[some] < 0:
+        found[some] -= grey_opening(doubt[some] * way, (1, _SHORTEST), mode="constant")
+    return found
 
 
 def _stuck(look: Look, gauge: Gauge) -> Array:
