@@ -23,13 +23,16 @@ def far_windows(scores: Array, harms: Array, counted: Array) -> list[list[int]]:
     """
     sums = np.array([np.abs(scores), np.abs(harms), harms]).clip(-CLIP, CLIP) * counted
     half, n, found, peaks = 1, scores.shape[1], [np.zeros((0, 4))], sums[1]
+    total, count = sums[0].sum(axis=1, keepdims=True), counted.sum(axis=1, keepdims=True)
     while 4 * half <= LONGEST[0] * n:
         half, sums, counted = 2 * half, _in_pairs(sums), _in_pairs(counted)
         (sizes, loud, offset), counts = (x[..., 1:] + x[..., :-1] for x in (sums, counted))
         # One spike is no stretch, so each window's largest error is left out.
         peak = np.maximum((peaks := _in_pairs(peaks, np.maximum))[:, 1:], peaks[:, :-1])
         harm = np.maximum(np.abs(offset) - peak, (loud - peak) / 2) / true_spread(2 * half / n)
-        far = (sizes - _MEAN_SIZE * counts) / (_SIZE_SPREAD * np.sqrt(counts + 1e-9))
+        # A fault that has set its feature's scale leaves the other errors small.
+        usual = np.minimum((total - sizes) / (count - counts + 1e-9), _MEAN_SIZE)
+        far = (sizes - usual * counts) / (_SIZE_SPREAD * np.sqrt(counts + 1e-9))
         j, k = np.nonzero((far > _WORTH_A_LOOK) & (harm > _LEAST_HARM * counts))
         found.append(np.column_stack([far[j, k], j, k * half, np.minimum((k + 2) * half, n)]))
     windows = np.vstack(found)
