@@ -14,7 +14,9 @@ time      the fit's processor time on one thread, in thin SVDs of the same data
 The lasting faults are scored apart, so that the last table stays that of the first eight kinds.
 
 listed    the percentage of faults of 3σ or more that are in `outlier_periods`, with both ends
-          within a tenth of their length or one sample, in files with places
+          within a tenth of their length or one sample, in files with places. Every stuck sensor
+          counts, however near the truth it stays
+faults    how many such faults there are. Each has the same weight in `listed`
 false     the percentage of unspoilt features that have a period
 """
 
@@ -223,6 +225,7 @@ def period_scores(result, damage, truth, has_places):
     unspoilt = np.setdiff1d(np.arange(damage.d), [j for j, *_ in damage.faults])
     return {
         "listed": percentage(np.array(listed)),
+        "faults": len(listed),
         "false": percentage(np.isin(unspoilt, features)),
     }
 
@@ -262,7 +265,10 @@ def run_trials(files, kinds):
 
 
 def means(scores):
-    return scores.mean().to_dict() | {"time": geometric_mean(scores["time"])}
+    faults = scores["faults"].sum()
+    listed = (scores["listed"] * scores["faults"]).sum() / faults if faults else np.nan
+    pooled = {"time": geometric_mean(scores["time"]), "listed": listed, "faults": faults}
+    return scores.mean().to_dict() | pooled
 
 
 def show(title, rows):

@@ -169,7 +169,9 @@ class _Scan:
         series = look.values[others] * (self.unit[others] / self.unit[j] * (others != j))[:, None]
         series = np.vstack([look.given[j], series])
         series -= (series @ outside / outside.sum())[:, None]
-        beyond = series[0] - series[0].clip(series[1:].min(axis=0), series[1:].max(axis=0))
+        # One of them may have a fault of its own, so the furthest out is taken at its mean.
+        others = np.sort(np.pad(series[1:], ((1, 1), (0, 0))), axis=0)
+        beyond = series[0] - series[0].clip(others[1], others[-2])
         share = (beyond**2 @ inside) / (look.errors[j] ** 2 @ inside + 1e-300)
         return float(ramp(np.sqrt(share), *_ALONE))
 
