@@ -10,14 +10,15 @@ import numpy as np
 from ..._support import Array, ramp
 from ..prepare.scaling import medians
 from .look import Look
-from .neighbours import CLIP, LIKE_THOSE_AROUND, Around
+from .neighbours import CLIP, Around
 from .serial import carried
 from .stretches import LONGEST, Stretch, clipped, far_windows, true_spread, weights_of, with_onset
 from .values import Gauge
 
 # A stretch loses its trust as it passes these many standard errors from the rest of its feature.
 _SIGNIFICANT = (6.3, 7.7)
-# In the feature's σ elsewhere: a stretch whose errors stay under the first size harms nothing.
+# In the feature's σ elsewhere, or that of the places around if it is larger: a stretch whose
+# errors stay under the first size harms nothing.
 _HARMLESS = (1.5, 2.5)
 # The start takes both to be this many times larger.
 _BOLDER = 1.6
@@ -141,8 +142,8 @@ class _Scan:
         share = look.known[j, own].sum() / look.known[j].sum()
         least = true_spread(share) * self.gauge.spread[j]
         if self.unit is not None:
-            around = self.unit[self.gauge.around.nearest[j]].mean()
-            least = min(least, LIKE_THOSE_AROUND * around / self.unit[j])
+            around = self.gauge.around.nearest[j]
+            least = np.median(self.unit[around] * self.gauge.spread[around]) / self.unit[j]
         size = np.sqrt(np.sum(fitted**4 / roots**2) / (fitted @ fitted + 1e-300))
         size = max(size - 2 * max(scatter - usual, 0), scatter / _MERELY_LOUD)
         harm = ramp(self.boldness * size / max(spread, least), *_HARMLESS)
