@@ -85,11 +85,11 @@ class Stretch:
         inside, outside = weights_of(own, counted)
         series = series - series @ outside / outside.sum()
         rest = series * np.sqrt(outside / outside.sum())
-        variance = max(rest @ rest, 1)
-        lagged = max(rest[1:] @ rest[:-1] / variance, 0)
+        counts, scatter = np.array([inside.sum(), outside.sum()]), rest @ rest + 1e-300
+        lagged = max(rest[1:] @ rest[:-1] / scatter, 0)
         # Persistent errors are worth fewer independent ones.
-        worth = (1 - lagged) / (1 + lagged)
-        variance *= sum(1 / (1 + max(x.sum() - 1, 0) * worth) for x in (inside, outside))
+        worth = 1 + (counts - 1).clip(0) * (1 - lagged) / (1 + lagged)
+        variance = np.sum(scatter / worth + max(1 - scatter, 0) / counts.clip(1))
         return cls(own, series @ inside / inside.sum() / np.sqrt(variance))
 
 
