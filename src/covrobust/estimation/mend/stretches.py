@@ -71,11 +71,12 @@ class Stretch:
         scores = scores.clip(-CLIP, CLIP)
         signed = scores * np.sign(scores[window] @ counted[window])
         logs = np.log(np.abs(scores) + _QUIETEST) / _LOG_SPREAD
-        return max((cls._level(window, x, counted) for x in (signed, logs)), key=lambda x: x.score)
+        found = (cls._level(window, x, signed, counted) for x in (signed, logs))
+        return max(found, key=lambda stretch: stretch.score)
 
     @classmethod
-    def _level(cls, own: slice, series: Array, counted: Array) -> "Stretch":
-        """Of a series whose σ is at least 1."""
+    def _level(cls, own: slice, series: Array, scores: Array, counted: Array) -> "Stretch":
+        """Of a series whose σ is at least 1, and that is as persistent as the `scores`."""
         for _ in range(2):
             inside, outside = weights_of(own, counted)
             middle = series @ (inside / inside.sum() + outside / outside.sum()) / 2
@@ -83,10 +84,10 @@ class Stretch:
             stop = own.start + 1 + int(np.argmax(gains[own.start + 1 :]))
             own = slice(stop - 1 - int(np.argmin(gains[stop - 1 :: -1])), stop)
         inside, outside = weights_of(own, counted)
-        series = series - series @ outside / outside.sum()
-        rest = series * np.sqrt(outside / outside.sum())
-        counts, scatter = np.array([inside.sum(), outside.sum()]), rest @ rest + 1e-300
-        lagged = max(rest[1:] @ rest[:-1] / scatter, 0)
+        counts = np.array([inside.sum(), outside.sum()])
+        series, scores = (x - x @ outside / counts[1] for x in (series, scores))
+        scatter, rest = series**2 @ outside / counts[1], scores * np.sqrt(outside)
+        lagged = max(rest[1:] @ rest[:-1] / (rest @ rest + 1e-300), 0)
         # Persistent errors are worth fewer independent ones.
         worth = 1 + (counts - 1).clip(0) * (1 - lagged) / (1 + lagged)
         variance = np.sum(scatter / worth + max(1 - scatter, 0) / counts.clip(1))
