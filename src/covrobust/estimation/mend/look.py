@@ -54,6 +54,9 @@ class Look:
                 squares[:, own] = np.einsum("ji,ji->i", found, pulls), (left * pulls).max(axis=0)
         return Look(self.given, self.known, trust, values, errors, squares.clip(0))
 
+    def at(self, samples: Array) -> "Look":
+        return Look(*(values[:, samples] for values in vars(self).values()))
+
     @property
     def distances(self) -> Array:
         """Each sample's, for one trusted value."""

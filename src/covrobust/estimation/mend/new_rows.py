@@ -16,8 +16,6 @@ from .sizes import clipped_means
 from .table import Units
 from .values import HARMLESS, MOST_VOLATILE, SUSPECT, Gauge, Yardstick
 
-# A value that gets its trust back may vouch for another.
-_LOOKS = 2
 # For an estimate that has no yardstick stored: errors go by the level of their sample's others.
 _PLAIN_WEIGHTS = (0.3, 0.88, 0.0, 0.0, 0.0, 0.0)
 # Such an estimate's cut-offs are under this if its fit found many errors, and are then raised.
@@ -35,10 +33,12 @@ def judge_unseen(
     look = Look.unexplained(look.given, look.known, look.known * ramp(sizes / level, *SUSPECT))
     look = look.conditioned(models, mean)
     look = look.conditioned(models, mean, yardstick.gauge.without_suspects(look))
-    for _ in range(_LOOKS):
-        trust, scores = yardstick.judge(look)
-        look = look.conditioned(models, mean, trust)
-    return look, scores
+    trust, scores = yardstick.judge(look)
+    changed = np.flatnonzero((trust != look.trust).any(axis=0))
+    look, trust = look.conditioned(models, mean, trust), trust.copy()
+    # A value that gets its trust back may vouch for another.
+    trust[:, changed], scores[:, changed] = yardstick.judge(look.at(changed))
+    return look.conditioned(models, mean, trust), scores
 
 
 @dataclass(frozen=True, eq=False)

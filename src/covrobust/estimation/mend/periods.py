@@ -109,7 +109,7 @@ class _Scan:
     def periods(self, scores: Array, trust: Array) -> Periods:
         """The `trust`, without that of the stretches whose signed `scores` stand out."""
         taken, errors = np.zeros(scores.shape, dtype=bool), self.look.errors
-        for j, start, stop in far_windows(scores, self._own_errors(), self.counted):
+        for j, start, stop in far_windows(scores, self._own_errors, self.counted):
             if taken[j, start:stop].any():
                 continue
             found = Stretch.near(slice(start, stop), scores[j], self.counted[j])
@@ -135,9 +135,10 @@ class _Scan:
         fitted = terms @ np.linalg.lstsq(terms, errors)[0]
         scatter = np.linalg.norm(errors - fitted) * np.sqrt(count / (count - _TERMS))
         outside *= look.trust[j] + 1e-3
+        outside /= outside.sum()
         usual, spread = (
-            np.sqrt(np.cov(x[j].clip(-CLIP, CLIP), aweights=outside, ddof=0))
-            for x in (look.errors, look.given)
+            np.sqrt(np.square(x - x @ outside) @ outside)
+            for x in (look.errors[j].clip(-CLIP, CLIP), look.given[j].clip(-CLIP, CLIP))
         )
         share = look.known[j, own].sum() / look.known[j].sum()
         least = true_spread(share) * self.gauge.spread[j]
@@ -149,17 +150,15 @@ class _Scan:
         harm = ramp(self.boldness * size / max(spread, least), *_HARMLESS)
         return float(harm * min(count - _TERMS, 1) * ramp(share, *LONGEST))
 
-    def _own_errors(self) -> Array:
+    def _own_errors(self, some: Array) -> Array:
         """In σ, and no larger than the part of each value that lies beyond all those around."""
-        look, errors = self.look, self.look.errors
+        errors, given = self.look.errors[some], self.look.given[some]
         if self.unit is not None:
-            unit = self.unit[:, None]
-            others = (look.values * unit)[self.gauge.around.nearest.T]
-            beyond = look.given - look.given.clip(
-                others.min(axis=0) / unit, others.max(axis=0) / unit
-            )
-            errors = errors.clip(-(beyond := np.abs(beyond) / _ALONE[0]), beyond)
-        return errors / self.gauge.spread[:, None]
+            around = self.gauge.around.nearest[some].T
+            others = self.look.values[around] * (self.unit[around] / self.unit[some])[..., None]
+            beyond = np.abs(given - given.clip(others.min(axis=0), others.max(axis=0))) / _ALONE[0]
+            errors = errors.clip(-beyond, beyond)
+        return errors / self.gauge.spread[some, None]
 
     def _alone(self, j: int, own: slice) -> float:
         """From 0 to 1, as the values leave the range of the places around: an event is shared."""

@@ -79,6 +79,8 @@ class Precision:
 
         Also an estimate of each one's variance, which is exact where free values are unrelated.
         """
+        if not noise.size:
+            return noise, noise
         stiffness = self._stiffness(trust)
         force = self._transposed @ (noise - self._halved @ (self.modes.T @ noise))
         errors, alone = self._moves(force.copy(), trust, stiffness), (1 - trust) / self.diagonal

@@ -1,5 +1,6 @@
 """Finding the stretches of a series of errors that stand out from the rest of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,26 +18,36 @@ _WORTH_A_LOOK, _LEAST_HARM = 4.0, 0.8
 _QUIETEST, _LOG_SPREAD = 0.5, 0.45
 
 
-def far_windows(scores: Array, harms: Array, counted: Array) -> list[list[int]]:
+def far_windows(
+    scores: Array, harms_of: Callable[[Array], Array], counted: Array
+) -> list[list[int]]:
     """The feature and the ends of each window with large errors, from the furthest out. Windows
     double in length, and overlap by half. Arrays are features × samples.
     """
-    sums = np.array([np.abs(scores), np.abs(harms), harms]).clip(-CLIP, CLIP) * counted
-    half, n, found, peaks = 1, scores.shape[1], [np.zeros((0, 4))], sums[1]
-    total, count = sums[0].sum(axis=1, keepdims=True), counted.sum(axis=1, keepdims=True)
+    sizes, n, found = np.minimum(np.abs(scores), CLIP) * counted, scores.shape[1], []
+    total, count, half, within = sizes.sum(axis=1), counted.sum(axis=1), 1, counted
     while 4 * half <= LONGEST[0] * n:
-        half, sums, counted = 2 * half, _in_pairs(sums), _in_pairs(counted)
-        (sizes, loud, offset), counts = (x[..., 1:] + x[..., :-1] for x in (sums, counted))
-        # One spike is no stretch, so each window's largest error is left out.
-        peak = np.maximum((peaks := _in_pairs(peaks, np.maximum))[:, 1:], peaks[:, :-1])
-        harm = np.maximum(np.abs(offset) - peak, (loud - peak) / 2) / true_spread(2 * half / n)
+        half, sizes, within = 2 * half, _in_pairs(sizes), _in_pairs(within)
+        sums, counts = (x[:, 1:] + x[:, :-1] for x in (sizes, within))
         # A fault that has set its feature's scale leaves the other errors small.
-        usual = np.minimum((total - sizes) / (count - counts + 1e-9), _MEAN_SIZE)
-        far = (sizes - usual * counts) / (_SIZE_SPREAD * np.sqrt(counts + 1e-9))
-        j, k = np.nonzero((far > _WORTH_A_LOOK) & (harm > _LEAST_HARM * counts))
-        found.append(np.column_stack([far[j, k], j, k * half, np.minimum((k + 2) * half, n)]))
-    windows = np.vstack(found)
-    return windows[np.argsort(-windows[:, 0].round(9), kind="stable"), 1:].astype(int).tolist()
+        usual = np.minimum((total[:, None] - sums) / (count[:, None] - counts + 1e-9), _MEAN_SIZE)
+        far = (sums - usual * counts) / (_SIZE_SPREAD * np.sqrt(counts + 1e-9))
+        j, k = np.nonzero(far > _WORTH_A_LOOK)
+        found.append((far[j, k], j, k, counts[j, k]))
+    some = np.unique(np.concatenate([np.zeros(0, int), *(level[1] for level in found)]))
+    harms, windows = harms_of(some).clip(-CLIP, CLIP) * counted[some], [np.zeros((0, 4))]
+    sums = np.array([peaks := np.abs(harms), harms])
+    for level, (far, j, k, counts) in enumerate(found, 1):
+        half, sums, peaks = 2**level, _in_pairs(sums), _in_pairs(peaks, np.maximum)
+        at = np.searchsorted(some, j)
+        loud, offset = sums[:, at, k] + sums[:, at, k + 1]
+        # One spike is no stretch, so each window's largest error is left out.
+        peak = np.maximum(peaks[at, k], peaks[at, k + 1])
+        harm = np.maximum(np.abs(offset) - peak, (loud - peak) / 2) / true_spread(2 * half / n)
+        ends = np.column_stack([far, j, k * half, np.minimum((k + 2) * half, n)])
+        windows.append(ends[harm > _LEAST_HARM * counts])
+    ends = np.vstack(windows)
+    return ends[np.argsort(-ends[:, 0].round(9), kind="stable"), 1:].astype(int).tolist()
 
 
 def true_spread(share: float) -> float:
@@ -45,9 +56,10 @@ def true_spread(share: float) -> float:
 
 
 def _in_pairs(values: Array, join: np.ufunc = np.add) -> Array:
-    joined = values[..., ::2].copy()
-    whole = joined[..., : values.shape[-1] // 2]
-    join(whole, values[..., 1::2], out=whole)
+    half, odd = divmod(values.shape[-1], 2)
+    joined = np.empty((*values.shape[:-1], half + odd))
+    join(values[..., : 2 * half : 2], values[..., 1::2], out=joined[..., :half])
+    joined[..., half:] = values[..., 2 * half :]
     return joined
 
 

@@ -82,9 +82,17 @@ def _least_mixing(rows: Array, misfits: Array, weights: Array) -> Array:
     i, j = np.triu_indices(rows.shape[1])
     if len(rows) <= i.size:
         system = np.square(rows @ rows.T) + np.diag(1 / weights)
-        return (rows.T * np.linalg.solve(system, misfits)) @ rows
+        return (rows.T * _solved(system, misfits)) @ rows
     times, change = np.where(i == j, 1.0, 2.0), np.empty((rows.shape[1],) * 2)
     design = rows[:, i] * rows[:, j] * times * np.sqrt(weights)[:, None]
     system = design.T @ design + np.diag(times)
-    change[i, j] = change[j, i] = np.linalg.solve(system, (misfits * np.sqrt(weights)) @ design)
+    change[i, j] = change[j, i] = _solved(system, (misfits * np.sqrt(weights)) @ design)
     return change
+
+
+def _solved(system: Array, side: Array) -> Array:
+    """For a positive definite `system`, in half the time of the general way."""
+    from scipy.linalg.lapack import dposv
+
+    _, solution, failed = dposv(system.T, side, lower=True)
+    return np.linalg.solve(system, side) if failed else solution
