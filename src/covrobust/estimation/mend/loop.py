@@ -13,12 +13,15 @@ from .periods import Periods, find_periods
 from .rows import RowVerdict
 from .serial import Persistence, steps_between
 from .table import Table, start
-from .values import Yardstick, judge_values, sudden_trust
+from .values import HARMLESS, Yardstick, judge_values, sudden_trust
 
 # Rounds go on while the noise of the features with gaps falls. Its logarithm, times the share of
 # gaps, has settled under the first figure, and has failed to above the second.
 _SETTLED, _UNSETTLED = 0.04, 0.2
 _MOST_ROUNDS = 8
+# One round is enough if all values stay under this share of the score at which doubt sets in, and
+# all samples under this score. The margin keeps a second round from deciding otherwise.
+_PLAIN_VALUE, _PLAIN_ROW = 0.85, 0.65
 # In the working model, a sample further out than this share of the samples is drawn in.
 _IN_FULL = 0.85
 
@@ -63,9 +66,15 @@ def run_loop(
             look, scores, yardstick, periods = _judge(look, model, table, kept, periods)
         if is_last:
             break
+        is_plain = count == 1 and _is_plain(look, scores, yardstick, kept > 0)
         if known_rows is None:
-            sums = look.row_sums(model.mean, judging)
-            rows = kept = RowVerdict.of(sums, table.kept, samples.seasons).trust
+            verdict = RowVerdict.of(look.row_sums(model.mean, judging), table.kept, samples.seasons)
+            is_plain &= bool(
+                np.where(kept > 0, verdict.scores < _PLAIN_ROW, verdict.trust == 0).all()
+            )
+            rows = kept = verdict.trust
+        if is_plain:
+            break
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
@@ -78,6 +87,17 @@ def run_loop(
 
 def _counted(look: Look, table: Table, kept: Array) -> Array:
     return look.known * (ramp(kept, 0.25, 0.75) * table.loud)
+
+
+def _is_plain(look: Look, scores: Array | None, yardstick: Yardstick | None, rows: Array) -> bool:
+    """Whether there are no gaps, and no value of these `rows` comes near to being doubted."""
+    if look.known.min() == 0 or look.trust.min(axis=0)[rows].min() < 1:
+        return False
+    if yardstick is None or scores is None:
+        return True
+    j, i = np.nonzero((scores > _PLAIN_VALUE * yardstick.curve.onset) & rows)
+    harms = np.abs(look.errors[j, i]) / yardstick.gauge.spread[j]
+    return bool((harms < _PLAIN_VALUE * HARMLESS[0]).all())
 
 
 def _judge(
