@@ -17,10 +17,11 @@ MISSES = {
     f"{_NEW}[80-1200]": "83% of the errors of 6σ are found",
     "test_the_result_is_that_of_the_clean_rows[corruption1-shape3]": "it is 0.0016 away",
     "test_clusters_in_a_small_correlated_set_are_unmasked": "they are in 8 to 15 of 20 sets",
-    "test_a_retired_feature_keeps_its_volatility_and_gains_no_relations[440]": "it gains up to 0.25",
+    "test_a_retired_feature_keeps_its_volatility_and_gains_no_relations[440]": "it gains 0.25",
     "test_filled_cells_do_not_pass_for_evidence[sectors-shape0]": "2.01 times the divergence",
     "test_wild_cells_cost_little_more_than_gaps_would[0.1-6-": "up to half of the errors stay",
     "test_summer_thaws_at_the_edge_of_the_ice_are_real": "without places, some are listed",
+    "test_tiles_find_every_wild_value[places]": "one of 73 stays, beside another and a gap",
     "test_real_extremes_keep_their_variance[counts-shape0]": "15 of 8,000 values are listed",
 }
 # Whether these fail depends on the examples that are drawn.

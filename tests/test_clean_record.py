@@ -11,7 +11,7 @@ from covrobust import CovrobustWarning, clean_record, plot, robust_climatology
 from covrobust.climatology import normals
 from covrobust.climatology.cycle import Cycle
 from covrobust.climatology.day import Day
-from covrobust.running import memory
+
 
 pytestmark = pytest.mark.filterwarnings("ignore:Extremes that may be real")
 GOOD, FILLED, WILD, LASTING, BAD_SAMPLE = range(5)
@@ -158,7 +158,7 @@ def test_bad_input(monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             clean_record(given, **options)
-    monkeypatch.setattr(memory, "_fits", lambda needed: False)
+    monkeypatch.setattr("covrobust._memory.fits", lambda needed: False)
     with pytest.raises(MemoryError, match="one region"):
         clean_record(data.chunk())
 

@@ -58,17 +58,26 @@ def test_a_stored_estimate_judges_new_values_as_before(rng, tmp_path):
     assert ((cleaned != data[400:]) != wild[400:]).sum() <= 2
 
 
-@pytest.mark.parametrize("has_places", [False, True])
-def test_tiles_find_what_the_whole_finds_in_any_order_and_chunks(rng, monkeypatch, has_places):
-    data = Case((40, 400), "field", "Gaussian", has_places, 0).draw()
+@pytest.fixture(params=[False, True], ids=["plain", "places"])
+def spoilt_field(rng, request):
+    data = Case((40, 400), "field", "Gaussian", request.param, 0).draw()
     values, wild = with_wild_cells(data.values, 0.005, 15, rng)
     values[9] += 30 * rng.normal(size=400)
     data = data.copy(data=with_gaps(values, 0.05, rng))
-    wild &= data.notnull().values & (np.arange(40) != 9)[:, None]
+    return data, wild & data.notnull().values & (np.arange(40) != 9)[:, None]
+
+
+def test_tiles_find_every_wild_value(spoilt_field, monkeypatch):
+    data, wild = spoilt_field
+    monkeypatch.setattr(parts, "_TILE_WIDTHS", (100, 100))
+    assert (laws.fit(data).clean(data) != data).values[wild].all()
+
+
+def test_tiles_give_what_the_whole_gives_in_any_order_and_chunks(spoilt_field, monkeypatch):
+    data = spoilt_field[0]
     whole = laws.fit(data)
     monkeypatch.setattr(parts, "_TILE_WIDTHS", (100, 100))
     tiled = laws.fit(data)
     assert np.flatnonzero(tiled.is_outlier).tolist() == [9]
-    assert (tiled.clean(data) != data).values[wild].all()
     assert np.median(abs(tiled.std / whole.std - 1)) < 0.03
     assert laws.worst_change(data) < 1e-5

@@ -1,9 +1,13 @@
 """Faults that last: what is listed, what is left alone, and the numerics behind it."""
 
+from pathlib import Path
+
+import iris_sample_data
 import laws
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from law_cases import Case
@@ -76,6 +80,12 @@ def test_a_shift_that_all_features_share_is_no_sensors_fault(rng):
     data = persistent(400, 20, 0.5, rng)
     data.iloc[100:130] += 2.5
     assert laws.fit(data).outlier_periods.sizes["period"] == 0
+
+
+def test_a_trend_that_related_features_share_is_no_drift_even_without_places():
+    field = xr.load_dataset(Path(iris_sample_data.path, "A1B_north_america.nc")).air_temperature
+    periods = laws.fit(field.values[:, ::9, ::9].reshape(240, -1)).outlier_periods
+    assert periods.sizes["period"] == 0
 
 
 def test_dry_spells_are_not_stuck_sensors(rng):

@@ -12,6 +12,7 @@ from ..prepare.scaling import medians
 from .look import Look
 from .neighbours import CLIP, Around
 from .serial import carried
+from .sizes import GROSS
 from .stretches import LONGEST, Stretch, clipped, far_windows, true_spread, weights_of, with_onset
 from .values import Gauge
 
@@ -28,6 +29,8 @@ _MERELY_LOUD = 3.0
 _TERMS = 3
 # A stretch is one sensor's own as these shares of its errors lie beyond all the values around.
 _ALONE = (0.65, 0.85)
+# Without places, a feature counts as one of those around from a correlation of one over this.
+_RELATED = 3.0
 # So many wild values in a row are a lasting fault, even if the scan cannot tell among so few.
 _SHORTEST = 3
 # Successive values are tied as their difference falls through these shares of the mean one.
@@ -75,7 +78,7 @@ def first_periods(
     """Before there is a model, which would learn them. Each feature is regressed on the middle of
     those around it, or of all, by their changes, since a lasting fault hardly affects those.
     """
-    given, d = look.given, len(look.given)
+    given, d = look.given.clip(-GROSS, GROSS), len(look.given)
     if around is None:
         middle = medians(given)[None] * (d > 2)
     else:
@@ -161,14 +164,19 @@ class _Scan:
         return errors / self.gauge.spread[some, None]
 
     def _alone(self, j: int, own: slice) -> float:
-        """From 0 to 1, as the values leave the range of the places around: an event is shared."""
-        if self.unit is None:
-            return 1.0
+        """From 0 to 1, as the values leave the range of those around: an event is shared."""
         look, (inside, outside) = self.look, weights_of(own, self.counted[j])
-        others = self.gauge.around.nearest[j]
-        series = look.values[others] * (self.unit[others] / self.unit[j] * (others != j))[:, None]
-        series = np.vstack([look.given[j], series])
+        others, shares = self.gauge.around.nearest[j], self.gauge.around.shares[j]
+        series = np.vstack([look.given[j], look.values[others] * (others != j)[:, None]])
         series -= (series @ outside / outside.sum())[:, None]
+        if self.unit is None:  # they are brought to this feature's sign and spread
+            rest = series.clip(-CLIP, CLIP) * np.sqrt(outside)
+            norms = np.linalg.norm(rest, axis=1) + 1e-9
+            scales = np.clip(_RELATED * (rest[1:] @ rest[0]) / norms[1:] / norms[0], -1, 1)
+            scales *= norms[0] / norms[1:] * np.minimum(shares * shares.size, 1)
+        else:
+            scales = self.unit[others] / self.unit[j]
+        series[1:] *= scales[:, None]
         # One of them may have a fault of its own, so the furthest out is taken at its mean.
         others = np.sort(np.pad(series[1:], ((1, 1), (0, 0))), axis=0)
         beyond = series[0] - series[0].clip(others[1], others[-2])

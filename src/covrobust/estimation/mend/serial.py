@@ -20,7 +20,7 @@ def steps_between(times: Array, usual: float | None = None) -> Array:
 
     It is infinite for the first, and for a tie, since parallel runs are not one series.
     """
-    spans = np.diff(times.astype(float), prepend=times[:1])
+    spans = np.diff(times, prepend=times[:1]).astype(float)
     steps = np.rint(spans / (usual or usual_step(times))).clip(1)
     return np.where((spans > 0) & (np.append(spans[1:], 1) > 0), steps, np.inf)
 
