@@ -81,3 +81,13 @@ def test_tiles_give_what_the_whole_gives_in_any_order_and_chunks(spoilt_field, m
     assert np.flatnonzero(tiled.is_outlier).tolist() == [9]
     assert np.median(abs(tiled.std / whole.std - 1)) < 0.03
     assert laws.worst_change(data) < 1e-5
+
+
+def test_tiles_with_and_without_gaps_join_where_values_are_not_judged(rng, monkeypatch):
+    data = sectors(30, 300, rng)[0]
+    data[4, 7] = np.nan
+    whole = laws.fit(data, model="heavy-tailed")
+    monkeypatch.setattr(parts, "_TILE_WIDTHS", (100, 100))
+    tiled = laws.fit(data, model="heavy-tailed")
+    assert_allclose(tiled.variance, whole.variance, rtol=0.05)
+    assert np.isfinite(tiled.clean(data)).all()

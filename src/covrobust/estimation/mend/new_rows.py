@@ -12,6 +12,7 @@ from .look import Look, Models
 from .loop import Outcome
 from .neighbours import Around
 from .precision import Precision
+from .serial import Persistence
 from .sizes import clipped_means
 from .table import Units
 from .values import HARMLESS, MOST_VOLATILE, SUSPECT, Gauge, Yardstick
@@ -74,16 +75,9 @@ class Limits:
 
     @classmethod
     def none(cls, d: int, persistence: Array | None = None) -> "Limits":
-        blank, empty = np.full(d, np.nan), np.zeros((0, d))
-        return cls(
-            blank,
-            blank,
-            blank,
-            blank,
-            empty,
-            np.zeros(0),
-            empty if persistence is None else persistence,
-        )
+        blank, terms = np.full(d, np.nan), Persistence.none(d).terms
+        terms = terms if persistence is None else persistence
+        return cls(blank, blank, blank, blank, np.zeros((0, d)), np.zeros(0), terms)
 
     @classmethod
     def joined(cls, parts: Sequence["Limits"], tiles: Sequence[Array]) -> "Limits":

@@ -22,6 +22,7 @@ from .findings import Mends, drawn_errors, held_out_distance
 from .look import Look
 from .loop import Outcome, run_loop
 from .new_rows import Limits, judge_unseen
+from .result import Cells
 from .rows import RowVerdict
 
 # Single values are not judged among fewer samples.
@@ -213,7 +214,7 @@ def _by_tiles(
     def job(columns: Array, rows: RowVerdict | None) -> tuple[Any, Array]:
         own = places and Places(places.points[columns], places.layers[columns])
         chosen = samples.of_features(columns)
-        return functools.partial(_in_large, n * d, chosen, own, settings, rows), columns
+        return functools.partial(_of_tile, n * d, chosen, own, settings, rows), columns
 
     (first,) = data.map_columns([job(np.sort(order[::count]), None)])
     tiles = [np.sort(tile) for tile in np.array_split(order, count)]
@@ -226,9 +227,24 @@ def _by_tiles(
     return Findings(first.rows, *found, all(part.converged for part in parts))
 
 
-def _in_large(size: int, *arguments: Any) -> Findings:
+def _of_tile(
+    size: int,
+    samples: Samples,
+    places: Places | None,
+    settings: Settings,
+    rows: RowVerdict | None,
+    data: Array,
+) -> Findings:
+    """With a verdict on the `rows`, a tile needs a loop only to judge values or to fill gaps."""
+    from scipy import sparse
+
+    (n, d), is_judged = data.shape, settings.cells and len(data) >= _FEWEST_SAMPLES
+    if rows is not None and not is_judged and not np.isnan(data).any():
+        mends, limits = Mends(Cells.joined([]), sparse.coo_array((n, d))), Limits.none(d)
+        return Findings(rows, mends, sparse.csc_array((0, d)), np.zeros(0, int), limits, 1.0, True)
     with working_on(size):
-        return _whole(*arguments)
+        found = _whole(samples, places, settings, rows, data)
+    return found if is_judged else replace(found, limits=Limits.none(d, found.limits.persistence))
 
 
 def _by_sample(part: Findings, n: int) -> Any:

@@ -52,6 +52,10 @@ class Persistence:
     terms: Array
 
     @classmethod
+    def none(cls, d: int) -> "Persistence":
+        return cls(np.repeat([[0.0], [0], [0], [0], [1]], d, axis=1))
+
+    @classmethod
     def of(cls, errors: Array, predicted: Array, trust: Array, steps: Array) -> "Persistence":
         linked = (trust[:, 1:] * trust[:, :-1]) * (steps[1:] == 1)
         counted, own = linked[:, 1:] * linked[:, :-1], errors[:, 1:-1]
@@ -62,8 +66,7 @@ class Persistence:
         pooled = lagged @ counts / (counts.sum() + 1e-9)
         lagged = (counts * lagged + _POOLED * pooled) / (counts + _POOLED)
         say = ramp(lagged - np.maximum(counts, counts.mean() + 1e-9) ** -0.5, *_PERSISTENT)
-        terms = np.zeros((5, len(errors)))
-        terms[4] = 1
+        terms = cls.none(len(errors)).terms
         if not (some := np.flatnonzero(say)).size:
             return cls(terms)
         slopes = np.pad(np.diff(errors + predicted) * linked, ((0, 0), (1, 1)))[some]
