@@ -12,7 +12,6 @@ from covrobust.climatology import normals
 from covrobust.climatology.cycle import Cycle
 from covrobust.climatology.day import Day
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:Extremes that may be real")
 GOOD, FILLED, WILD, LASTING, BAD_SAMPLE = range(5)
 
