@@ -4,6 +4,7 @@ A forecaster yields, for each row from `WARM_UP` on, its covariance from the row
 """
 
 import hashlib
+import importlib.util
 import os
 from pathlib import Path
 
@@ -70,7 +71,23 @@ def combined(returns, pairs=PAIRS):
         yield latest
 
 
-PEERS = {"EW": exponential, "RegimeAdjustedEW": regime_adjusted, "CM-IEWMA": combined}
+PEERS = {"EW": exponential, "RegimeAdjustedEW": regime_adjusted}
+if importlib.util.find_spec("cvx"):
+    PEERS["CM-IEWMA"] = combined
+
+
+def filtered_history(returns, starts, horizon, level=0.99, decay=0.94):
+    """One series' value at risk from each start, by historical simulation under an EWMA."""
+    variances = pd.Series(returns**2).ewm(alpha=1 - decay).mean().shift().to_numpy()
+    shocks, rng = returns / np.sqrt(variances), np.random.default_rng(0)
+    for start in starts:
+        past = shocks[max(start - 1000, 20) : start]
+        paths = past[None] if horizon == 1 else rng.choice(past, (horizon, 10_000))
+        variance, total = variances[start], 0.0
+        for shock in paths:
+            total = total + np.sqrt(variance) * shock
+            variance = variance * (decay + (1 - decay) * shock**2)
+        yield -np.quantile(total, 1 - level)
 
 
 def with_errors(returns, share=0.001):

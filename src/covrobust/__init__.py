@@ -9,7 +9,7 @@ from .api import estimate_covariance, rolling_covariance
 from .climatology import robust_climatology
 from .compare import compare_solvers
 from .eofs import EOFs, robust_eofs
-from .forecasting import Backtest, Forecast, forecast_covariance
+from .forecasting import Backtest, Forecast, forecast_covariance, returns_from_prices
 from .linalg.rank_one import rank_one_update
 from .loading import load
 from .results.diagnostics import Diagnostics
@@ -34,6 +34,7 @@ __all__ = [
     "forecast_covariance",
     "load",
     "rank_one_update",
+    "returns_from_prices",
     "robust_climatology",
     "robust_eofs",
     "rolling_covariance",

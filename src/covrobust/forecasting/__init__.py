@@ -2,6 +2,7 @@
 
 from .api import forecast_covariance
 from .backtest import Backtest
+from .prices import returns_from_prices
 from .result import Forecast
 
-__all__ = ["Backtest", "Forecast", "forecast_covariance"]
+__all__ = ["Backtest", "Forecast", "forecast_covariance", "returns_from_prices"]

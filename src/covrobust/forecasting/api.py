@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..labelled.time.windows import doubts_about_periods
 from ..running.progress import show_progress
 from .assets import RUN
 from .options import make_options
-from .reading import as_rows, check_order, part_of
+from .reading import as_rows, check_order, part_of, read_trusted
 from .result import Forecast, announced
 from .run import Run
 from .schedule import plain_step
@@ -33,18 +34,20 @@ def forecast_covariance(
     correlation_halflife: Span = None,
     mean: bool = False,
     min_periods: int = 20,
+    trusted: Any = None,
+    proxy: bool = False,
     progress: bool | None = None,
 ) -> Forecast:
     """Forecast the covariance of the next period's returns, with no look-ahead.
 
-    A shock to the market raises the forecast at once. A split, a bad price or a fill code in one
-    asset does not, and is listed in ``estimate.outlier_cells``.
+    Each asset's volatility follows its own returns. A move counts for at most 4.2σ, since on its
+    day it cannot be told from a split or a bad price. ``estimate.outlier_cells`` lists such moves.
 
     Parameters
     ----------
     returns : DataFrame, DataArray, Dataset or 2-D array
         Returns or differences in any units, in ascending order along `dim`. They are NaN before a
-        listing, after a delisting and on holidays.
+        listing, after a delisting and on holidays, as from `returns_from_prices`.
     dim : str, optional
         The dim of time, with the same default as in `estimate_covariance`.
     step : int, str or timedelta, optional
@@ -60,6 +63,13 @@ def forecast_covariance(
     min_periods : int
         An asset with fewer returns has no forecast, and is NaN. So is one that has had none for
         over two weeks.
+    trusted : labels, mask or True, optional
+        Returns that are known to be real, and count in full: dates, a mask like `returns`, or any
+        other form that `estimate_covariance` takes. True, or whole assets as in
+        ``{"feature": ["CHF"]}``, also holds for later updates.
+    proxy : bool
+        Give an asset without a forecast the others' median loadings and a high volatility, and let
+        a halted one keep its own. The assets must be in the same units.
     progress : bool, optional
         Show a progress bar. By default only for long work in a terminal or notebook.
 
@@ -70,8 +80,9 @@ def forecast_covariance(
     Warns
     -----
     CovrobustWarning
-        If the latest row holds a wild value, an asset has stopped moving, the data looks like
-        prices, the rows are not equal periods for all assets, or variables are left out.
+        If a move in the last ten rows was clipped, an asset has a proxy or has stopped moving, the
+        data looks like prices, the rows are not equal periods for all assets, or variables are
+        left out.
 
     Examples
     --------
@@ -91,14 +102,17 @@ def forecast_covariance(
     run, rows = prepare(
         returns, dim, step, volatility_halflife, correlation_halflife, mean, min_periods
     )
+    check_flag("proxy", proxy)
+    mask, assets = read_trusted(trusted, run.layout)
+    run = replace(run, options=replace(run.options, proxy=bool(proxy), trusted_assets=assets))
     if skipped := ", ".join(run.skipped_variables):
         message = f"Skipped the variables {skipped}. Select the ones to use to silence this."
         warnings.warn(message, CovrobustWarning, stacklevel=2)
     for message in doubts_about_periods(run.layout, step=run.options.step):
         warnings.warn(message, CovrobustWarning, stacklevel=2)
     with show_progress(progress):
-        run = run.continued(rows, run.layout)
-    if all(prediction.covariance.masked.all() for prediction in run.predictions):
+        run = run.continued(rows, run.layout, trusted=mask)
+    if all(run.predictions[k].covariance.masked.all() for k in range(run.ends.size)):
         raise TooLittleData(
             f"No asset has a forecast: none has min_periods={min_periods} returns that vary, up to "
             "the last rows. Pass more rows, or lower min_periods."

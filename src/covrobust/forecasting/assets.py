@@ -116,14 +116,24 @@ class Assets:
         self.moving[:, which] = RUN / self.memory[which]
         self.variances[:, which] = squares * self.moving[:, which]
 
-    def restart(self, live: Array) -> Array:
-        """Let go of the past where a whole run is large, as when a peg breaks. Returns how far."""
-        sizes = np.abs(self.run[:, live] - self.mean[live])
-        least, std = sizes.min(axis=0), np.sqrt(self.variance[live])
+    def new_regime(self, live: Array, variance: Array) -> tuple[Array, Array]:
+        """How far a whole run is large for `variance`, as when a peg breaks, and its own level."""
+        run = self.run[:, live] - self.mean[live]
+        sizes, std = np.abs(run), np.sqrt(variance)
+        least = sizes.min(axis=0)
         shares = np.interp(np.minimum(least, _NEW_REGIME[1] * std) / std, _NEW_REGIME, (0.0, 1.0))
+        if not shares.any():
+            return shares, variance
+        # Moves that strictly take turns are those of a price that flips between two units.
+        shares *= ~np.diff(run > 0, axis=0).all(axis=0)
+        level = np.fmin(np.median(sizes, axis=0) / _MEDIAN_OF_NORMAL, _MOST_OVER_LEAST * least)
+        return shares, level**2
+
+    def restart(self, live: Array) -> Array:
+        """Let go of the past where there is a new regime. Returns how far."""
+        shares, level = self.new_regime(live, self.variance[live])
         if shares.any():
-            level = np.fmin(np.median(sizes, axis=0) / _MEDIAN_OF_NORMAL, _MOST_OVER_LEAST * least)
-            self.variances[:, live] += shares * (level**2 - self.variances[:, live])
+            self.variances[:, live] += shares * (level - self.variances[:, live])
             self.moving[:, live] += shares * (1 - self.moving[:, live])
             self.memory[live] = self.memory[live] ** (1 - shares) * RUN**shares
         return shares
@@ -132,9 +142,6 @@ class Assets:
         """How many times larger than its σ a move is expected to be. 1 for a liquid asset."""
         share = self.moving.sum(axis=0)[live] / len(self.moving)
         return np.sqrt(np.maximum(_USUAL_SHARE_MOVING / share, 1.0))
-
-    def doubt(self, live: Array) -> Array:
-        return np.sqrt(1 + _DOUBTFUL_ROWS / self.memory[live])
 
     def learn(
         self, live: Array, deviations: Array, squares: Array, moved: Array, options: Options
@@ -147,6 +154,10 @@ class Assets:
         self.moving[:, live] = np.where(np.isnan(moved), moving, moving + shares * (moved - moving))
         if options.mean:
             self.mean[live] += latest_share(options.correlation_decays[-1], memory) * deviations
+
+
+def doubt(n_rows: Array) -> Array:
+    return np.sqrt(1 + _DOUBTFUL_ROWS / n_rows)
 
 
 def _differ(values: Array, others: Array, share: float) -> Array:

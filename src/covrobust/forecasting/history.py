@@ -16,6 +16,7 @@ class Rows(NamedTuple):
 
     returns: Array
     inactive: Array  # 1 where the asset was known to be out of the universe
+    trusted: Array  # 1 where the user vouched for the return
     shocks: Array
     expected: Array
     scores: Array
@@ -35,8 +36,10 @@ class History:
         return History((*parts, rows), n_rows)
 
     def since(self, first: int) -> Rows:
-        first = max(first, 0)
-        stop = self.n_rows - first
+        """Not to be written to."""
+        stop = self.n_rows - max(first, 0)
+        if stop <= (last := self.parts[-1]).shape[1]:
+            return Rows(*last[:, last.shape[1] - stop :])
         rows = np.full((len(Rows._fields), stop, self.parts[-1].shape[2]), np.nan)
         for part in reversed(self.parts):
             if not stop:

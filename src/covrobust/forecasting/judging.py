@@ -31,6 +31,9 @@ class Limits:
     least_wild: float = 1.5
     # A rough day widens every limit by up to this factor, so a row of fill codes is still wild.
     roughest: float = 4.0
+    # Up to half of this many σ, a move may be real, and counts up to the cap in the asset's own
+    # variance. From here on it counts for nothing, as befits a fill code.
+    absurd: float = 80.0
 
     def trust_in(self, distances: Array) -> Array:
         return np.interp(distances, (self.wild - self.fade, self.wild + self.fade), (1.0, 0.0))

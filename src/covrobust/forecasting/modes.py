@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .._support import Array
+from ..linalg.spectral import squared_norms
 from .options import Options
 
 # Modes pool their evidence if their eigenvalues are within about this much in the logarithm,
@@ -36,6 +37,10 @@ _LEAST_VARIANCE = 1e-10
 # An asset with this share of variance that no other explains takes its own volatility in full.
 # Rescaling one with less, such as a point of a yield curve, would break its ties to the others.
 _INDEPENDENT = 0.2
+# A forecast has at most this many factors. With hundreds of stocks, more do not fit any better.
+MOST_FACTORS = 50
+# In choosing them, no asset's specific share of variance is taken for less than this.
+_LEAST_SPECIFIC = 1e-3
 
 
 @dataclass(eq=False)
@@ -88,6 +93,21 @@ class Modes:
         recent = (1 - _SHARED) * (self._pools[1] @ self.fast) + _SHARED * (self._spread @ self.fast)
         return self._held_out * (1 - _FOLLOWING + _FOLLOWING * recent)
 
+    def factors(self, in_full: bool) -> tuple[Array, Array]:
+        """The loadings and specific variances of what is predicted, in units of `std`."""
+        variances, count = self.variances(), self.values.size
+        if in_full or count <= MOST_FACTORS:
+            return self.vectors * np.sqrt(variances - variances.min()), np.full(
+                count, variances.min()
+            )
+        # Each asset is regressed on the leading portfolios, less the noise that those hold.
+        specific, portfolios = self._leading
+        sizes, turns = np.linalg.eigh((portfolios.T * variances) @ portfolios)
+        loadings = self.vectors @ (variances[:, None] * portfolios @ turns) / np.sqrt(sizes)
+        rest = np.maximum(self.vectors**2 @ variances - squared_norms(loadings), _LEAST_VARIANCE)
+        noise = np.minimum((rest / specific).sum() / (count - MOST_FACTORS) / sizes, 1.0)
+        return loadings * np.sqrt(1 - noise), rest + loadings**2 @ noise
+
     def learn(self, squares: Array, predicted: Array, n_rows: float, options: Options) -> None:
         """Take in a row's squares along the modes."""
         held_out, (slow_pool, fast_pool) = self._held_out, self._pools
@@ -103,6 +123,17 @@ class Modes:
     @property
     def _held_out(self) -> Array:
         return self.values * (self._pools[0] @ self.slow)
+
+    @cached_property
+    def _leading(self) -> tuple[Array, Array]:
+        """Specific variances, and along the modes, the portfolios that most exceed theirs.
+
+        Unlike the largest modes, these include a close pair, such as two listings of one share.
+        """
+        specific = 1 / (self.vectors**2 @ (1 / (self.values + _LEAST_SPECIFIC)))
+        whitened = self.vectors / np.sqrt(specific)[:, None]
+        leading = np.linalg.eigh((whitened * self.values) @ whitened.T)[1][:, -MOST_FACTORS:]
+        return specific, whitened.T @ leading
 
     @cached_property
     def _spread(self) -> Array:

@@ -7,6 +7,9 @@ from .history import Rows
 from .run import Run
 from .timing import doubts_about_timing
 
+# A clipped move is warned of for two weeks of trading days.
+_RECENT_ROWS = 10
+_MOST_NAMED = 10
 # Prices and returns are told apart on this many rows.
 _ROWS_FOR_PRICES = 60
 # The changes of prices have a smaller mean square than this share of the prices' own. Returns: 2.
@@ -41,12 +44,24 @@ def warnings_for(run: Run, n_new: int = 0) -> list[str]:
             "The values hardly change from row to row, as with prices, yields or gross returns. "
             "A forecast needs returns or differences, such as prices.pct_change()."
         )
-    if (wild := ~np.isnan(rows.scores[-1])).any():
+    if (listed := ~np.isnan(recent := rows.scores[-_RECENT_ROWS:])).any():
+        row = np.flatnonzero(listed.any(axis=1))[-1]
+        asset, more = int(np.nanargmax(recent[row])), listed.sum() - 1
+        date = layout.describe(layout.sample, run.history.n_rows - len(recent) + row)
         found.append(
-            f"The latest return of {name(wild)} is taken for a split or a bad price, and does not "
-            "raise the forecast. If it is real, the risk is higher than forecast. See "
-            "estimate.outlier_cells."
+            f"The return of {layout.describe(layout.feature, asset)} at {date} may be a split or a "
+            f"bad price, so it does not count in full{f', nor do {more:,} more' if more else ''}. "
+            "If it is real, the risk is higher than forecast: pass its date as trusted= to "
+            "forecast_covariance. If not, make it NaN. See estimate.outlier_cells."
         )
+    if run.options.proxy:
+        absent = run.state.assets.n_absent > run.options.longest_holiday
+        if (borrowing := np.flatnonzero(run.state.standing(run.options)[0] | absent)).size:
+            names = ", ".join(layout.describe(layout.feature, k) for k in borrowing[:_MOST_NAMED])
+            found.append(
+                f"{borrowing.size:,} assets are too new or do not trade, so their risk is a proxy: "
+                f"{names}{', …' * (borrowing.size > _MOST_NAMED)}. Check that it suits them."
+            )
     if (noisy := _dwarfed(rows, np.sqrt(run.state.assets.variance))).any():
         found.append(
             f"Several returns of {name(noisy)} are hundreds of times larger than its others, and "
@@ -89,7 +104,7 @@ def hints_for(run: Run) -> list[str]:
 
 def _dwarfed(rows: Rows, std: Array) -> Array:
     """The assets with wild values of several sizes, all far beyond their latest σ."""
-    far = ~np.isnan(rows.scores) & (np.abs(rows.returns) > _DWARFING * std) & (std > 0)
+    far = (rows.scores > 1) & (np.abs(rows.returns) > _DWARFING * std) & (std > 0)
     counts = far.sum(axis=0)
     for asset in np.flatnonzero(counts):  # a fill code counts once
         counts[asset] = np.unique(rows.returns[far[:, asset], asset]).size

@@ -1,6 +1,7 @@
 """How fast each part of a forecast forgets, and the other options, counted in rows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,8 @@ _CORRELATION_HALFLIFE = 84.0
 # Markets remember for longer than one exponential does, so each half-life stands for several.
 _VOLATILITY_MULTIPLES = (1 / 4, 1.0, 4.0)
 _CORRELATION_MULTIPLES = (1 / 3, 3.0)
+# An asset's own variance has no modes to follow the last days for it, so its mix is wider.
+_OWN_MULTIPLES, OWN_WEIGHTS = (1 / 8, 1.0, 8.0), np.array([0.25, 0.5, 0.25])
 # Modes pool the news of many assets, so they can follow it faster than any one asset does.
 _MODE_MULTIPLE = 1 / 8
 # Longer periods take half-lives of fewer rows, but far from in proportion: precision needs rows.
@@ -38,6 +41,10 @@ class Options:
     """`period` is the trading days in one row. `first_row` is where an asset first has
     `min_periods` returns. `step` is None, a count or text. An asset that is absent for over
     `longest_holiday` rows has no forecast, and after `longest_halt` it is forgotten.
+
+    `trusted_assets` are those whose later returns are trusted too: positions, or True for all. A
+    forecast that `is_legacy` was saved by release 0.3.0. It keeps that release's figures, which are
+    those of the joint model alone, with the tails of a Student's t.
     """
 
     volatility_halflife: float
@@ -50,6 +57,13 @@ class Options:
     longest_holiday: int
     longest_halt: int
     limits: Limits
+    proxy: bool = False
+    trusted_assets: bool | Sequence[int] = ()
+    is_legacy: bool = False
+
+    @cached_property
+    def own_decays(self) -> Array:
+        return 0.5 ** (1 / (self.volatility_halflife * np.array(_OWN_MULTIPLES)))
 
     @cached_property
     def volatility_decays(self) -> Array:

@@ -13,6 +13,7 @@ from ..labelled.layout import Layout
 from ..labelled.matching.alignment import as_samples, with_labels
 from ..labelled.reading.frames import index_coordinates
 from ..labelled.reading.quantities import dequantified
+from ..labelled.reading.trusted import is_for_all_samples, vouched_values
 from ..labelled.time.dates import holds_dates, is_dated, sample_times, time_coordinate
 from ..labelled.time.windows import find_windows
 
@@ -40,6 +41,14 @@ def part_of(layout: Layout, rows: slice) -> Layout:
     return replace(
         layout, sizes=sizes, labels=layout.labels.isel({dim: rows}, missing_dims="ignore")
     )
+
+
+def read_trusted(trusted: Any, layout: Layout) -> tuple[Array, bool | list[int]]:
+    """A mask that broadcasts to the rows, and `Options.trusted_assets`."""
+    (mask,) = vouched_values(trusted, layout)
+    if mask is None or not is_for_all_samples(trusted, layout):
+        return np.array(False if mask is None else mask), []
+    return mask, bool(mask[0, 0]) if mask.shape[1] == 1 else np.flatnonzero(mask[0]).tolist()
 
 
 def check_order(layout: Layout) -> None:

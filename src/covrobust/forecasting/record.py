@@ -28,9 +28,9 @@ def as_record(run: Run) -> Record:
     blank = blank_fit((0, count), np.ones(count), make_settings(), "").estimate
     blank = replace(blank, model="forecast", warnings="")
     members = []
-    for prediction, window in zip(run.predictions, run.windows, strict=True):
+    for k, window in enumerate(run.windows):
         own = Rows(*(values[window] for values in rows))
-        fields = _of_matrix(prediction, limits) | _of_rows(own, marks[window], limits)
+        fields = _of_matrix(run.predictions[k], limits) | _of_rows(own, marks[window], limits)
         member = vars(replace(blank, **fields))
         if run.options.step is not None:
             member = padded(member, layout.count(layout.sample)) | {"window_end": window.stop - 1}

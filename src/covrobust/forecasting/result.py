@@ -1,6 +1,7 @@
 """The labelled forecast."""
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,18 +10,20 @@ import numpy as np
 import xarray as xr
 
 from .._support import warn_caller
-from ..results import risk
 from ..results.estimate import CovarianceEstimate
 from ..results.summary import html_table, text_table
 from ..running.progress import show_progress
 from ..storage.files import save_dataset
 from . import saving
 from .backtest import Backtest, backtest
-from .losses import Portfolios, loss, quantile, tail_mean
+from .losses import contributions, loss
 from .notes import hints_for, warnings_for
-from .reading import read_later
+from .reading import part_of, read_later, read_trusted
 from .record import as_record
 from .run import Run
+from .scenarios import simulate
+
+Levels = float | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,58 +40,108 @@ class Forecast:
     def estimate(self) -> CovarianceEstimate:
         """The covariance of the next period's returns, with all the members of an estimate.
 
-        Its ``outlier_cells`` lists each split or bad price once. Its ``components`` are those of
-        the modes with more than average variance. It has no λs, and sets no whole row aside.
+        Its ``outlier_cells`` lists each move that did not count in full. Those with a ``score``
+        over 1 are taken for errors. Its ``components`` are those of the modes with more than
+        average variance. It has no λs, and sets no whole row aside.
         """
         return CovarianceEstimate(as_record(self._run))
 
-    def value_at_risk(self, w: Any, level: float = 0.99) -> xr.DataArray:
-        """The loss that the next period's is below with probability `level`, as a positive number.
+    def value_at_risk(self, w: Any, level: Levels = 0.99, horizon: int = 1) -> xr.DataArray:
+        """The loss that the coming one is below with probability `level`, as a positive number.
 
-        It is the predicted volatility times a quantile of Student's t, fitted to the portfolio's
-        losses over their predicted size in the last 1,000 periods.
+        It is a quantile of the scenarios that `simulate` draws from.
 
         Parameters
         ----------
         w : DataArray, Dataset, Series, DataFrame, dict or array
             The weights or positions, as for `CovarianceEstimate.variance_of`. If they have dates,
-            the past losses are those of the weights that were held at the time. That needs a
-            ``step``, without which there is only the latest forecast.
-        level : float
-            Between 0.5 and 1.
+            each row is held until the next, and the past losses are those of the weights that were
+            held at the time. That needs a ``step``: without one there is only the latest forecast.
+        level : float or list of float
+            Between 0.5 and 1. A list adds the dim ``level``.
+        horizon : int
+            The number of periods over which the returns are summed, up to 260.
         """
-        run, variance = self._run, risk.variance_of(w, self._run.result_layout, self._models)
-        return loss(run, Portfolios.of(w, run, variance), level, quantile, "value_at_risk")
+        return loss(self._run, w, "value_at_risk", level, horizon)
 
-    def expected_shortfall(self, w: Any, level: float = 0.975) -> xr.DataArray:
+    def expected_shortfall(self, w: Any, level: Levels = 0.975, horizon: int = 1) -> xr.DataArray:
         """The mean of the losses beyond the value at risk at `level`, as a positive number.
 
         Parameters
         ----------
-        w, level
+        w, level, horizon
             As for `value_at_risk`.
         """
-        run, variance = self._run, risk.variance_of(w, self._run.result_layout, self._models)
-        return loss(run, Portfolios.of(w, run, variance), level, tail_mean, "expected_shortfall")
+        return loss(self._run, w, "expected_shortfall", level, horizon)
 
-    def backtest(self, w: Any, level: float = 0.99) -> Backtest:
+    def contributions(
+        self,
+        w: Any,
+        measure: str = "volatility",
+        by: Mapping[Any, Any] | None = None,
+        level: Levels | None = None,
+        horizon: int = 1,
+    ) -> xr.DataArray:
+        """Each asset's or group's part in a portfolio's risk. The parts add up to the total.
+
+        They are in proportion to wᵢ(Σw)ᵢ, apart from each asset's own mean.
+
+        Parameters
+        ----------
+        w, horizon
+            As for `value_at_risk`.
+        measure : {"volatility", "value_at_risk", "expected_shortfall"}
+        by : dict or Series, optional
+            Each held asset's group, such as its sector. The result then has the dim ``group``.
+        level : float or list of float, optional
+            By default that of the method named by `measure`.
+        """
+        return contributions(self._run, w, measure, by, level, horizon)
+
+    def simulate(
+        self, n: int, horizon: int = 1, seed: int | np.random.Generator | None = None
+    ) -> xr.DataArray:
+        """Scenarios of the assets' returns, summed over the horizon, from the latest forecast.
+
+        Each period takes the shocks of one of the last 1,000, under today's covariance and a
+        volatility that follows the scenario's earlier shocks. Assets without a forecast are NaN.
+
+        Parameters
+        ----------
+        n : int
+            How many, along the dim ``draw``.
+        horizon : int
+            As for `value_at_risk`.
+        seed : int or numpy.random.Generator, optional
+            The same number gives the same draws. By default each call gives new ones.
+        """
+        return simulate(self._run, n, horizon, seed)
+
+    def backtest(
+        self, w: Any, level: Levels = 0.99, horizon: int = 1, missing: str = "skip"
+    ) -> Backtest:
         """Set each of a portfolio's past returns against the latest forecast before it.
 
-        Without a ``step``, the forecasts are first made again for every period.
+        Without a ``step``, the forecast for every period is made again, and not kept.
 
         Parameters
         ----------
         w : DataArray, Dataset, Series, DataFrame, dict or array
             One portfolio, as for `value_at_risk`. If it has dates, the weights at each forecast's
             date are held until the next forecast.
-        level : float
-            That of the value at risk.
+        level : float or list of float
+            That of the value at risk and the expected shortfall.
+        horizon : int
+            The returns are summed over stretches of this many periods, which do not overlap.
+        missing : {"skip", "zero"}
+            If a held asset has no return, as when its market is closed, skip the period or take
+            that return as 0.
         """
-        stepped = self._at_every_row if self._run.options.step is None else self
-        variance = risk.variance_of(w, stepped._run.result_layout, stepped._models)
-        return backtest(stepped._run, Portfolios.of(w, stepped._run, variance), level)
+        run = self._run.at_every_row() if self._run.options.step is None else self._run
+        with show_progress(None):
+            return backtest(run, w, level, horizon, missing)
 
-    def update(self, new_returns: Any) -> "Forecast":
+    def update(self, new_returns: Any, trusted: Any = None) -> "Forecast":
         """The forecast from all returns so far and these. The earlier ones are not gone over again.
 
         Parameters
@@ -96,10 +149,23 @@ class Forecast:
         new_returns : DataFrame, DataArray, Dataset, Series or array
             Later rows, or a single one such as ``returns.loc[date]``, matched by label. They must
             have every asset so far, if only as NaN. Any further assets are new listings.
+        trusted : labels, mask or True, optional
+            As for `forecast_covariance`, but for the new rows alone.
         """
-        rows, layout = read_later(new_returns, self._run.layout)
+        run, (rows, layout) = self._run, read_later(new_returns, self._run.layout)
+        always = run.options.trusted_assets
+        mask = (
+            np.array(always) if isinstance(always, bool) else np.isin(range(rows.shape[1]), always)
+        )
+        if trusted is not None and len(rows):
+            if run.options.is_legacy:
+                raise ValueError(
+                    "A forecast that release 0.3.0 saved cannot take trusted returns. Call "
+                    "forecast_covariance on all the returns."
+                )
+            mask = mask | read_trusted(trusted, part_of(layout, slice(-len(rows), None)))[0]
         with show_progress(None):
-            return announced(self._run.continued(rows, layout), len(rows))
+            return announced(run.continued(rows, layout, trusted=mask), len(rows))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the forecast and its returns for `load`, as `CovarianceEstimate.save` does."""
@@ -113,15 +179,6 @@ class Forecast:
 
     def __reduce__(self) -> tuple:
         return _from_dataset, (self._dataset(),)
-
-    @property
-    def _models(self) -> risk.Members:
-        return [prediction.covariance for prediction in self._run.predictions]
-
-    @cached_property
-    def _at_every_row(self) -> "Forecast":
-        with show_progress(None):
-            return Forecast(self._run.at_every_row())
 
     def _dataset(self) -> xr.Dataset:
         return saving.to_dataset(self._run, self.estimate._record)
@@ -146,8 +203,9 @@ class Forecast:
             ("assets", assets),
             ("half-life", halflives),
         ]
-        if wild := np.count_nonzero(~np.isnan(run.history.since(0).scores)):
-            rows.append(("wild", f"{wild:,} left out, which estimate.outlier_cells lists"))
+        if listed := np.count_nonzero(~np.isnan(scores := run.history.since(0).scores)):
+            wild = f"{np.count_nonzero(scores > 1):,} of them taken for errors"
+            rows.append(("clipped", f"{listed:,} moves, {wild}: see estimate.outlier_cells"))
         return rows + [("hint", hint) for hint in hints_for(run)]
 
 

@@ -1,5 +1,6 @@
 """A forecast's labels, state, history and predictions, and carrying them through more rows."""
 
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,14 +14,15 @@ from ..running.memory import free_memory
 from ..running.progress import steps
 from .assets import SIZES, OutOfRange
 from .history import History, Rows
+from .modes import MOST_FACTORS
 from .options import Options
 from .schedule import forecast_rows
 from .state import Prediction, State
 
 # The assets × assets matrices that are held while a row is taken in,
 _WORKING_MATRICES = 20
-# and for each forecast that is kept, once its estimate has been built.
-_MATRICES_PER_FORECAST = 3
+# and the copies of each forecast's factors, once its estimate has been built.
+_COPIES_OF_FACTORS = 3
 # What is held at once for each portfolio: copies of its past losses and of its weights,
 _COPIES_OF_LOSSES = 8
 _COPIES_OF_WEIGHTS = 4
@@ -39,7 +41,7 @@ class Run:
     state: State
     history: History
     ends: Array
-    predictions: tuple[Prediction, ...]
+    predictions: "tuple[Prediction, ...] | _Replay"
     skipped_variables: tuple[str, ...] = ()
 
     @classmethod
@@ -60,22 +62,30 @@ class Run:
             self.layout if self.options.step is None else rolled_layout(self.layout, self.windows)
         )
 
-    def continued(self, rows: Array, layout: Layout, inactive: Array | None = None) -> "Run":
+    def continued(
+        self,
+        rows: Array,
+        layout: Layout,
+        inactive: Array | bool = False,
+        trusted: Array | bool = False,
+    ) -> "Run":
         """After `rows`, which are the last of `layout`. This run is left as it is."""
         if not len(rows):
             return self
         options, first, count = self.options, self.history.n_rows, rows.shape[1]
         ends = forecast_rows(layout, options)
         old = int(np.searchsorted(ends, first))
-        _check_size(ends.size - old, count)
-        state, predictions = self.state.copy(count), list(self.predictions[:old])
+        _check_size(
+            ends.size - old, count, count if options.is_legacy else min(count, MOST_FACTORS)
+        )
+        state, predictions = self.state.copy(count), [self.predictions[k] for k in range(old)]
         if count > self.state.ages.size:
             predictions = [_widened(prediction, count) for prediction in predictions]
         part = np.empty((len(Rows._fields), *rows.shape))
-        part[0], part[1] = rows, False if inactive is None else inactive
+        part[0], part[1], part[2] = rows, inactive, trusted
         for k in steps(range(len(rows)), "forecasting"):
             try:
-                part[2:, k] = state.advance(rows[k], part[1, k] != 1, options)
+                part[3:, k] = state.advance(rows[k], part[1, k] != 1, part[2, k] == 1, options)
             except OutOfRange as error:
                 raise _out_of_range(layout, *error.args) from None
             if first + k == ends[len(predictions)]:
@@ -86,8 +96,31 @@ class Run:
         )
 
     def at_every_row(self) -> "Run":
-        rows, start = self.history.since(0), Run.before(self.layout, replace(self.options, step=1))
-        return start.continued(rows.returns, self.layout, rows.inactive)
+        """With a forecast for every row, which must be asked for in order."""
+        options = replace(self.options, step=1)
+        ends, rows = forecast_rows(self.layout, options), self.history.since(0)
+        return replace(self, options=options, ends=ends, predictions=_Replay(rows, options))
+
+
+class _Replay:
+    """Makes each row's prediction again, and keeps only the latest."""
+
+    def __init__(self, rows: Rows, options: Options) -> None:
+        self._coming, self._position = self._walk(rows, options), -1
+
+    def __getitem__(self, position: int) -> Prediction:
+        assert position >= self._position
+        while self._position < position:
+            self._latest, self._position = next(self._coming), self._position + 1
+        return self._latest
+
+    @staticmethod
+    def _walk(rows: Rows, options: Options) -> Iterator[Prediction]:
+        state = State.empty(rows.returns.shape[1], options)
+        for k in steps(range(len(rows.returns)), "forecasting"):
+            state.advance(rows.returns[k], rows.inactive[k] != 1, rows.trusted[k] == 1, options)
+            if k >= options.first_row:
+                yield state.predict(options)
 
 
 def _out_of_range(layout: Layout, asset: int, size: float) -> ValueError:
@@ -108,11 +141,13 @@ def _widened(prediction: Prediction, count: int) -> Prediction:
     )
 
 
-def _check_size(n_forecasts: int, n_assets: int) -> None:
-    needed = 8 * n_assets**2 * (_WORKING_MATRICES + _MATRICES_PER_FORECAST * n_forecasts)
+def _check_size(n_forecasts: int, n_assets: int, n_factors: int) -> None:
+    needed = (
+        8 * n_assets * (_WORKING_MATRICES * n_assets + _COPIES_OF_FACTORS * n_factors * n_forecasts)
+    )
     remedy = "Pass a larger step, or use" if n_forecasts > 1 else "Use"
     work = f"Forecasts for {n_assets:,} assets at {n_forecasts:,} dates"
-    _check_memory(needed, work, f"{remedy} fewer assets.")
+    check_memory(needed, work, f"{remedy} fewer assets.")
 
 
 def check_portfolios(run: Run, count: int, n_past: int) -> None:
@@ -120,12 +155,17 @@ def check_portfolios(run: Run, count: int, n_past: int) -> None:
     n_rows, n_weights = run.history.n_rows, run.ends.size * run.state.ages.size
     each = _COPIES_OF_LOSSES * min(n_rows, n_past) + 2 * (n_rows - run.ends[0])
     each += _COPIES_OF_WEIGHTS * n_weights + _FIGURES_PER_LOSS * run.ends.size
-    _check_memory(8 * count * each, f"The losses of {count:,} portfolios", "Pass fewer at a time.")
+    check_memory(8 * count * each, f"The losses of {count:,} portfolios", "Pass fewer at a time.")
 
 
-def _check_memory(needed: int, work: str, remedy: str) -> None:
+def check_memory(needed: int, work: str, remedy: str) -> None:
     if needed > _NEGLIGIBLE and needed > (free := free_memory()):
         raise MemoryError(
             f"{work} need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             f"free. {remedy}"
         )
+
+
+def check_free(name: str, taken: list[Hashable]) -> None:
+    if name in taken:
+        raise ValueError(f"The result needs the name {name!r}, which is taken. Rename that first.")

@@ -17,6 +17,7 @@ from .history import History, Rows
 from .judging import Limits
 from .modes import Modes
 from .options import Options
+from .own import OwnVariances
 from .run import Run
 from .scatters import Scatters
 from .schedule import forecast_rows
@@ -27,14 +28,19 @@ _AXES = {
     **dict.fromkeys(Rows._fields, ("row", "asset")),
     **dict.fromkeys((field.name for field in fields(Assets)), ("asset",)),
     **dict.fromkeys((field.name for field in fields(Modes)), ("live",)),
-    **dict.fromkeys(("variances", "moving"), ("halflife", "asset")),
+    **dict.fromkeys(("variances", "moving", "averages"), ("halflife", "asset")),
     **dict.fromkeys(("decays", "counts"), ("average",)),
-    **dict.fromkeys(("run", "largest"), ("run_row", "asset")),
+    **dict.fromkeys(("run", "largest", "earlier"), ("run_row", "asset")),
     "vectors": ("live", "live_2"),
     "matrices": ("average", "live", "live_2"),
-    "ages": ("asset",),
+    **dict.fromkeys(("ages", "n_averaged"), ("asset",)),
     "recent": ("recent_row", "asset"),
 }
+# Version 3 lacks these. They start as zeros, in the shape of another array.
+_LATER = {
+    "largest": "run", "n_repeats": "n_moves", "rounding": "mean", "trusted": "returns",
+    "averages": "variances", "earlier": "run", "n_averaged": "mean",
+}  # fmt: skip
 
 
 def to_dataset(run: Run, record: Record) -> xr.Dataset:
@@ -42,7 +48,7 @@ def to_dataset(run: Run, record: Record) -> xr.Dataset:
     while any(str(name).startswith(prefix) for name in [*dataset.dims, *dataset.variables]):
         prefix = "forecast_" + prefix
     arrays = run.history.since(0)._asdict()
-    for part in (state, state.assets, state.scatters, state.modes):
+    for part in (state, state.assets, state.own, state.scatters, state.modes):
         arrays |= vars(part)
     variables = {
         prefix + name: ([prefix + axis for axis in axes], np.array(arrays[name]))
@@ -64,11 +70,10 @@ def from_dataset(dataset: xr.Dataset) -> Run:
         Record.from_dataset(dataset),
     )
     prefix, options = description["prefix"], _options(description["options"])
-    if prefix + "largest" not in description["variables"]:  # version 3 had not looked for these
-        later = {"largest": "run", "n_repeats": "n_moves", "rounding": "mean"}
-        dataset = dataset.assign(
-            {prefix + name: xr.zeros_like(dataset[prefix + like]) for name, like in later.items()}
-        )
+    absent = [name for name in _LATER if prefix + name not in description["variables"]]
+    dataset = dataset.assign(
+        {prefix + name: xr.zeros_like(dataset[prefix + _LATER[name]]) for name in absent}
+    )
     arrays = {
         name: np.ascontiguousarray(dataset[prefix + name].transpose(*(prefix + a for a in axes)))
         for name, axes in _AXES.items()
@@ -79,8 +84,8 @@ def from_dataset(dataset: xr.Dataset) -> Run:
         return kind(**{name: arrays[name] for name in names}, **others)
 
     scatters = build(Scatters, n_rows=description["n_rows"])
-    parts = {"assets": build(Assets), "scatters": scatters, "modes": build(Modes)}
-    state = build(State, **parts, n_stale=description["n_stale"])
+    parts = {"assets": build(Assets), "own": build(OwnVariances), "modes": build(Modes)}
+    state = build(State, **parts, scatters=scatters, n_stale=description["n_stale"], _model=None)
     history = History().followed_by(np.array([arrays[name] for name in Rows._fields]))
     layout = record.layout if options.step is None else _unrolled(record.layout)
     ends = record.fields.get("window_end", np.array([history.n_rows - 1]))
@@ -95,6 +100,7 @@ def from_dataset(dataset: xr.Dataset) -> Run:
 def _options(stored: dict[str, Any]) -> Options:
     """Version 3 does not store the limits, so it gets those of 0.3.0, which wrote it."""
     stored = {
+        "is_legacy": True,
         "longest_holiday": math.ceil(10 / stored["period"]),
         "longest_halt": math.ceil(63 / stored["period"]),
         "limits": {"cap": 4.2, "wild": 12.0, "fade": 3.0, "least_wild": 1.5, "roughest": 4.0},

@@ -1,17 +1,21 @@
 """All that the next forecast needs of the past, and how one more row changes it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._support import Array
 from ..linalg.factored import FactoredCovariance
-from ..linalg.spectral import left_singular, squared_norms
-from .assets import LEAST_SHARE, RUN, Assets
+from ..linalg.spectral import squared_norms
+from .anchoring import anchored, proxies
+from .assets import LEAST_SHARE, RUN, Assets, doubt
 from .judging import FARTHEST, judge
 from .listings import AGES, backfill
 from .modes import Modes
 from .options import Options, latest_share
+from .own import OwnVariances
+from .roots import orthogonal, shocks_of
 from .scatters import Scatters
 
 # Renewing the modes every d/32 rows keeps a row's cost of the order of d².
@@ -33,20 +37,23 @@ class Prediction:
 class State:
     """`ages` are the rows since each asset had its first variance, and −1 unless it is live.
 
-    `scatters` and `modes` cover the live assets only.
+    `scatters` and `modes` cover the live assets only. With `assets`, they are the joint model,
+    which judges each row. A forecast is that model, anchored to the assets' `own` variances.
     """
 
     assets: Assets
+    own: OwnVariances
     scatters: Scatters
     modes: Modes
     ages: Array
     recent: Array  # (rows, assets): the latest rows as judged, of which row n is at n % rows
     n_stale: int = 0  # rows since the modes were renewed
+    _model: FactoredCovariance | None = None  # the live assets' forecast, once it is known
 
     @classmethod
     def empty(cls, count: int, options: Options) -> "State":
-        parts = Assets.unseen(count, options), Scatters.none(options), Modes.none()
-        return cls(*parts, np.full(count, -1), np.zeros((AGES[-1], count)))
+        parts = Assets.unseen(count, options), OwnVariances.unseen(count), Scatters.none(options)
+        return cls(*parts, Modes.none(), np.full(count, -1), np.zeros((AGES[-1], count)))
 
     def copy(self, count: int) -> "State":
         """With unseen assets added at the end, to make `count`."""
@@ -55,41 +62,61 @@ class State:
             added = np.full((*values.shape[:-1], count - self.ages.size), filler)
             return np.concatenate([values, added], axis=-1)
 
+        def wider(part: Any) -> Any:
+            return type(part)(*map(widened, vars(part).values()))
+
         return replace(
             self,
-            assets=Assets(*(widened(getattr(self.assets, f.name)) for f in fields(Assets))),
+            assets=wider(self.assets),
+            own=wider(self.own),
             scatters=replace(self.scatters, matrices=self.scatters.matrices.copy()),
             modes=replace(self.modes),  # its arrays are replaced, and never written to
             ages=widened(self.ages, -1),
             recent=widened(self.recent),
         )
 
-    def predict(self, options: Options) -> Prediction:
+    def standing(self, options: Options) -> tuple[Array, Array]:
+        """Which assets have no forecast from returns of their own, and which are cash."""
         assets, live = self.assets, self.ages >= 0
         # A constant that would be a wild return for every other asset is a fill code.
         cash = ~live & assets.are_cash(options.limits.wild * np.sqrt(assets.variance.max()))
         lacking = (assets.n_values < options.min_periods) | (~live & ~cash & (assets.n_moves > 0))
-        lacking |= assets.n_absent > options.longest_holiday
-        shown = live & ~lacking
-        factor, noise = np.zeros((live.size, shown.sum())), np.where(lacking, np.nan, 0.0)
-        if shown.any():
-            std, variances = self.modes.std(np.sqrt(assets.variance[live])), self.modes.variances()
-            gains = (self.modes.vectors * np.sqrt(variances - variances.min()))[shown[live], ::-1]
-            if not shown[live].all():  # leaving out rows has spoilt the columns' right angles
-                gains = np.multiply(*left_singular(gains))
-            std = std[shown[live]]
-            factor[shown], noise[shown] = std[:, None] * gains, std**2 * variances.min()
-        return Prediction(
-            FactoredCovariance(factor, noise),
-            np.where(lacking, np.nan, np.where(cash & options.mean, assets.previous, assets.mean)),
-            self.scatters.n_effective(),
-        )
+        return lacking | ((assets.n_absent > options.longest_holiday) & (not options.proxy)), cash
 
-    def advance(self, row: Array, active: Array, options: Options) -> Array:
+    def predict(self, options: Options) -> Prediction:
+        assets, live, (lacking, cash) = self.assets, self.ages >= 0, self.standing(options)
+        location = np.where(cash & options.mean, assets.previous, assets.mean)
+        factor, noise = np.zeros((live.size, 0)), np.where(lacking, np.nan, 0.0)
+        if (shown := live & ~lacking).any():
+            model = self._forecast(options)
+            factor = np.zeros((live.size, model.factor.shape[1]))
+            factor[shown], noise[shown] = model.factor[shown[live]], model.noise[shown[live]]
+            if options.proxy:
+                least, location[lacking] = (live * self.own.variance)[lacking], 0.0
+                factor[lacking], noise[lacking] = proxies(factor[shown], noise[shown], least)
+                shown |= lacking
+            if (lacking & (live | shown)).any():  # other rows spoil the columns' right angles
+                turned = orthogonal(factor[shown], noise[shown]).factor
+                factor = np.zeros((live.size, turned.shape[1]))
+                factor[shown] = turned
+        location[np.isnan(noise)] = np.nan
+        return Prediction(FactoredCovariance(factor, noise), location, self.scatters.n_effective())
+
+    def _forecast(self, options: Options) -> FactoredCovariance:
+        if self._model is None:
+            live = self.ages >= 0
+            std = self.modes.std(np.sqrt(self.assets.variance[live]))
+            factor, noise = self.modes.factors(in_full=options.is_legacy)
+            parts = factor * std[:, None], noise * std**2
+            parts = parts if options.is_legacy else anchored(*parts, self.own.variance[live])
+            self._model = orthogonal(*parts)
+        return self._model
+
+    def advance(self, row: Array, active: Array, trusted: Array, options: Options) -> Array:
         """Take in a row. Returns each value's shock, expected value and score, or NaN.
 
-        Shocks are the row times the symmetric root of its predicted precision. The other two are
-        given for wild values only.
+        Shocks are the row over the root of its forecast. The other two are given only for values
+        that were clipped or are wild, and the score is over 1 for the wild ones.
         """
         assets, found = self.assets, np.full((3, row.size), np.nan)
         if not np.isnan(row := np.where(active, row, np.nan)).all():
@@ -97,9 +124,15 @@ class State:
             row = np.where(np.abs(row) <= assets.rounding, 0.0, row)
             assets.note(row)
             if (live := np.flatnonzero(self.ages >= 0)).size:
+                model, listed = self._forecast(options), np.zeros(row.size, dtype=bool)
                 self._follow_regimes(live, ranked, options)
-                found[:, live] = self._learn(live, row[live], options)
+                if not options.is_legacy:
+                    seen = live[~np.isnan(row[live])]
+                    listed[self.own.learn(seen, row, trusted, assets, options)] = True
+                found[:, live] = self._learn(live, row[live], trusted[live], model, options)
+                found[1:, ~listed & (trusted | ~(found[2] > 1))] = np.nan
                 self._backfill(live)
+        self._model = None
         assets.forget(~active | (assets.n_absent > options.longest_halt))
         changed = self._admit(options)
         unseen = self.n_stale * latest_share(self.scatters.decays[0], max(self.scatters.n_rows, 1))
@@ -116,12 +149,15 @@ class State:
         if noisy.any():
             assets.run[:, noisy] = assets.largest[:, noisy]
             assets.start(noisy, options)
+            self.own.start(noisy, assets)
         if assets.restart(live).any() or noisy.any():
             # What is new in the variance is not yet known to be shared with any other asset.
             self.scatters.matrices += np.diag(np.maximum(assets.variance[live] - before, 0.0))
             self._renew()
 
-    def _learn(self, live: Array, row: Array, options: Options) -> tuple[Array, Array, Array]:
+    def _learn(
+        self, live: Array, row: Array, trusted: Array, model: FactoredCovariance, options: Options
+    ) -> tuple[Array, Array, Array]:
         assets, modes, vectors, limits = self.assets, self.modes, self.modes.vectors, options.limits
         mean, stretch, predicted = assets.mean[live], assets.stretch(live), modes.variances()
         unit = modes.std(np.sqrt(assets.variance[live])) * stretch
@@ -129,8 +165,9 @@ class State:
         # That an asset which seldom moves has not moved says nothing of the others.
         resting = (row == 0) & (stretch > 1)
         root = vectors / np.sqrt(predicted)
-        verdict = judge(np.where(resting, np.nan, given), root, assets.doubt(live), limits)
+        verdict = judge(np.where(resting, np.nan, given), root, doubt(assets.memory[live]), limits)
         doubted, trust = verdict.doubted, limits.trust_in(verdict.distances)
+        trust[trusted] = limits.wild / np.maximum(verdict.distances[trusted], limits.wild)
 
         squares = (verdict.values @ vectors) ** 2
         squares += squared_norms(vectors[doubted].T @ verdict.spread)
@@ -151,10 +188,9 @@ class State:
 
         # A real jump counts in full towards the tails of a portfolio's losses.
         believed = values + trust * np.nan_to_num(given - values)
-        shocks = vectors @ ((believed * stretch) @ root)
-        wild = np.where(verdict.distances > limits.wild, 1.0, np.nan)
-        expected, scores = (values * unit + mean) * wild, verdict.distances / limits.wild * wild
-        return np.where(np.isnan(moved), np.nan, shocks), expected, scores
+        shocks = shocks_of(model, believed * unit, limits.wild + limits.fade)
+        scores = verdict.distances / limits.wild
+        return np.where(np.isnan(moved), np.nan, shocks), values * unit + mean, scores
 
     def _backfill(self, live: Array) -> None:
         ages, scatters = self.ages[live], self.scatters
@@ -169,6 +205,7 @@ class State:
             return False
         if (new := now & ~was).any():
             self.assets.start(new, options)
+            self.own.start(new, self.assets)
         if not (was & now).any():
             was[:], self.scatters, self.modes = False, Scatters.none(options), Modes.none()
         self.scatters.rearrange(was, now, self.assets.variance)

@@ -330,6 +330,14 @@ class CovarianceEstimate:
         """
         return risk.risk_contributions(w, self._record.layout, self._members)
 
+    def factor_form(self) -> xr.Dataset:
+        """For optimisers: ``loadings`` L and ``specific_variance`` s, with Σ = LLᵀ + diag(s).
+
+        Σ is of the weighted field. A forecast has at most 50 factors, along ``factor_index``. The
+        "local" model has one more for each linked feature, and is refused if those exceed 1 GB.
+        """
+        return risk.factor_form(self._record.layout, self._members)
+
     def covariance_with(
         self, indexers: Mapping[str, Any] | None = None, /, method: str | None = None, **labels: Any
     ) -> xr.DataArray:

@@ -22,6 +22,8 @@ from ..running.memory import check_new_values
 # From a numeric array to one like it, which holds the replacements and is NaN elsewhere.
 FindPatch = Callable[[xr.DataArray], xr.DataArray]
 
+# In a patch, this makes a value NaN.
+BLANK = -np.inf
 # The patch, the result, and the masks and temporaries beside them.
 _COPIES = 3
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -88,13 +90,17 @@ def _merged(values: Any, patch: Any, units: str | None) -> Any:
     dtype = values.dtype if values.dtype.kind in "fO" else np.dtype(float)
     if is_chunked(values):
         patch = patch.rechunk(values.chunks) if is_chunked(patch) else patch
-        return np.where(np.isnan(patch), values.astype(dtype), patch.astype(dtype))
+        return np.where(np.isnan(patch), values.astype(dtype), _put(patch).astype(dtype))
     changed = ~np.isnan(patch := np.asarray(patch))
     if not changed.any():
         return values.copy()
     merged = values.astype(dtype)
-    merged[changed] = patch[changed]
+    merged[changed] = _put(patch[changed])
     return merged
+
+
+def _put(patch: Any) -> Any:
+    return np.where(patch == BLANK, np.nan, patch)
 
 
 def _dataset(x: xr.Dataset, layout: Layout, find: FindPatch) -> xr.Dataset:
@@ -161,7 +167,7 @@ def _pandas_column(column: pd.Series, patch: Array) -> pd.Series:
         return column.copy()
     # Not every kind of column can be assigned to, so the values are replaced in a plain array.
     values = column.to_numpy(object, copy=True)
-    values[changed] = patch[changed]
+    values[changed] = _put(patch[changed])
     merged = pd.Series(values, column.index, object, column.name).astype(_for_floats(column.dtype))
     merged.attrs = column.attrs
     return merged
@@ -188,7 +194,7 @@ def _other_table(x: Any, table: Any, layout: Layout, find: FindPatch) -> Any:
         if not (changed := np.flatnonzero(~np.isnan(patch))).size:
             return column
         column = column if column.dtype.is_float() else column.cast(nw.Float64)
-        values = nw.new_series(column.name, patch[changed], backend=column.implementation)
+        values = nw.new_series(column.name, _put(patch[changed]), backend=column.implementation)
         return column.scatter(changed.tolist(), values.cast(column.dtype))
 
     given = nw.from_native(native := batch_as_table(x), allow_series=True)

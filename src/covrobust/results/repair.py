@@ -85,7 +85,7 @@ class Repairer:
         if np.isnan(fields["fingerprint"]).all():  # the fit did not look for wild values
             return wild
         marks = fingerprints(MemoryBlocks(rows))
-        listed = ~np.isnan(fields["wild_sample"])
+        listed = fields["wild_trust"] <= 0.5  # a forecast also lists real moves that it clipped
         verdicts = pd.DataFrame(
             {
                 "mark": fields["fingerprint"][fields["wild_sample"][listed].astype(int)],

@@ -38,6 +38,11 @@ def vouched_values(trusted: Any, layout: Layout) -> list[Array | None]:
     return [spread[member].reshape(shape) for member in np.ndindex(layout.shape(layout.batch))]
 
 
+def is_for_all_samples(trusted: Any, layout: Layout) -> bool:
+    """Whether `trusted` names whole features, or all values, without a word of the samples."""
+    return not set(_mask(trusted, layout).dims) & set(layout.sample)
+
+
 def _mask(trusted: Any, layout: Layout) -> xr.Variable:
     """Over some of the data's dims, in the order of the data's labels."""
     if isinstance(trusted, xr.Dataset):
