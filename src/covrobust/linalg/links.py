@@ -93,7 +93,11 @@ class Links:
         if self.order.size <= _MOST_FOR_DENSE:
             solved[:, self.order] = own @ (self._inverse if transposed else self._inverse.T)
         else:
-            solved[:, self.order] = self._solve(own.T, transposed).T
+            from scipy.sparse.linalg import spsolve_triangular
+
+            matrix = self._lower.T if transposed else self._lower
+            found = spsolve_triangular(matrix, own.T, lower=not transposed, unit_diagonal=True)
+            solved[:, self.order] = found.T
         return solved
 
     @cached_property
@@ -104,22 +108,13 @@ class Links:
             inverse[rows[start]] += self.weights[start:stop] @ inverse.take(columns[start:stop], 0)
         return inverse
 
-    def _solve(self, columns: Array, transposed: bool) -> Array:
-        from scipy.sparse.linalg import spsolve_triangular
-
-        matrix = self._lower.T if transposed else self._lower
-        return spsolve_triangular(matrix, columns, lower=not transposed, unit_diagonal=True)
-
     def covariance(self, noise: Array) -> Array:
         """A⁻¹ diag(noise) A⁻ᵀ. A feature's covariances with earlier ones are its neighbours'."""
         matrix, done = np.diag(noise), np.ones(self.size, dtype=bool)
         done[self.features] = False
         for start, stop in itertools.pairwise([*_run_starts(self.features).tolist(), len(self)]):
-            own, near, weights = (
-                self.features[start],
-                self.neighbours[start:stop],
-                self.weights[start:stop],
-            )
+            own, near = self.features[start], self.neighbours[start:stop]
+            weights = self.weights[start:stop]
             row = weights @ matrix[near] * done
             row[own], done[own] = noise[own] + weights @ row[near], True
             matrix[own] = matrix[:, own] = row
@@ -145,17 +140,8 @@ def _run_starts(values: Array) -> Array:
 
 
 def _unit_diagonal_less(rows: Array, columns: Array, weights: Array, size: int) -> Any:
-    """I − W in compressed rows, where each row's weights stand together.
-
-    They are laid out directly, in half the time of SciPy's own conversion, which sorts them.
-    """
+    """I − W in compressed rows, with the 32-bit indices that SuperLU needs."""
     from scipy import sparse
 
-    # SuperLU takes only 32-bit indices.
-    starts = np.append(0, np.cumsum(np.bincount(rows, minlength=size) + 1)).astype(np.int32)
-    firsts = _run_starts(rows)
-    shifts = np.repeat(starts[rows[firsts]] - firsts, np.diff(firsts, append=rows.size))
-    places, values = np.arange(rows.size) + shifts, np.ones(starts[-1])
-    indices = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-    values[places], indices[places] = -weights, columns
-    return sparse.csr_array((values, indices, starts), shape=(size, size))
+    links = sparse.csr_array((weights, np.array([rows, columns], np.int32)), shape=(size, size))
+    return sparse.eye_array(size, format="csr") - links
