@@ -1,101 +1,111 @@
 """
-Finance: from ragged prices to tomorrow's risk
-==============================================
+Finance: from raw prices to a daily risk report
+===============================================
 
 The data is the daily prices of 20 large US stocks, from the package ``skfolio``.
 """
 
 # %%
-# A panel with the usual faults
-# -----------------------------
-# Here the prices get a late listing, a delisting, a halt of one week, a two-for-one split that
-# nobody adjusted for, and a misplaced decimal point. The returns go in as they are.
+# From prices to returns
+# ----------------------
+# Here the prices get the usual faults: a listing last week, a delisting, a halt, a two-for-one
+# split that nobody adjusted for, and a misplaced decimal point. ``returns_from_prices`` drops the
+# bad price, and gives the move across the halt to the day on which trading resumes.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from skfolio.datasets import load_sp500_dataset
 
-from covrobust import forecast_covariance
+from covrobust import forecast_covariance, returns_from_prices
 
-prices = load_sp500_dataset().loc["2016":].rename_axis(index="time", columns="asset")
-prices.loc[:"2021-02-28", "AMD"] = np.nan
+prices = load_sp500_dataset().loc["2018":].rename_axis(index="time", columns="asset")
+prices.loc[:"2022-12-19", "AMD"] = np.nan
 prices.loc["2022-04-01":, "RRC"] = np.nan
 prices.loc["2021-03-08":"2021-03-12", "PFE"] = np.nan
 prices.loc["2021-06-01":, "KO"] /= 2
 prices.loc["2019-05-15", "HD"] *= 10
-returns = prices.pct_change(fill_method=None)
+returns = returns_from_prices(prices)
 
 # %%
-# ``step=1`` keeps the forecast made at each day's close. When another day's returns arrive,
-# ``update`` takes them in without going over the history again.
-forecast = forecast_covariance(returns[:-1], step=1)
-forecast = forecast.update(returns.iloc[-1])
-forecast
+# Check the largest moves
+# -----------------------
+# On its day, a jump cannot be told from a split. So the forecast clips each move at 4.2σ, and lists
+# it beside what the other stocks implied. Those with a score over 1 are taken for errors.
+unchecked = forecast_covariance(returns, step=1).estimate
+moves = unchecked.outlier_cells.to_dataframe()
+moves.nlargest(4, "score").round({"value": 3, "expected": 3, "score": 1, "trust": 2})
 
 # %%
-# What was left out
-# -----------------
-# The split and the bad price are listed, beside what the other stocks implied for those days. A
-# return is listed if its score is over 1. Three real jumps in single stocks just pass that, since
-# returns alone cannot tell them from errors.
-forecast.estimate.outlier_cells.to_dataframe().round({"value": 3, "expected": 3, "score": 1})
+# Only the split is an error, so correct it and trust all the rest. ``proxy=True`` gives the new
+# listing a risk, and ``step=1`` keeps the forecast made at each day's close.
+raw = returns.KO.copy()
+returns.loc["2021-06-01", "KO"] = 2 * (1 + raw["2021-06-01"]) - 1
+forecast = forecast_covariance(returns[:-1], step=1, trusted=True, proxy=True)
 
 # %%
-# Coca-Cola's forecast rises with the crash of March 2020 and ignores the split. A plain exponential
-# average takes the split for risk, and stays wrong for most of a year.
+# Even unchecked, the split did little harm. An exponential average stays wrong for most of a year.
 volatility = pd.DataFrame(
     {
-        "exponential average": (returns.KO**2).ewm(halflife=32).mean() ** 0.5,
-        "forecast": forecast.estimate.std.sel(asset="KO").to_pandas(),
+        "exponential average": (raw**2).ewm(halflife=32).mean() ** 0.5,
+        "forecast, unchecked": unchecked.std.sel(asset="KO").to_pandas(),
+        "forecast, checked": forecast.estimate.std.sel(asset="KO").to_pandas(),
     }
 ).loc["2019-07":]
-ax = (100 * 252**0.5 * volatility).plot(figsize=(8, 3.5), color=["0.6", "C0"], xlabel="")
+ax = (100 * 252**0.5 * volatility).plot(figsize=(8, 3.5), color=["0.6", "C1", "C0"], xlabel="")
 ax.set(title="Coca-Cola", ylabel="volatility [% a year]", ylim=0)
 plt.tight_layout()
 
 # %%
-# Tomorrow's risk report
-# ----------------------
-# The portfolio holds equal parts of the stocks that have a forecast and still trade. Value at risk
-# and expected shortfall are losses over one day, as shares of the portfolio.
-std = forecast.estimate.std.to_pandas()
-held = std.notna() & prices.bfill().notna().loc[std.index]
-weights = held.div(held.sum(axis=1), axis=0)
-report = pd.DataFrame(
-    {
-        "volatility": forecast.estimate.variance_of(weights).to_pandas() ** 0.5,
-        "99% value at risk": forecast.value_at_risk(weights).to_pandas(),
-        "97.5% expected shortfall": forecast.expected_shortfall(weights).to_pandas(),
-    }
-)
-report.tail(3).map("{:.2%}".format)
+# The daily report
+# ----------------
+# Each evening, ``update`` takes in the day's returns without going over the history again. Between
+# evenings, ``forecast.save`` and ``covrobust.load`` keep it in a file.
+forecast = forecast.update(returns.iloc[-1])
 
 # %%
-# The last row is for tomorrow. Each stock's contribution to it adds up to the volatility.
-tomorrow, w = forecast.estimate.isel(time=-1), weights.iloc[-1]
-contributions = tomorrow.risk_contributions(w).to_pandas()[w > 0].sort_values(ascending=False)
-figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
-(100 * contributions).plot.bar(ax=ax, xlabel="", ylabel="volatility [% a day]")
-_ = ax.set_title(f"Contributions to tomorrow's volatility of {contributions.sum():.2%}")
+# The book holds equal parts of the listed stocks. Its weights need a row only where they change.
+listed = prices.ffill().notna() & prices.bfill().shift(-1).ffill(limit=1).notna()
+weights = listed.div(listed.sum(axis=1), axis=0).drop_duplicates()
+w, levels = weights.iloc[-1], [0.975, 0.99]
+report = {
+    (f"{days}-day", measure.__name__): measure(w, levels, days).isel(time=-1).to_pandas()
+    for days in (1, 10)
+    for measure in (forecast.value_at_risk, forecast.expected_shortfall)
+}
+pd.DataFrame(report).map("{:.2%}".format)
 
 # %%
-# A stress test
-# -------------
-# Suppose that the two banks fall by 10% tomorrow. ``conditional`` gives what to expect of every
-# other stock, under today's correlations. In a real crash they would be higher still.
-stress = tomorrow.conditional({"BAC": -0.1, "JPM": -0.1}).to_dataframe()[w > 0].sort_values("mean")
-figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
-(100 * stress["mean"]).plot.bar(ax=ax, yerr=100 * stress["std"], xlabel="", ylabel="return ± σ [%]")
-_ = ax.set_title(f"The portfolio is expected to lose {-(w * stress['mean']).sum():.1%}")
+# The sectors' contributions add up to the total, and ``simulate`` gives the scenarios behind it.
+members = {
+    "consumer": "BBY HD KO PEP PG WMT",
+    "energy": "CVX RRC XOM",
+    "finance": "BAC JPM",
+    "health": "JNJ LLY MRK PFE UNH",
+    "industry": "GE",
+    "technology": "AAPL AMD MSFT",
+}
+sectors = {asset: sector for sector, names in members.items() for asset in names.split()}
+parts = 100 * forecast.contributions(w, "value_at_risk", sectors, horizon=10).isel(time=-1)
+losses = -100 * forecast.simulate(20_000, horizon=10, seed=0).to_pandas() @ w
+figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
+parts.to_pandas().sort_values().plot.barh(ax=left, xlabel="contribution [%]", ylabel="")
+right.hist(losses, 80, (-15, 15), color="0.6")
+right.axvline(parts.sum(), color="C3")
+right.set(xlabel="loss [%]", ylabel="scenarios")
+_ = figure.suptitle(f"99% value at risk over ten days: {float(parts.sum()):.1f}%")
+
+# %%
+# For a stress test, suppose that the two banks fall by 10% tomorrow. ``conditional`` gives what to
+# expect of the other stocks under today's correlations, which a real crash would raise.
+stress = forecast.estimate.isel(time=-1).conditional({"BAC": -0.1, "JPM": -0.1})
+print(f"The book is expected to lose {-w @ stress['mean'].to_pandas():.1%}")
 
 # %%
 # Would it have worked?
 # ---------------------
-# The backtest sets each day's return against the forecast of the evening before. It takes the
-# returns at face value, and the bad price would count as a gain of 45% and a loss of 4%. So make
-# the known errors NaN first. That leaves the forecasts as they were, and skips those days.
-returns.loc["2021-06-01", "KO"] = returns.loc["2019-05-15":"2019-05-16", "HD"] = np.nan
-backtest = forecast_covariance(returns).backtest(weights)
+# The backtest sets each day's return against the forecast of the evening before.
+# ``missing="zero"`` keeps the days on which a stock did not trade.
+backtest = forecast.backtest(weights, levels, missing="zero")
 backtest
 
 # %%

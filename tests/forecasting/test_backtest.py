@@ -1,3 +1,5 @@
+import tracemalloc
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -5,8 +7,9 @@ import pytest
 import xarray as xr
 from panels import panel
 from scipy import stats
+from sklearn.metrics import mean_pinball_loss
 
-from covrobust import forecast_covariance
+from covrobust import Backtest, forecast_covariance
 
 W = {"a0": 0.7, "a2": 0.3}
 
@@ -95,3 +98,84 @@ def test_a_wild_value_counts_and_is_marked():
     assert lines["breach"].size == test.breaches.sum() and ax.get_ylim()[0] > -0.1
     assert not ax.xaxis.label.get_parse_math()
     plt.close(ax.figure)
+
+
+def test_the_shortfall_test_and_the_pinball_loss_at_each_level():
+    forecast = forecast_covariance(panel(150), step=1)
+    both, test = forecast.backtest(W, [0.95, 0.8]), forecast.backtest(W, 0.8)
+    np.testing.assert_allclose(test.expected_shortfall, forecast.expected_shortfall(W, 0.8)[:-1])
+    ratios = (-test.returns / test.expected_shortfall)[test.breaches]
+    assert test.shortfall_ratio == pytest.approx(float(ratios.mean()))
+    assert test.shortfall_pvalue == pytest.approx(stats.ttest_1samp(ratios, 1).pvalue)
+    expected = mean_pinball_loss(test.returns, -test.value_at_risk, alpha=0.2)
+    assert test.pinball_loss == pytest.approx(expected)
+    for name in ("breach_rate", "coverage_pvalue", "shortfall_pvalue", "basel_zone"):
+        assert getattr(both, name).sel(level=0.8) == getattr(test, name)
+    assert "95% value at risk" in repr(both) and "80% value at risk" in repr(both)
+    ax = both.plot()
+    assert {"95% value at risk", "80% value at risk"} < {line.get_label() for line in ax.lines}
+    plt.close(ax.figure)
+
+
+@pytest.mark.parametrize(
+    ("count", "zone"), [(0, "green"), (4, "green"), (5, "yellow"), (9, "yellow"), (10, "red")]
+)
+def test_the_zones_are_those_of_the_basel_committee(count, zone):
+    breaches = np.r_[np.ones(30), np.arange(250) < count].astype(bool)
+    table = xr.Dataset({"breaches": ("time", breaches)}, attrs={"level": 0.99})
+    assert Backtest(table).basel_zone == zone
+
+
+@pytest.mark.parametrize(("missing", "n_skipped"), [("skip", 2), ("zero", 0)])
+def test_a_horizon_sums_stretches_that_do_not_overlap(missing, n_skipped):
+    returns = panel(73)
+    returns.iloc[[31, 33, 50], 0] = returns.iloc[60, 1] = np.nan
+    forecast = forecast_covariance(returns, step=1)
+    test = forecast.backtest(W, horizon=5, missing=missing)
+    held = returns.fillna(0) if missing == "zero" else returns
+    expected = (held[list(W)] @ pd.Series(W)).rolling(5).sum()[24::5].dropna()
+    assert test.returns.to_pandas().to_dict() == pytest.approx(expected.to_dict())
+    limits = forecast.value_at_risk(W, horizon=5).to_pandas().shift(5)[expected.index]
+    np.testing.assert_allclose(test.value_at_risk, limits)
+    assert test.n_skipped == n_skipped and ('missing="zero"' in repr(test)) == bool(n_skipped)
+
+
+@pytest.mark.parametrize("step", [None, 1])
+@pytest.mark.parametrize("is_dated", [True, False])
+def test_weights_are_held_until_their_next_date(step, is_dated):
+    returns = panel(80) if is_dated else panel(80).reset_index(drop=True)
+    changes = pd.DataFrame([[1.0, 0], [0.2, 0.8], [-1, 1]], returns.index[[30, 41, 60]], list(W))
+    if not is_dated:
+        returns, changes = (xr.DataArray(x, dims=("time", "feature")) for x in (returns, changes))
+    forecast = forecast_covariance(returns, step=step)
+    test = forecast.backtest(changes[::-1])
+    weights = np.repeat(changes.values, [11, 19, 19], axis=0)
+    np.testing.assert_allclose(test.returns, (weights * returns.values[31:, [0, 2]]).sum(axis=1))
+    assert test.n_skipped == 11
+    with pytest.raises(ValueError, match="one row for each of its dates"):
+        forecast.backtest(changes.iloc[[0, 0]] if is_dated else changes[[0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("freq", "days", "at_once"),
+    [("B", 2, True), ("B", 3, False), ("D", 1, False), ("W-FRI", 2, True), ("W-FRI", 3, False)],
+)
+def test_weights_count_from_the_close_before_only_if_nothing_traded_since(freq, days, at_once):
+    returns = panel(60, freq=freq)
+    friday = returns.index[returns.index.weekday == 4][-3]
+    weights = pd.DataFrame({"a0": [0.0, 1.0]}, [returns.index[0], friday + pd.Timedelta(days=days)])
+    for rows in (returns, returns[:friday])[: 1 + (freq != "D")]:
+        risk = forecast_covariance(rows, step=1).value_at_risk(weights)
+        assert bool(risk.sel(time=friday)) == at_once
+
+
+def test_a_backtest_keeps_no_matrix_for_each_day():
+    returns, peaks = panel(240, 50), []
+    forecast_covariance(returns[:30]).backtest(W)  # so that imports are not measured
+    for n in (40, 240):
+        forecast = forecast_covariance(returns[:n], trusted=True)
+        tracemalloc.start()
+        forecast.backtest(W)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < 200 * 50**2 * 8 / 4

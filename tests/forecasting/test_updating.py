@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 import xarray as xr
 from panels import panel, ragged
+from release_members_0_3 import unpack
 from skfolio.model_selection import online_predict
 from skfolio.moments import EWMu
 from skfolio.optimization import MeanRisk
@@ -100,12 +101,13 @@ def test_every_kind_of_data_can_be_saved_and_updated(kind, step, tmp_path):
 
 
 @pytest.mark.parametrize("step", [None, 10])
-def test_an_update_may_list_new_assets_in_any_order(step):
+@pytest.mark.parametrize("proxy", [False, True])
+def test_an_update_may_list_new_assets_in_any_order(step, proxy):
     returns = panel(80)
     returns.iloc[:40, -1] = np.nan
-    forecast = forecast_covariance(returns.iloc[:40, :-1], step=step)
+    forecast = forecast_covariance(returns.iloc[:40, :-1], step=step, proxy=proxy)
     updated = forecast.update(returns.iloc[40:, ::-1])
-    whole = forecast_covariance(returns, step=step)
+    whole = forecast_covariance(returns, step=step, proxy=proxy)
     xr.testing.assert_allclose(updated.estimate.covariance, whole.estimate.covariance, atol=1e-15)
     w = {"a4": 1.0}
     xr.testing.assert_allclose(updated.value_at_risk(w), whole.value_at_risk(w))
@@ -206,6 +208,30 @@ def test_a_saved_forecast_goes_on_as_if_never_saved(name, tmp_path):
         xr.testing.assert_allclose(*(f.backtest({"a3": 1}).to_dataset() for f in (copy, forecast)))
     forecast.estimate.save(path)
     xr.testing.assert_allclose(load(path).covariance, forecast.estimate.covariance)
+
+
+@pytest.mark.parametrize("trusted", [True, {"feature": ["a3"]}])
+def test_a_saved_forecast_goes_on_trusting_and_using_proxies(trusted, tmp_path):
+    returns, options = ragged(), {"step": 20, "trusted": trusted, "proxy": True}
+    forecast_covariance(returns[:40], **options).save(tmp_path / "forecast.nc")
+    updated = load(tmp_path / "forecast.nc").update(returns[40:])
+    assert_same(updated, forecast_covariance(returns, **options))
+    assert (
+        "a3" not in updated.estimate.outlier_cells.feature and updated.estimate.std.notnull().all()
+    )
+
+
+def test_a_forecast_from_0_3_keeps_its_model_and_gains_the_new_methods(tmp_path):
+    objects, w = unpack("forecast", tmp_path)[0], {"A": 1.0, "C": 1.0}
+    old, new = load(tmp_path / "result.nc"), objects["new"]
+    old.update(new[:1]).save(tmp_path / "again.nc")
+    updated = load(tmp_path / "again.nc").update(new[1:])
+    assert_same(updated, old.update(new))
+    np.testing.assert_allclose(updated.estimate.std**2, np.diag(objects["updated"]), rtol=0.02)
+    daily, ten_days = (float(updated.value_at_risk(w, horizon=h)) for h in (1, 10))
+    assert ten_days / daily == pytest.approx(10**0.5, rel=0.2)
+    with pytest.raises(ValueError, match="cannot take trusted"):
+        old.update(new, trusted=True)
 
 
 def test_a_saved_forecast_keeps_the_limits_that_it_was_made_with(tmp_path, monkeypatch):

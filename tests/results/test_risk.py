@@ -4,7 +4,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from covrobust import CovrobustWarning, estimate_covariance, rolling_covariance
+from covrobust import CovrobustWarning, estimate_covariance, forecast_covariance, rolling_covariance
+from covrobust.results import risk
 
 
 @pytest.fixture
@@ -101,3 +102,33 @@ def test_the_variance_of_a_regions_mean(field):
 def test_risk_needs_no_matrix(rng):
     result = estimate_covariance(rng.normal(size=(5, 300_000)))
     assert_allclose(result.variance_of({7: 2.0}), 4 * result.variance[7])
+
+
+def assert_is_factor_form(result):
+    form, size = result.factor_form(), result.variance.size // np.size(result.rank)
+    matrices = result.covariance.values.reshape(-1, size, size)
+    loadings = form.loadings.values.reshape(len(matrices), size, -1)
+    specific = form.specific_variance.values.reshape(-1, size, 1) * np.eye(size)
+    assert_allclose(loadings @ loadings.transpose(0, 2, 1) + specific, matrices, atol=1e-12)
+    return form
+
+
+@pytest.mark.parametrize("residual", ["diagonal", "shrunk", "local"])
+def test_the_factor_form_is_the_covariance(field, residual):
+    form = assert_is_factor_form(estimate_covariance(field, residual=residual, weights="coslat"))
+    assert form.loadings.dims == ("lat", "lon", "factor_index")
+    assert (form.loadings.units, form.specific_variance.units) == ("K", "K^2")
+
+
+def test_the_factor_form_runs_over_windows_and_forecasts(rolling, returns):
+    assert_is_factor_form(rolling)
+    assert_is_factor_form(forecast_covariance(returns, step=30, trusted=True).estimate)
+
+
+def test_loadings_that_stand_for_too_many_links_are_refused(rng, monkeypatch):
+    result = estimate_covariance(rng.normal(size=(100, 12)).cumsum(axis=1), residual="local")
+    assert result.diagnostics.n_links
+    assert_is_factor_form(result)
+    monkeypatch.setattr(risk, "_MOST_LOADINGS", 10)
+    with pytest.raises(MemoryError, match='residual="shrunk"'):
+        result.factor_form()

@@ -179,14 +179,17 @@ class Backtest:
         for one in self._at_each_level:
             count = f"{int(one.breaches.sum()):,} of the {100 * one._level:g}% value at risk"
             tests = f"p = {one.coverage_pvalue:.2g} for their rate, {one.independence_pvalue:.2g}"
-            shortfall = f"{one.shortfall_ratio:.2f} times the predicted"
+            ratio = f"{one.shortfall_ratio:.2f} times the predicted, p = {one.shortfall_pvalue:.2g}"
             rows += [
                 (
                     "breaches",
                     f"{count}: {one.breach_rate:.2%}, for an expected {1 - one._level:.2%}",
                 ),
                 ("tests", f"{tests} for their independence"),
-                ("shortfall", f"{shortfall}, with p = {one.shortfall_pvalue:.2g}"),
+                (
+                    "shortfall",
+                    "too few breaches to tell" if np.isnan(one.shortfall_pvalue) else ratio,
+                ),
                 ("scores", f"pinball loss {one.pinball_loss:.3g}; Basel zone {one.basel_zone}"),
             ]
         if closed := table.attrs.get("n_closed"):

@@ -42,11 +42,10 @@ def warnings_for(run: Run, n_new: int = 0) -> list[str]:
     if _are_prices(rows.returns[-_ROWS_FOR_PRICES:]):
         found.append(
             "The values hardly change from row to row, as with prices, yields or gross returns. "
-            "A forecast needs returns or differences, such as prices.pct_change()."
+            "A forecast needs returns or differences, such as returns_from_prices(prices)."
         )
     if (listed := ~np.isnan(recent := rows.scores[-_RECENT_ROWS:])).any():
-        row = np.flatnonzero(listed.any(axis=1))[-1]
-        asset, more = int(np.nanargmax(recent[row])), listed.sum() - 1
+        (row, asset), more = np.argwhere(recent == np.nanmax(recent))[-1], listed.sum() - 1
         date = layout.describe(layout.sample, run.history.n_rows - len(recent) + row)
         found.append(
             f"The return of {layout.describe(layout.feature, asset)} at {date} may be a split or a "

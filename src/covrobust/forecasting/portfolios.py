@@ -16,8 +16,8 @@ from .run import Run, check_portfolios
 from .scenarios import ROWS
 
 _DAY = 86_400
-# Weights that are dated on a weekend or a holiday are those of the close up to this long before.
-_LONGEST_WEEKEND = 3 * _DAY
+# Markets that stay closed for longer than this many days are on no mere holiday.
+_LONGEST_CLOSE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +82,7 @@ def held_weights(w: Any, run: Run) -> xr.DataArray:
     dates = sample_times(Layout.of(given[name], (str(name),), ()))
     times = sample_times(run.layout)
     if dates is not None and times is not None:
-        now, following = times[run.ends], times[np.minimum(run.ends + 1, times.size - 1)]
-        limits = now + np.clip(following - now - _DAY, 0, _LONGEST_WEEKEND)
+        limits = (times + _closed_after(times, run.options.period) * _DAY)[run.ends]
     elif name == dim and {own.dtype.kind, given[name].dtype.kind} <= set("iuf"):
         dates, limits = given[name].values, own.to_numpy()
     else:
@@ -99,6 +98,15 @@ def held_weights(w: Any, run: Run) -> xr.DataArray:
     given = given.isel({name: order[latest]}).where(xr.Variable(name, latest >= 0))
     given = given if name == dim else given.rename({name: dim})
     return given.assign_coords(layout.labels[[dim]].coords)
+
+
+def _closed_after(times: Array, period: float) -> Array:
+    """The days without trading after each row. Weights dated then are held from that row on."""
+    to_sunday = (3 - times // _DAY) % 7  # 1970 began on a Thursday
+    days = np.where(to_sunday <= 2, to_sunday, 0)
+    if period == 1:  # daily rows show the holidays, and whether the weekends are closed at all
+        days[:-1] = np.clip(np.diff(times) / _DAY - 1, 0, _LONGEST_CLOSE)
+    return days
 
 
 def _has_past_dates(labels: xr.DataArray, layout: Layout) -> bool:

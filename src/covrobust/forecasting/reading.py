@@ -48,7 +48,8 @@ def read_trusted(trusted: Any, layout: Layout) -> tuple[Array, bool | list[int]]
     (mask,) = vouched_values(trusted, layout)
     if mask is None or not is_for_all_samples(trusted, layout):
         return np.array(False if mask is None else mask), []
-    return mask, bool(mask[0, 0]) if mask.shape[1] == 1 else np.flatnonzero(mask[0]).tolist()
+    named = np.flatnonzero(mask[0]).tolist()
+    return mask, bool(named) if isinstance(trusted, bool | np.bool_) else named
 
 
 def check_order(layout: Layout) -> None:

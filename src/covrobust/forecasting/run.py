@@ -79,7 +79,15 @@ class Run:
             ends.size - old, count, count if options.is_legacy else min(count, MOST_FACTORS)
         )
         state, predictions = self.state.copy(count), [self.predictions[k] for k in range(old)]
-        if count > self.state.ages.size:
+        if added := count - self.state.ages.size:
+            if options.proxy and old:  # the earlier dates need the new assets' proxies too
+                past = np.pad(
+                    self.history.since(0)[:3], ((0, 0), (0, 0), (0, added)), constant_values=np.nan
+                )
+                rows, *masks = np.hstack([past, np.broadcast_arrays(rows, inactive, trusted)])
+                return Run.before(layout, options, self.skipped_variables).continued(
+                    rows, layout, *masks
+                )
             predictions = [_widened(prediction, count) for prediction in predictions]
         part = np.empty((len(Rows._fields), *rows.shape))
         part[0], part[1], part[2] = rows, inactive, trusted
