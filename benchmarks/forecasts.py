@@ -1,6 +1,5 @@
 """Walk-forward forecasts of the next day's covariance and value at risk, beside public peers."""
 
-import dataclasses
 import functools
 import time
 
@@ -19,10 +18,9 @@ from forecast_peers import (
     with_errors,
 )
 
-from covrobust import Forecast, forecast_covariance, returns_from_prices
-from covrobust.forecasting.api import prepare
+from covrobust import forecast_covariance, returns_from_prices
 
-NAMES = ["covrobust", "0.3.0's model", *PEERS]
+NAMES = ["covrobust", *PEERS]
 # These files hold splits and bad prices, which are no returns for any forecast to explain.
 WITH_BAD_PRICES = ("100 of the 452", "Euro Stoxx")
 # There, a day is taken for spoilt if some price moves by more than this.
@@ -31,25 +29,14 @@ LAST_ROWS_WITH_ERRORS = 2000
 YEAR = 252
 
 
-def earlier_model(returns, step=None):
-    """The forecast as release 0.3.0 made it, which its saved files still get."""
-    run, rows = prepare(returns, None, step, None, None, False, 20)
-    run = dataclasses.replace(run, options=dataclasses.replace(run.options, is_legacy=True))
-    return Forecast(run.continued(rows, run.layout))
-
-
-def ours(given, truth, make=forecast_covariance):
+def ours(given, truth):
     """What `judged` gives, and the forecast."""
-    forecast = make(given, step=1)
+    forecast = forecast_covariance(given, step=1)
     predictions = forecast._run.predictions[WARM_UP - len(given) - 1 : -1]
     return *judged((p.covariance.matrix() for p in predictions), truth), forecast
 
 
-JUDGES = [
-    ours,
-    functools.partial(ours, make=earlier_model),
-    *(functools.partial(judged_peer, peer) for peer in PEERS),
-]
+JUDGES = [ours, *(functools.partial(judged_peer, peer) for peer in PEERS)]
 
 
 @functools.cache
@@ -172,12 +159,8 @@ def value_at_risk(folder):
 def scenarios(folder):
     rows = []
     for name, returns in panels(folder).items():
-        forecast, w, gaps, sums = (
-            forecast_covariance(returns[-1200:]),
-            equal_weights(returns),
-            [],
-            [],
-        )
+        forecast, w = forecast_covariance(returns[-1200:]), equal_weights(returns)
+        gaps, sums = [], []
         for horizon in (1, 10):
             draws = forecast.simulate(200_000, horizon, seed=0).values @ w.to_numpy()
             limits = forecast.value_at_risk(w, [0.95, 0.99], horizon).values
@@ -265,18 +248,17 @@ def broken_peg(folder):
 def many_stocks(folder):
     if not folder:
         return
-    returns, rows = real_data.many_stocks(folder)[:750], []
+    returns = real_data.many_stocks(folder)[:750]
     returns = returns.mask(returns.abs() > LARGEST_REAL_RETURN, 0.0)
-    for name, make in zip(NAMES, (forecast_covariance, earlier_model), strict=False):
-        forecast, realised, scores = make(returns[:WARM_UP]), [], []
-        for start in range(WARM_UP, len(returns), 5):
-            week, w = returns[start : start + 5], forecast.estimate.solve(np.ones(452)).values
-            realised.extend(week @ w / w.sum())
-            scores.extend(week @ w / np.sqrt(w.sum()))
-            forecast = forecast.update(week)
-        rows.append([name, f"{rms(scores):.2f}", f"{100 * YEAR**0.5 * rms(realised):.2f}"])
+    forecast, realised, scores = forecast_covariance(returns[:WARM_UP]), [], []
+    for start in range(WARM_UP, len(returns), 5):
+        week, w = returns[start : start + 5], forecast.estimate.solve(np.ones(452)).values
+        realised.extend(week @ w / w.sum())
+        scores.extend(week @ w / np.sqrt(w.sum()))
+        forecast = forecast.update(week)
+    row = f"{rms(scores):.2f}", f"{100 * YEAR**0.5 * rms(realised):.2f}"
     title = "The minimum-variance portfolio of 452 stocks, rebalanced weekly for a year"
-    print_table(title, ["forecast", "realised/forecast risk", "realised, % a year"], rows)
+    print_table(title, ["realised/forecast risk", "realised, % a year"], [row])
 
 
 def market(n, d):

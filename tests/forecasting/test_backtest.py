@@ -21,7 +21,8 @@ def test_fat_tails_and_changing_volatility_are_covered(rng):
     assert 0.017 < test.breach_rate < 0.033
     shortfall = forecast.expected_shortfall(W).values[:-1]
     assert np.mean((-test.returns / shortfall)[test.breaches]) == pytest.approx(1, abs=0.15)
-    assert (forecast.value_at_risk(W, 0.999) / forecast.estimate.variance_of(W) ** 0.5)[-1] > 4.5
+    rarest = forecast.backtest(W, 0.999)
+    assert rarest.breaches.sum() <= 4 and (rarest.value_at_risk / rarest.volatility).median() > 4.5
 
 
 def test_each_return_meets_the_latest_forecast_before_it(rng):

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import sqrtm
 
 from covrobust import forecast_covariance
-from covrobust.forecasting import judging, listings, losses
+from covrobust.forecasting import judging, listings, roots, scenarios, student
 from covrobust.forecasting.scatters import _FAST_SHARE
 
 pytestmark = pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
@@ -75,15 +75,14 @@ def test_the_ridge_agrees_with_refitting_without_each_row(rng, shape, monkeypatc
 
 
 @pytest.mark.parametrize("freedom", [3.0, 6.0, 50.0])
-def test_the_tail_is_that_of_students_t(freedom):
+def test_the_tail_of_an_older_forecast_is_that_of_students_t(freedom):
     t, n = stats.t(freedom), 400_000
-    limit = losses.quantile(freedom, 0.025)
-    assert limit == pytest.approx(t.ppf(0.975))
-    assert losses.tail_mean(freedom, 0.025) == pytest.approx(t.expect(lb=limit, conditional=True))
-    sample = 2 * t.ppf((np.arange(n) + 0.5) / n)[None]
-    fitted, scale, share = losses._fit_losses(sample, np.ones_like(sample))
-    assert scale * losses.quantile(fitted, 0.01) == pytest.approx(2 * t.ppf(0.99), rel=0.01)
-    assert share == pytest.approx(0.5)
+    sample = t.ppf((np.arange(n) + 0.5) / n)[None]
+    found = student.student_tails(
+        2 * sample, np.ones_like(sample), np.ones((1, 1)), np.zeros(1), np.array([0.99])
+    )
+    expected = t.ppf(0.99), t.expect(lb=t.ppf(0.99), conditional=True)
+    np.testing.assert_allclose(found.ravel() / 2, expected, rtol=0.02)
 
 
 def test_exposures_have_the_portfolios_volatility_beside_assets_without_a_forecast(rng):
@@ -91,7 +90,7 @@ def test_exposures_have_the_portfolios_volatility_beside_assets_without_a_foreca
     for prediction in forecast_covariance(ragged(), step=1)._run.predictions:
         model = prediction.covariance
         variance = w @ np.nan_to_num(model.matrix()) @ w.T
-        assert np.sum(losses._exposures(model, w) ** 2) == pytest.approx(variance.item())
+        assert np.sum(roots.exposures(model, w) ** 2) == pytest.approx(variance.item())
 
 
 @pytest.mark.parametrize("is_dated", [False, True])
@@ -110,10 +109,11 @@ def test_value_at_risk_comes_from_past_returns_over_their_volatility(rng, is_dat
         roots = [u[:, None] * sqrtm(c / np.outer(u, u)) for u, c in pairs]
         shocks = np.linalg.solve(roots[:-1], later[:, :, None])[:, :, 0]
         past = shocks @ roots[-1].T @ last / volatility
-    freedom, scale, share = losses._fit_losses(past[None], np.ones((1, past.size)))
-    expected = volatility * stats.t(freedom, scale=scale).isf(0.01 / (2 * share))
-    found = forecast.value_at_risk(weights if is_dated else last)[-1]
-    assert float(found) == pytest.approx(expected.item())
+    kept = past.size / (past.size + scenarios.PRIOR_ROWS)
+    blends = stats.t(5, np.sqrt(kept) * (past - past.mean()), np.sqrt(0.6 * (1 - kept)))
+    found = forecast.value_at_risk(weights if is_dated else last, [0.6, 0.9, 0.99])[-1]
+    chances = [blends.cdf(-limit / volatility).mean() for limit in found.values]
+    np.testing.assert_allclose(chances, [0.4, 0.1, 0.01], atol=0.002)
 
 
 @settings(max_examples=4)
@@ -140,8 +140,8 @@ def test_a_duplicated_column_with_gaps_is_the_same_in_any_units(share, seed):
 
 
 @settings(max_examples=4)
-@given(seeds, st.sampled_from([-0.5, 9.0, -999.0, 1e20, -1.7e308]), st.integers(35, 59))
-def test_a_wild_value_is_as_good_as_a_gap(seed, value, row):
+@given(seeds, st.sampled_from([-2.0, 9.0, -999.0, 1e20, -1.7e308]), st.integers(35, 59))
+def test_an_absurd_value_is_as_good_as_a_gap(seed, value, row):
     spoilt, holed = panel(60, seed=seed), panel(60, seed=seed)
     spoilt.iloc[row, 2], holed.iloc[row, 2] = value, np.nan
     found, expected = forecast_covariance(spoilt), forecast_covariance(holed)
@@ -183,4 +183,4 @@ def test_distances_are_calibrated_from_the_first_forecast_on(n, d):
     estimate = forecast_covariance(returns, step=1).estimate
     distances = estimate.mahalanobis(returns.shift(-1).fillna(0)).values[:-1] / d
     assert 0.85 < distances.mean() < 1.25
-    assert not estimate.outlier_cells.sizes["cell"]
+    assert estimate.outlier_cells.sizes["cell"] <= 1 and (estimate.outlier_cells.trust == 1).all()

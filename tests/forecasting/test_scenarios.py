@@ -28,7 +28,7 @@ def test_the_draws_have_the_value_at_risk_and_the_shortfall(forecast, horizon):
     np.testing.assert_allclose(forecast.value_at_risk(W, levels, horizon), limits, rtol=0.04)
     beyond = [losses[losses > limit].mean() for limit in limits]
     np.testing.assert_allclose(forecast.expected_shortfall(W, levels, horizon), beyond, rtol=0.04)
-    np.testing.assert_allclose(draws.mean(), horizon * forecast.estimate.location, rtol=0.1)
+    assert (abs(draws.mean() - horizon * forecast.estimate.location.values) < 4 * draws.sem()).all()
     np.testing.assert_allclose(draws.std(), horizon**0.5 * forecast.estimate.std, rtol=0.15)
     np.testing.assert_allclose(draws.corr(), forecast.estimate.correlation, atol=0.1)
 
@@ -42,7 +42,7 @@ def test_one_assets_paths_are_those_of_a_plain_simulation(rng):
     averages, total = np.ones((3, 200_000)), 0.0
     for _ in range(20):
         rows, t = rng.integers(295, size=200_000), rng.standard_t(5, 200_000) * 0.6**0.5
-        variance = np.average(averages, 0, [1, 2, 1])
+        variance = np.average(averages, 0, [4, 3, 3])
         total += variance**0.5 * (
             kept**0.5 * (shocks - shocks.mean())[rows] + (1 - kept) ** 0.5 * t
         )

@@ -193,7 +193,7 @@ def test_too_many_forecasts_are_refused_at_once(monkeypatch):
     monkeypatch.setattr(run, "free_memory", lambda: 10**8)
     monkeypatch.setattr(State, "advance", None)
     with pytest.raises(MemoryError, match="larger step"):
-        forecast_covariance(panel(200, 300), step=1)
+        forecast_covariance(panel(600, 300), step=1)
 
 
 @pytest.mark.parametrize("name", ["forecast.nc", "forecast.zarr"])
@@ -279,7 +279,7 @@ def test_skfolios_partial_fit_equals_fit(kind):
         assert np.isnan(np.diag(online.covariance_)).tolist() == waiting
     whole = clone(online).fit(KINDS[kind](returns), active_mask=active)
     np.testing.assert_array_equal(online.covariance_, whole.covariance_)
-    daily = online.forecast_._at_every_row.estimate.covariance[-1, :5, :5]
+    daily = online.forecast_._run.at_every_row().predictions[90 - 20].covariance.matrix()[:5, :5]
     np.testing.assert_allclose(daily, online.covariance_[:5, :5])
     with pytest.raises(ValueError, match="needs min_periods"):
         online.fit(returns[:10])

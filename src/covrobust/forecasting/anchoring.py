@@ -21,7 +21,7 @@ _LONGEST_STEP = 1.0
 # A change in one asset's variance is mostly its own affair, so noise gives way this much sooner.
 _NOISE_YIELD = 10.0
 # This share of the change that all assets have in common rescales them all.
-_COMMON = 0.3
+_COMMON = 0.5
 # An asset without a history is taken to be more volatile than this share of the others.
 _PROXY_QUANTILE = 0.9
 
@@ -46,8 +46,8 @@ def anchored(factor: Array, noise: Array, own: Array) -> tuple[Array, Array]:
     variance = squared_norms(factor) + noise
     wanted = _within(variance, BAND)
     doubt = variance * (1 - np.sqrt(np.minimum(variance / wanted, wanted / variance))) ** 2
-    scale = own * (wanted / (variance + doubt))
-    return factor * np.sqrt(scale)[:, None], (noise + doubt) * scale
+    total, wanted = variance + doubt, wanted * own
+    return factor * (np.sqrt(wanted) / np.sqrt(total))[:, None], (noise + doubt) / total * wanted
 
 
 def proxies(factor: Array, noise: Array, least: Array) -> tuple[Array, Array]:

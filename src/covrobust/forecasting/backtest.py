@@ -115,11 +115,12 @@ class Backtest:
     @property
     def pinball_loss(self) -> Any:
         """The mean quantile loss of the value at risk. Of two forecasts, the lower is better."""
-        return self._by_level(
-            lambda one: float(
-                ((one.returns + one.value_at_risk) * (1 - one._level - one.breaches)).mean()
-            )
-        )
+
+        def mean(one: Backtest) -> float:
+            margins = one.returns + one.value_at_risk
+            return float((margins * (1 - one._level - one.breaches)).mean())
+
+        return self._by_level(mean)
 
     @property
     def basel_zone(self) -> Any:
@@ -179,17 +180,12 @@ class Backtest:
         for one in self._at_each_level:
             count = f"{int(one.breaches.sum()):,} of the {100 * one._level:g}% value at risk"
             tests = f"p = {one.coverage_pvalue:.2g} for their rate, {one.independence_pvalue:.2g}"
+            rate = f"{one.breach_rate:.2%}, for an expected {1 - one._level:.2%}"
             ratio = f"{one.shortfall_ratio:.2f} times the predicted, p = {one.shortfall_pvalue:.2g}"
             rows += [
-                (
-                    "breaches",
-                    f"{count}: {one.breach_rate:.2%}, for an expected {1 - one._level:.2%}",
-                ),
+                ("breaches", f"{count}: {rate}"),
                 ("tests", f"{tests} for their independence"),
-                (
-                    "shortfall",
-                    "too few breaches to tell" if np.isnan(one.shortfall_pvalue) else ratio,
-                ),
+                ("shortfall", "not known" if np.isnan(one.shortfall_pvalue) else ratio),
                 ("scores", f"pinball loss {one.pinball_loss:.3g}; Basel zone {one.basel_zone}"),
             ]
         if closed := table.attrs.get("n_closed"):
@@ -225,9 +221,8 @@ def backtest(run: Run, w: Any, level: Any, horizon: int, missing: str) -> Backte
             "There is no period to judge: none after the first forecast has a weight, and a "
             "forecast and a return for every asset that is held. Use more rows or fewer assets."
         )
-    found = tails(run, portfolio, levels, horizon, np.unique(members[judged]))[
-        :, 0, members[judged]
-    ]
+    members = members[judged]
+    found = tails(run, portfolio, levels, horizon, np.unique(members))[:, 0, members]
     labels = run.layout.coordinates((dim,)).to_dataset()
     if dim not in labels.indexes:
         labels = labels.assign_coords({dim: np.arange(run.history.n_rows)})

@@ -46,9 +46,8 @@ def loss(run: Run, w: Any, measure: str, level: Any, horizon: int) -> xr.DataArr
     check_horizon(horizon)
     levels, portfolios = checked_levels(level), Portfolios.of(held_weights(w, run), run)
     found = tails(run, portfolios, levels, horizon, range(run.ends.size))
-    return with_levels(found[list(MEASURES).index(measure)], portfolios.labels, level).rename(
-        measure
-    )
+    chosen = found[list(MEASURES).index(measure)]
+    return with_levels(chosen, portfolios.labels, level).rename(measure)
 
 
 def tails(
@@ -79,9 +78,8 @@ def tails(
             zeros = zeros.sum(axis=0) / np.maximum(seen[past].sum(axis=0), 1)
             found[:, :, k] = student_tails(returns, covered, today, zeros, levels)
             continue
-        for j, paths in enumerate(
-            portfolio_paths(returns, covered, sizes[past], horizon, run.options)
-        ):
+        each = portfolio_paths(returns, covered, sizes[past], horizon, run.options)
+        for j, paths in enumerate(each):
             counts = np.ceil((1 - levels) * paths.size).astype(int)
             found[:, j, k] = -paths[counts - 1], [-paths[:count].mean() for count in counts]
     return found * portfolios.volatility[..., None] - horizon * portfolios.mean[..., None]

@@ -97,9 +97,8 @@ class Modes:
         """The loadings and specific variances of what is predicted, in units of `std`."""
         variances, count = self.variances(), self.values.size
         if in_full or count <= MOST_FACTORS:
-            return self.vectors * np.sqrt(variances - variances.min()), np.full(
-                count, variances.min()
-            )
+            least = variances.min()
+            return self.vectors * np.sqrt(variances - least), np.full(count, least)
         # Each asset is regressed on the leading portfolios, less the noise that those hold.
         specific, portfolios = self._leading
         sizes, turns = np.linalg.eigh((portfolios.T * variances) @ portfolios)

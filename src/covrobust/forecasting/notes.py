@@ -48,10 +48,10 @@ def warnings_for(run: Run, n_new: int = 0) -> list[str]:
         (row, asset), more = np.argwhere(recent == np.nanmax(recent))[-1], listed.sum() - 1
         date = layout.describe(layout.sample, run.history.n_rows - len(recent) + row)
         found.append(
-            f"The return of {layout.describe(layout.feature, asset)} at {date} may be a split or a "
-            f"bad price, so it does not count in full{f', nor do {more:,} more' if more else ''}. "
-            "If it is real, the risk is higher than forecast: pass its date as trusted= to "
-            "forecast_covariance. If not, make it NaN. See estimate.outlier_cells."
+            f"The return of {layout.describe(layout.feature, asset)} at {date} is too large to "
+            f"count in full{f', as are {more:,} more recent ones' if more else ''}. If it is real, "
+            "the risk is higher than forecast: pass its date as trusted= to forecast_covariance. "
+            "If it is a split or a bad price, correct it. See estimate.outlier_cells."
         )
     if run.options.proxy:
         absent = run.state.assets.n_absent > run.options.longest_holiday

@@ -19,7 +19,7 @@ _CORRELATION_HALFLIFE = 84.0
 _VOLATILITY_MULTIPLES = (1 / 4, 1.0, 4.0)
 _CORRELATION_MULTIPLES = (1 / 3, 3.0)
 # An asset's own variance has no modes to follow the last days for it, so its mix is wider.
-_OWN_MULTIPLES, OWN_WEIGHTS = (1 / 8, 1.0, 8.0), np.array([0.25, 0.5, 0.25])
+_OWN_MULTIPLES, OWN_WEIGHTS = (1 / 8, 1.0, 8.0), np.array([0.4, 0.3, 0.3])
 # Modes pool the news of many assets, so they can follow it faster than any one asset does.
 _MODE_MULTIPLE = 1 / 8
 # Longer periods take half-lives of fewer rows, but far from in proportion: precision needs rows.

@@ -153,10 +153,8 @@ class Forecast:
             As for `forecast_covariance`, but for the new rows alone.
         """
         run, (rows, layout) = self._run, read_later(new_returns, self._run.layout)
-        always = run.options.trusted_assets
-        mask = (
-            np.array(always) if isinstance(always, bool) else np.isin(range(rows.shape[1]), always)
-        )
+        always, assets = run.options.trusted_assets, range(rows.shape[1])
+        mask = np.array(always) if isinstance(always, bool) else np.isin(assets, always)
         if trusted is not None and len(rows):
             if run.options.is_legacy:
                 raise ValueError(

@@ -75,19 +75,16 @@ class Run:
         options, first, count = self.options, self.history.n_rows, rows.shape[1]
         ends = forecast_rows(layout, options)
         old = int(np.searchsorted(ends, first))
-        _check_size(
-            ends.size - old, count, count if options.is_legacy else min(count, MOST_FACTORS)
-        )
+        n_factors = count if options.is_legacy else min(count, MOST_FACTORS)
+        _check_size(ends.size - old, count, n_factors)
         state, predictions = self.state.copy(count), [self.predictions[k] for k in range(old)]
         if added := count - self.state.ages.size:
             if options.proxy and old:  # the earlier dates need the new assets' proxies too
-                past = np.pad(
-                    self.history.since(0)[:3], ((0, 0), (0, 0), (0, added)), constant_values=np.nan
-                )
+                unknown = np.full((3, first, added), np.nan)
+                past = np.dstack([self.history.since(0)[:3], unknown])
                 rows, *masks = np.hstack([past, np.broadcast_arrays(rows, inactive, trusted)])
-                return Run.before(layout, options, self.skipped_variables).continued(
-                    rows, layout, *masks
-                )
+                fresh = Run.before(layout, options, self.skipped_variables)
+                return fresh.continued(rows, layout, *masks)
             predictions = [_widened(prediction, count) for prediction in predictions]
         part = np.empty((len(Rows._fields), *rows.shape))
         part[0], part[1], part[2] = rows, inactive, trusted

@@ -74,18 +74,12 @@ def simulate(run: Run, n: int, horizon: int, seed: Any) -> xr.DataArray:
     shocks, rng = run.history.since(run.history.n_rows - ROWS).shocks, np.random.default_rng(seed)
     drawn, kept = _pool(sizes := turmoil(shocks))
     past, rest = np.nan_to_num(shocks[drawn]), np.sqrt(1 - kept * ~np.isnan(shocks[drawn]))
-    past, picks = (
-        np.sqrt(kept) * (past - past.mean(axis=0)),
-        rng.integers(drawn.size, size=(horizon, n)),
-    )
-    total = np.zeros((n, latest.location.size))
-    for rows, scales in zip(
-        picks, _volatilities(sizes[drawn], kept, picks, run.options), strict=True
-    ):
+    past = np.sqrt(kept) * (past - past.mean(axis=0))
+    picks, total = rng.integers(drawn.size, size=(horizon, n)), np.zeros((n, past.shape[1]))
+    for period, scales in enumerate(_volatilities(sizes[drawn], kept, picks, run.options)):
         spread = np.sqrt((PRIOR_FREEDOM - 2) / rng.chisquare(PRIOR_FREEDOM, (n, 1)))
-        total += scales[:, None] * (
-            past[rows] + rest[rows] * rng.standard_normal(total.shape) * spread
-        )
+        rows, student = picks[period], spread * rng.standard_normal(total.shape)
+        total += scales[:, None] * (past[rows] + rest[rows] * student)
     draws = returns_of(latest.covariance, total) + horizon * latest.location
     return xr.DataArray(
         draws.reshape(n, *layout.shape(layout.feature)),
@@ -107,11 +101,10 @@ def _volatilities(sizes: Array, kept: float, picks: Array, options: Options) -> 
     sizes = np.minimum(sizes, options.limits.cap**2)
     sizes = 1 + kept * (sizes / (sizes.mean() or 1.0) - 1)
     averages, variance = np.ones((OWN_WEIGHTS.size, 1)), np.ones(picks.shape[1])
+    decays = options.own_decays[:, None]
     yield variance
     for rows in picks[:-1]:
-        averages = averages + (1 - options.own_decays[:, None]) * (
-            variance * sizes[rows] - averages
-        )
+        averages = decays * averages + (1 - decays) * variance * sizes[rows]
         yield np.sqrt(variance := OWN_WEIGHTS @ averages)
 
 
