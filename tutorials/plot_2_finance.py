@@ -18,12 +18,12 @@ from skfolio.datasets import load_sp500_dataset
 
 from covrobust import forecast_covariance, returns_from_prices
 
-prices = load_sp500_dataset().loc["2018":].rename_axis(index="time", columns="asset")
+prices = load_sp500_dataset().loc["2019-10":].rename_axis(index="time", columns="asset")
 prices.loc[:"2022-12-19", "AMD"] = np.nan
 prices.loc["2022-04-01":, "RRC"] = np.nan
 prices.loc["2021-03-08":"2021-03-12", "PFE"] = np.nan
 prices.loc["2021-06-01":, "KO"] /= 2
-prices.loc["2019-05-15", "HD"] *= 10
+prices.loc["2020-09-15", "HD"] *= 10
 returns = returns_from_prices(prices)
 
 # %%
@@ -31,29 +31,24 @@ returns = returns_from_prices(prices)
 # -----------------------
 # On its day, a jump cannot be told from a split. So the forecast clips each move at 4.2σ, and lists
 # it beside what the other stocks implied. Those with a score over 1 are taken for errors.
-unchecked = forecast_covariance(returns, step=1).estimate
+unchecked = forecast_covariance(returns, step=5).estimate
 moves = unchecked.outlier_cells.to_dataframe()
 moves.nlargest(4, "score").round({"value": 3, "expected": 3, "score": 1, "trust": 2})
 
 # %%
-# Only the split is an error, so correct it and trust all the rest. ``proxy=True`` gives the new
-# listing a risk, and ``step=1`` keeps the forecast made at each day's close.
-raw = returns.KO.copy()
-returns.loc["2021-06-01", "KO"] = 2 * (1 + raw["2021-06-01"]) - 1
-forecast = forecast_covariance(returns[:-1], step=1, trusted=True, proxy=True)
-
-# %%
-# Even unchecked, the split did little harm. An exponential average stays wrong for most of a year.
-volatility = pd.DataFrame(
-    {
-        "exponential average": (raw**2).ewm(halflife=32).mean() ** 0.5,
-        "forecast, unchecked": unchecked.std.sel(asset="KO").to_pandas(),
-        "forecast, checked": forecast.estimate.std.sel(asset="KO").to_pandas(),
-    }
-).loc["2019-07":]
-ax = (100 * 252**0.5 * volatility).plot(figsize=(8, 3.5), color=["0.6", "C1", "C0"], xlabel="")
+# ``step=5`` has kept a forecast for each week. They show that the split does little harm, while an
+# exponential average stays wrong for most of a year.
+volatility = unchecked.std.sel(asset="KO").to_pandas().to_frame("forecast")
+volatility["exponential average"] = (returns.KO**2).ewm(halflife=32).mean() ** 0.5
+ax = (100 * 252**0.5 * volatility).plot(figsize=(8, 3.5), color=["C0", "0.6"], xlabel="")
 ax.set(title="Coca-Cola", ylabel="volatility [% a year]", ylim=0)
 plt.tight_layout()
+
+# %%
+# Only the split is an error, so correct it and trust all the rest. ``proxy=True`` gives the new
+# listing a risk.
+returns.loc["2021-06-01", "KO"] = 2 * (1 + returns.loc["2021-06-01", "KO"]) - 1
+forecast = forecast_covariance(returns[:-1], trusted=True, proxy=True)
 
 # %%
 # The daily report
@@ -61,14 +56,15 @@ plt.tight_layout()
 # Each evening, ``update`` takes in the day's returns without going over the history again. Between
 # evenings, ``forecast.save`` and ``covrobust.load`` keep it in a file.
 forecast = forecast.update(returns.iloc[-1])
+forecast
 
 # %%
 # The book holds equal parts of the listed stocks. Its weights need a row only where they change.
-listed = prices.ffill().notna() & prices.bfill().shift(-1).ffill(limit=1).notna()
+listed = prices.ffill().notna() & prices.bfill().notna()
 weights = listed.div(listed.sum(axis=1), axis=0).drop_duplicates()
 w, levels = weights.iloc[-1], [0.975, 0.99]
 report = {
-    (f"{days}-day", measure.__name__): measure(w, levels, days).isel(time=-1).to_pandas()
+    (f"{days}-day", measure.__name__): measure(w, levels, days).to_pandas()
     for days in (1, 10)
     for measure in (forecast.value_at_risk, forecast.expected_shortfall)
 }
@@ -85,7 +81,7 @@ members = {
     "technology": "AAPL AMD MSFT",
 }
 sectors = {asset: sector for sector, names in members.items() for asset in names.split()}
-parts = 100 * forecast.contributions(w, "value_at_risk", sectors, horizon=10).isel(time=-1)
+parts = 100 * forecast.contributions(w, "value_at_risk", sectors, horizon=10)
 losses = -100 * forecast.simulate(20_000, horizon=10, seed=0).to_pandas() @ w
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
 parts.to_pandas().sort_values().plot.barh(ax=left, xlabel="contribution [%]", ylabel="")
@@ -97,7 +93,7 @@ _ = figure.suptitle(f"99% value at risk over ten days: {float(parts.sum()):.1f}%
 # %%
 # For a stress test, suppose that the two banks fall by 10% tomorrow. ``conditional`` gives what to
 # expect of the other stocks under today's correlations, which a real crash would raise.
-stress = forecast.estimate.isel(time=-1).conditional({"BAC": -0.1, "JPM": -0.1})
+stress = forecast.estimate.conditional({"BAC": -0.1, "JPM": -0.1})
 print(f"The book is expected to lose {-w @ stress['mean'].to_pandas():.1%}")
 
 # %%

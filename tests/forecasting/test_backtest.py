@@ -15,8 +15,8 @@ W = {"a0": 0.7, "a2": 0.3}
 
 
 def test_fat_tails_and_changing_volatility_are_covered(rng):
-    sizes = np.exp(np.sin(np.arange(1200) / 60)) / np.sqrt(rng.chisquare(4, 1200) / 4)
-    forecast = forecast_covariance(panel(1200, 3).mul(sizes, axis=0), step=1)
+    sizes = np.exp(np.sin(np.arange(1600) / 60)) / np.sqrt(rng.chisquare(4, 1600) / 4)
+    forecast = forecast_covariance(panel(1600, 3).mul(sizes, axis=0), step=1)
     test = forecast.backtest(W, level=0.975)
     assert 0.017 < test.breach_rate < 0.033
     shortfall = forecast.expected_shortfall(W).values[:-1]
@@ -171,12 +171,12 @@ def test_weights_count_from_the_close_before_only_if_nothing_traded_since(freq, 
 
 
 def test_a_backtest_keeps_no_matrix_for_each_day():
-    returns, peaks = panel(240, 50), []
+    returns, peaks = panel(120, 50), []
     forecast_covariance(returns[:30]).backtest(W)  # so that imports are not measured
-    for n in (40, 240):
+    for n in (30, 120):
         forecast = forecast_covariance(returns[:n], trusted=True)
         tracemalloc.start()
         forecast.backtest(W)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 200 * 50**2 * 8 / 4
+    assert peaks[1] - peaks[0] < 90 * 50**2 * 8 / 4

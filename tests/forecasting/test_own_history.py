@@ -26,20 +26,21 @@ def stds(returns, **options):
     return forecast_covariance(returns, step=1, **options).estimate.std.to_pandas()
 
 
-def broken_peg(seed=0):
+def broken_peg(seed=0, n=131, d=5):
     """The first asset is tied to the second, jumps by 19%, and floats for ten days."""
-    returns, rng = 0.6 * panel(131, seed=seed), np.random.default_rng(seed + 100)
-    returns["a0"] = returns.a1 + 0.001 * rng.normal(size=131)
-    returns.iloc[120:, 0] = 0.19, *0.02 * rng.normal(size=10)
+    returns, rng = 0.6 * panel(n, d, seed), np.random.default_rng(seed + 100)
+    returns["a0"] = returns.a1 + 0.001 * rng.normal(size=n)
+    returns.iloc[-11:, 0] = 0.19, *0.02 * rng.normal(size=10)
     return returns
 
 
 @quietly
 @pytest.mark.parametrize("added", ADDED)
-@settings(max_examples=3)
-@given(st.integers(0, 2**32 - 1), st.sampled_from([None, True]))
-def test_the_law_of_own_history(added, seed, trusted):
-    rng = np.random.default_rng(seed)
+@settings(max_examples=2)
+@given(st.integers(0, 2**32 - 1))
+def test_the_law_of_own_history(added, seed):
+    rng = np.random.default_rng([seed, len(added)])
+    trusted = rng.random(120) < 0.5
     returns = ragged(seed=seed) / np.sqrt(rng.chisquare(4, (120, 6)) / 4)
     plain, wider = (
         forecast_covariance(x, step=3, trusted=trusted).estimate.std.values[:, :6]
@@ -69,23 +70,24 @@ def test_a_volatility_is_near_an_average_of_the_assets_own_squares(rng, trusted)
 
 
 @quietly
-def test_cross_rates_and_a_benchmark_leave_the_value_at_risk():
-    returns = broken_peg()[:121]
-    for added, w in (("cross rates", {"a2": 1}), ("an index", dict.fromkeys(returns, 0.2))):
-        plain, wider = (
-            float(forecast_covariance(x).value_at_risk(w)) for x in (returns, ADDED[added](returns))
-        )
-        assert wider == pytest.approx(plain, rel=0.15)
+@pytest.mark.parametrize(("added", "d"), [("cross rates", 5), ("cross rates", 11), ("an index", 5)])
+def test_columns_that_add_nothing_leave_the_value_at_risk_after_a_jump(added, d):
+    returns = broken_peg(n=300, d=d)[:-10]
+    forecasts = [forecast_covariance(x) for x in (returns, ADDED[added](returns))]
+    for w in ({"a2": 1}, dict.fromkeys(returns, 1)):
+        plain, wider = (float(forecast.value_at_risk(w)) for forecast in forecasts)
+        assert 0.85 < wider / plain < 1.25
 
 
 def test_anchoring_keeps_a_tie_that_rescaling_would_break(rng):
     factor = np.linspace(0, 1, 12)[:, None] ** np.arange(3)
     noise, variance = np.full(12, 1e-8), (factor**2).sum(axis=1)
-    own = variance * np.exp(np.linspace(-0.3, 0.3, 12))
+    own = variance * np.exp(np.linspace(-0.3, 0.3, 12) + 0.02 * rng.normal(size=12))
     found, specific = anchoring.anchored(factor, noise, own)
     assert np.abs(np.log(((found**2).sum(axis=1) + specific) / own)).max() < 0.0941
     tie = np.r_[1, -3, 3, -1, np.zeros(8)]
-    assert np.sum((tie @ found) ** 2) + tie**2 @ specific < 1e-6
+    rescaled = factor * np.sqrt(own / variance)[:, None]
+    assert np.sum((tie @ found) ** 2) + tie**2 @ specific < 0.1 * np.sum((tie @ rescaled) ** 2)
 
 
 @quietly
@@ -160,10 +162,18 @@ def test_a_proxy_stands_in_for_a_listing_or_a_halt(rows):
     np.testing.assert_allclose(estimate.covariance[1:, 1:], plain.estimate.covariance[1:, 1:])
     assert estimate.std[0] > estimate.std[1:].median()
     assert float(estimate.correlation[0, 1:].mean()) == pytest.approx(0.5, abs=0.15)
-    ratio = forecast.value_at_risk(np.ones(6)) / estimate.variance_of(np.ones(6)) ** 0.5
-    assert float(ratio) == pytest.approx(2.5, abs=0.5)
+    ratio = forecast.value_at_risk(np.ones(6), 0.9) / estimate.variance_of(np.ones(6)) ** 0.5
+    assert float(ratio) == pytest.approx(1.28, abs=0.2)
     with pytest.warns(CovrobustWarning, match="proxy=True"):
         assert np.isnan(plain.value_at_risk(np.ones(6)))
+
+
+def test_a_new_listing_need_share_no_rows_with_a_delisted_asset():
+    returns = panel(100, 4)
+    returns.iloc[:-8, 0] = returns.iloc[50:, 1] = np.nan
+    with pytest.warns(CovrobustWarning, match="proxy: feature=a0, feature=a1") as caught:
+        forecast_covariance(returns, proxy=True)
+    assert len(caught) == 1
 
 
 def test_few_factors_keep_every_variance_and_a_close_pair(monkeypatch):

@@ -173,7 +173,7 @@ def test_a_huge_halflife_forgets_nothing(name):
     np.testing.assert_allclose(huge.covariance, long.covariance, rtol=0.01)
 
 
-@pytest.mark.parametrize("step", [None, 20])
+@pytest.mark.parametrize("step", [None, 150])
 def test_too_many_portfolios_are_refused_by_what_they_would_take(monkeypatch, step):
     forecast = forecast_covariance(panel(300), step=step)
     books = xr.DataArray(np.ones((2000, 5)), dims=("book", "feature"))

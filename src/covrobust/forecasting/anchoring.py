@@ -47,7 +47,12 @@ def anchored(factor: Array, noise: Array, own: Array) -> tuple[Array, Array]:
     wanted = _within(variance, BAND)
     doubt = variance * (1 - np.sqrt(np.minimum(variance / wanted, wanted / variance))) ** 2
     total, wanted = variance + doubt, wanted * own
-    return factor * (np.sqrt(wanted) / np.sqrt(total))[:, None], (noise + doubt) / total * wanted
+    # Noise that leapt would turn the root of `roots` towards ties, along which past rows have no
+    # shocks, and halve a value at risk. So such doubt gets factors of its own.
+    leaps = doubt > noise
+    factor = np.hstack([factor, np.sqrt(doubt[leaps]) * np.eye(own.size, dtype=bool)[:, leaps]])
+    noise = (noise + doubt * ~leaps) / total * wanted
+    return factor * (np.sqrt(wanted) / np.sqrt(total))[:, None], noise
 
 
 def proxies(factor: Array, noise: Array, least: Array) -> tuple[Array, Array]:

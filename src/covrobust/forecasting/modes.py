@@ -37,7 +37,7 @@ _LEAST_VARIANCE = 1e-10
 # An asset with this share of variance that no other explains takes its own volatility in full.
 # Rescaling one with less, such as a point of a yield curve, would break its ties to the others.
 _INDEPENDENT = 0.2
-# A forecast has at most this many factors. With hundreds of stocks, more do not fit any better.
+# The joint model keeps this many factors. With hundreds of stocks, more do not fit any better.
 MOST_FACTORS = 50
 # In choosing them, no asset's specific share of variance is taken for less than this.
 _LEAST_SPECIFIC = 1e-3

@@ -53,14 +53,12 @@ def warnings_for(run: Run, n_new: int = 0) -> list[str]:
             "the risk is higher than forecast: pass its date as trusted= to forecast_covariance. "
             "If it is a split or a bad price, correct it. See estimate.outlier_cells."
         )
-    if run.options.proxy:
-        absent = run.state.assets.n_absent > run.options.longest_holiday
-        if (borrowing := np.flatnonzero(run.state.standing(run.options)[0] | absent)).size:
-            names = ", ".join(layout.describe(layout.feature, k) for k in borrowing[:_MOST_NAMED])
-            found.append(
-                f"{borrowing.size:,} assets are too new or do not trade, so their risk is a proxy: "
-                f"{names}{', …' * (borrowing.size > _MOST_NAMED)}. Check that it suits them."
-            )
+    if run.options.proxy and (lacking := np.flatnonzero(run.state.standing(run.options)[0])).size:
+        names = ", ".join(layout.describe(layout.feature, k) for k in lacking[:_MOST_NAMED])
+        found.append(
+            f"{lacking.size:,} assets are too new or do not trade, so their risk is a proxy: "
+            f"{names}{', …' * (lacking.size > _MOST_NAMED)}. Check that it suits them."
+        )
     if (noisy := _dwarfed(rows, np.sqrt(run.state.assets.variance))).any():
         found.append(
             f"Several returns of {name(noisy)} are hundreds of times larger than its others, and "

@@ -75,16 +75,17 @@ class State:
             recent=widened(self.recent),
         )
 
-    def standing(self, options: Options) -> tuple[Array, Array]:
-        """Which assets have no forecast from returns of their own, and which are cash."""
+    def standing(self, options: Options, with_halted: bool = True) -> tuple[Array, Array]:
+        """Which assets have no forecast from recent returns of their own, and which are cash."""
         assets, live = self.assets, self.ages >= 0
         # A constant that would be a wild return for every other asset is a fill code.
         cash = ~live & assets.are_cash(options.limits.wild * np.sqrt(assets.variance.max()))
         lacking = (assets.n_values < options.min_periods) | (~live & ~cash & (assets.n_moves > 0))
-        return lacking | ((assets.n_absent > options.longest_holiday) & (not options.proxy)), cash
+        return lacking | ((assets.n_absent > options.longest_holiday) & with_halted), cash
 
     def predict(self, options: Options) -> Prediction:
-        assets, live, (lacking, cash) = self.assets, self.ages >= 0, self.standing(options)
+        assets, live = self.assets, self.ages >= 0
+        lacking, cash = self.standing(options, with_halted=not options.proxy)
         location = np.where(cash & options.mean, assets.previous, assets.mean)
         factor, noise = np.zeros((live.size, 0)), np.where(lacking, np.nan, 0.0)
         if (shown := live & ~lacking).any():

@@ -53,7 +53,7 @@ def _name(run: Run, asset: int) -> str:
 
 
 def _apart(run: Run, returns: Array) -> list[str]:
-    seen = (~np.isnan(returns) & ~run.predictions[-1].covariance.masked).astype(float)
+    seen = (~np.isnan(returns) & ~run.state.standing(run.options)[0]).astype(float)
     counts, shared = seen.sum(axis=0), seen.T @ seen
     rarer = np.minimum(counts, counts[:, None])
     if not (apart := (shared < _LEAST_SHARED * rarer) & (rarer >= _FEWEST)).any():

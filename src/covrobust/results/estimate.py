@@ -333,8 +333,8 @@ class CovarianceEstimate:
     def factor_form(self) -> xr.Dataset:
         """For optimisers: ``loadings`` L and ``specific_variance`` s, with Σ = LLᵀ + diag(s).
 
-        Σ is of the weighted field. A forecast has at most 50 factors, along ``factor_index``. The
-        "local" model has one more for each linked feature, and is refused if those exceed 1 GB.
+        Σ is of the weighted field. A forecast has up to about 50 factors, along ``factor_index``.
+        The "local" model has one for each linked feature too, and is refused beyond 1 GB.
         """
         return risk.factor_form(self._record.layout, self._members)
 
