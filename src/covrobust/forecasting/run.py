@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .._memory import free_memory
+from .._progress import steps
 from .._support import Array
 from ..labelled.layout import Layout
 from ..labelled.time.windows import rolled_layout
 from ..linalg.factored import FactoredCovariance
-from ..running.memory import free_memory
-from ..running.progress import steps
 from .assets import SIZES, OutOfRange
 from .history import History, Rows
 from .modes import MOST_FACTORS
