@@ -14,8 +14,15 @@ from skfolio.optimization import MeanRisk
 from skfolio.prior import EmpiricalPrior
 from sklearn.base import clone
 
-from covrobust import CovrobustWarning, Forecast, estimate_covariance, forecast_covariance, load
-from covrobust.forecasting import options, run
+from covrobust import (
+    CovrobustWarning,
+    Forecast,
+    _memory,
+    estimate_covariance,
+    forecast_covariance,
+    load,
+)
+from covrobust.forecasting import options
 from covrobust.forecasting.judging import Limits
 from covrobust.forecasting.state import State
 from covrobust.skfolio import ForecastCovariance, RobustCovariance
@@ -182,15 +189,15 @@ def test_too_many_portfolios_are_refused_by_what_they_would_take(monkeypatch, st
     forecast.value_at_risk(books)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    monkeypatch.setattr(run, "_NEGLIGIBLE", 0)
-    monkeypatch.setattr(run, "free_memory", lambda: peak)
+    monkeypatch.setattr(_memory, "NEGLIGIBLE", 0)
+    monkeypatch.setattr(_memory, "free_memory", lambda: peak)
     with pytest.raises(MemoryError, match=r"2,000 portfolios need about.*fewer at a time"):
         forecast.value_at_risk(books)
     assert forecast.expected_shortfall(books[:1000]).notnull().all()
 
 
 def test_too_many_forecasts_are_refused_at_once(monkeypatch):
-    monkeypatch.setattr(run, "free_memory", lambda: 10**8)
+    monkeypatch.setattr(_memory, "free_memory", lambda: 10**8)
     monkeypatch.setattr(State, "advance", None)
     with pytest.raises(MemoryError, match="larger step"):
         forecast_covariance(panel(600, 300), step=1)

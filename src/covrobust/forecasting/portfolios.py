@@ -106,6 +106,7 @@ def _closed_after(times: Array, period: float) -> Array:
     days = np.where(to_sunday <= 2, to_sunday, 0)
     if period == 1:  # daily rows show the holidays, and whether the weekends are closed at all
         days[:-1] = np.clip(np.diff(times) / _DAY - 1, 0, _LONGEST_CLOSE)
+        days[-1] *= not (to_sunday == 0).any() or not (to_sunday == 1).any()
     return days
 
 

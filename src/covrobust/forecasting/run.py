@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._memory import free_memory
+from .._memory import fits, shortfall
 from .._progress import steps
 from .._support import Array
 from ..labelled.layout import Layout
@@ -28,8 +28,6 @@ _COPIES_OF_LOSSES = 8
 _COPIES_OF_WEIGHTS = 4
 # and single numbers for each forecast.
 _FIGURES_PER_LOSS = 16
-# Needs below this many bytes are not worth the system calls.
-_NEGLIGIBLE = 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +162,8 @@ def check_portfolios(run: Run, count: int, n_past: int) -> None:
 
 
 def check_memory(needed: int, work: str, remedy: str) -> None:
-    if needed > _NEGLIGIBLE and needed > (free := free_memory()):
-        raise MemoryError(
-            f"{work} need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
-            f"free. {remedy}"
-        )
+    if not fits(needed):
+        raise MemoryError(f"{work} need {shortfall(needed)}. {remedy}")
 
 
 def check_free(name: str, taken: list[Hashable]) -> None:
