@@ -163,7 +163,7 @@ def test_weights_are_held_until_their_next_date(step, is_dated):
 )
 def test_weights_count_from_the_close_before_only_if_nothing_traded_since(freq, days, at_once):
     returns = panel(60, freq=freq)
-    friday = returns.index[returns.index.weekday == 4][-3]
+    friday = returns.index[returns.index.day_of_week == 4][-3]
     weights = pd.DataFrame({"a0": [0.0, 1.0]}, [returns.index[0], friday + pd.Timedelta(days=days)])
     for rows in (returns, returns[:friday]):
         risk = forecast_covariance(rows, step=1).value_at_risk(weights)

@@ -143,6 +143,7 @@ def test_every_way_to_trust_a_jump_gives_the_same_forecast():
 
 
 @quietly
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("size", [1e3, 1e20, -1.7e308])
 def test_a_trusted_value_of_any_size_leaves_the_others(size):
     returns = panel(70)

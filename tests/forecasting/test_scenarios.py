@@ -29,7 +29,13 @@ def test_the_draws_have_the_value_at_risk_and_the_shortfall(forecast, horizon):
     beyond = [losses[losses > limit].mean() for limit in limits]
     np.testing.assert_allclose(forecast.expected_shortfall(W, levels, horizon), beyond, rtol=0.04)
     assert (abs(draws.mean() - horizon * forecast.estimate.location.values) < 4 * draws.sem()).all()
-    np.testing.assert_allclose(draws.std(), horizon**0.5 * forecast.estimate.std, rtol=0.15)
+    shocks = pd.DataFrame(forecast._run.history.since(0).shocks)
+    lags = (
+        2 * (horizon - k) * 0.75**k * shocks.corrwith(shocks.shift(k)) for k in range(1, horizon)
+    )
+    np.testing.assert_allclose(
+        draws.std(), (horizon + sum(lags)) ** 0.5 * forecast.estimate.std, 0.15
+    )
     np.testing.assert_allclose(draws.corr(), forecast.estimate.correlation, atol=0.1)
 
 
@@ -39,9 +45,10 @@ def test_one_assets_paths_are_those_of_a_plain_simulation(rng):
     std = forecast.estimate.std.values.ravel()
     shocks, kept = returns.to_numpy()[5:] / std[:-1], 295 / (295 + 50)
     squares = np.minimum(shocks**2, 4.2**2)
-    averages, total = np.ones((3, 200_000)), 0.0
+    averages, total, rows = np.ones((3, n := 50_000)), 0.0, rng.integers(295, size=n)
     for _ in range(20):
-        rows, t = rng.integers(295, size=200_000), rng.standard_t(5, 200_000) * 0.6**0.5
+        rows = np.where(rng.random(n) < 0.75, (rows + 1) % 295, rng.integers(295, size=n))
+        t = rng.standard_t(5, n) * 0.6**0.5
         variance = np.average(averages, 0, [4, 3, 3])
         total += variance**0.5 * (
             kept**0.5 * (shocks - shocks.mean())[rows] + (1 - kept) ** 0.5 * t
@@ -50,6 +57,26 @@ def test_one_assets_paths_are_those_of_a_plain_simulation(rng):
         averages += (1 - 0.5 ** (1 / np.array([[4], [32], [256]]))) * (square - averages)
     found = forecast.value_at_risk({"a0": 1}, 0.975, 20)[-1]
     assert float(found) == pytest.approx(-std[-1] * np.quantile(total, 0.025), rel=0.03)
+
+
+def test_a_horizon_allows_for_a_market_that_closes_later():
+    """The second market has the first one's move a day later, so long and short cancel in time."""
+    moves = panel(300, 3)
+    late = pd.DataFrame({"a0": moves.a0, "a1": moves.a0.shift() + 0.1 * moves.a1})
+    forecast = forecast_covariance(late, trusted=True)
+    both, spread = (
+        forecast.value_at_risk(w, 0.95, 10) / forecast.value_at_risk(w, 0.95) / 10**0.5
+        for w in ([1, 1], [1, -1])
+    )
+    assert both > 1.15 and spread < 0.8
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+def test_days_on_which_nothing_moves_are_drawn_too(rng):
+    returns = panel(400, 1).mul(rng.random(400) < 0.3, axis=0)
+    forecast = forecast_covariance(returns)
+    ratio = forecast.simulate(20_000, seed=0).std() / forecast.estimate.std
+    assert ratio.item() == pytest.approx(1, abs=0.2)
 
 
 def test_without_past_shocks_the_tail_is_students():

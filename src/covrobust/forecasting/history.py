@@ -12,12 +12,13 @@ _ROWS_PER_PART = 256
 
 
 class Rows(NamedTuple):
-    """Each is (rows, assets). `State.advance` describes the last three."""
+    """Each is (rows, assets). `State.advance` describes the last four."""
 
     returns: Array
     inactive: Array  # 1 where the asset was known to be out of the universe
     trusted: Array  # 1 where the user vouched for the return
     shocks: Array
+    sizes: Array
     expected: Array
     scores: Array
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._support import Array
+from .assets import SIZES
 from .history import Rows
 from .run import Run
 from .timing import doubts_about_timing
@@ -118,7 +119,8 @@ def _are_prices(rows: Array) -> bool:
 def _standardised(rows: Rows) -> Array:
     """Centred, and capped at three times their mean size. Gaps and wild values are 0."""
     seen = ~np.isnan(rows.shocks)
-    values, counts = np.where(seen, rows.returns, 0.0), np.maximum(seen.sum(axis=0), 1)
+    values = np.where(seen, rows.returns, 0.0).clip(-SIZES[1], SIZES[1])  # sums must not overflow
+    counts = np.maximum(seen.sum(axis=0), 1)
     values = np.where(seen, values - values.sum(axis=0) / counts, 0.0)
     sizes = np.abs(values).sum(axis=0) / counts
     return np.clip(values / np.where(sizes > 0, sizes, 1.0), -3.0, 3.0)

@@ -103,8 +103,8 @@ class Forecast:
     ) -> xr.DataArray:
         """Scenarios of the assets' returns, summed over the horizon, from the latest forecast.
 
-        Each period takes the shocks of one of the last 1,000, under today's covariance and a
-        volatility that follows the scenario's earlier shocks. Assets without a forecast are NaN.
+        A scenario joins short stretches of the last 1,000 periods' shocks, under today's covariance
+        and a volatility that follows its earlier shocks. Assets without a forecast are NaN.
 
         Parameters
         ----------

@@ -74,6 +74,8 @@ def from_dataset(dataset: xr.Dataset) -> Run:
     dataset = dataset.assign(
         {prefix + name: xr.zeros_like(dataset[prefix + _LATER[name]]) for name in absent}
     )
+    if prefix + "sizes" not in description["variables"]:
+        dataset = dataset.assign({prefix + "sizes": abs(dataset[prefix + "shocks"])})
     arrays = {
         name: np.ascontiguousarray(dataset[prefix + name].transpose(*(prefix + a for a in axes)))
         for name, axes in _AXES.items()

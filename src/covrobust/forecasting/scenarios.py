@@ -1,8 +1,9 @@
 """Filtered historical simulation: paths of past shocks, under a volatility that follows them.
 
 After Barone-Adesi, Giannopoulos and Vosper, "VaR without Correlations for Portfolios of Derivative
-Securities". Each shock is blended with a draw from Student's t, which also stands in for gaps. A
-portfolio's paths are sums of its assets', so they can be made without those.
+Securities". Rows are drawn in stretches of random length, which keeps trends and late closes. Each
+shock is blended with a draw from Student's t, which also stands in for gaps. A portfolio's paths
+are sums of its assets', so they can be made without those.
 """
 
 import functools
@@ -14,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from .._support import Array, check_integer
+from .history import Rows
 from .options import OWN_WEIGHTS, Options
 from .roots import returns_of
 from .run import Run, check_free, check_memory
@@ -24,7 +26,9 @@ ROWS = 1000
 PRIOR_ROWS = 50
 # and has these degrees of freedom, which are typical of daily returns.
 PRIOR_FREEDOM = 5.0
-# So many quasi-random paths give the 99% quantile to about 1%.
+# A path goes on with the next row at this chance, so a stretch has four rows on average.
+_ONWARD = 0.75
+# So many quasi-random paths give the 99% quantile to a few percent.
 _PATHS = 2**13
 # A year of trading days.
 _LONGEST_HORIZON = 260
@@ -40,9 +44,11 @@ def check_horizon(horizon: Any) -> None:
         )
 
 
-def turmoil(shocks: Array) -> Array:
-    """The mean square of each row. 0 marks a row without shocks, which is never drawn."""
-    return np.nansum(shocks**2, axis=1) / np.maximum((~np.isnan(shocks)).sum(axis=1), 1)
+def turmoil(rows: Rows, options: Options) -> Array:
+    """Each row's mean square, as it counted towards the variances. NaN if it has no shocks."""
+    counts = (~np.isnan(rows.sizes)).sum(axis=1)
+    sums = np.nansum(np.minimum(rows.sizes, options.limits.cap) ** 2, axis=1)
+    return sums / np.where(counts, counts, np.nan)
 
 
 def portfolio_paths(
@@ -55,7 +61,7 @@ def portfolio_paths(
     """
     drawn, kept = _pool(sizes)
     uniform, student = _quasi_random(horizon)
-    picks = (uniform * drawn.size).astype(np.intp)
+    picks = _stretches(uniform, drawn.size)
     scales = np.array(list(_volatilities(sizes[drawn], kept, picks, options)))
     for past, share in zip(returns[:, drawn], covered[:, drawn], strict=True):
         past, rest = np.sqrt(kept) * (past - past.mean()), np.sqrt(1 - kept * share)
@@ -69,13 +75,14 @@ def simulate(run: Run, n: int, horizon: int, seed: Any) -> xr.DataArray:
     if isinstance(seed, numbers.Number | str):
         check_integer("seed", seed, 0)
     check_free("draw", layout.names_along(layout.feature))
-    needed = 8 * int(n) * (_COPIES_OF_DRAWS * latest.location.size + horizon)
+    needed = 8 * int(n) * (_COPIES_OF_DRAWS * latest.location.size + 2 * horizon)
     check_memory(needed, f"{n:,} draws", "Draw fewer at a time, with one Generator as the seed.")
-    shocks, rng = run.history.since(run.history.n_rows - ROWS).shocks, np.random.default_rng(seed)
-    drawn, kept = _pool(sizes := turmoil(shocks))
-    past, rest = np.nan_to_num(shocks[drawn]), np.sqrt(1 - kept * ~np.isnan(shocks[drawn]))
+    history, rng = run.history.since(run.history.n_rows - ROWS), np.random.default_rng(seed)
+    drawn, kept = _pool(sizes := turmoil(history, run.options))
+    shocks = history.shocks[drawn]
+    past, rest = np.nan_to_num(shocks), np.sqrt(1 - kept * ~np.isnan(shocks))
     past = np.sqrt(kept) * (past - past.mean(axis=0))
-    picks, total = rng.integers(drawn.size, size=(horizon, n)), np.zeros((n, past.shape[1]))
+    picks, total = _stretches(rng.random((horizon, n)), drawn.size), np.zeros((n, past.shape[1]))
     for period, scales in enumerate(_volatilities(sizes[drawn], kept, picks, run.options)):
         spread = np.sqrt((PRIOR_FREEDOM - 2) / rng.chisquare(PRIOR_FREEDOM, (n, 1)))
         rows, student = picks[period], spread * rng.standard_normal(total.shape)
@@ -92,13 +99,23 @@ def simulate(run: Run, n: int, horizon: int, seed: Any) -> xr.DataArray:
 
 def _pool(sizes: Array) -> tuple[Array, float]:
     """The rows to draw from, and their share of a shock's variance. The t has the rest."""
-    drawn = np.flatnonzero(sizes)
+    drawn = np.flatnonzero(~np.isnan(sizes))
     return drawn if drawn.size else np.zeros(1, int), drawn.size / (drawn.size + PRIOR_ROWS)
+
+
+def _stretches(uniform: Array, count: int) -> Array:
+    """The rows, of `count` in a circle, that the (periods, paths) of `uniform` numbers pick."""
+    picks = np.empty(uniform.shape, np.intp)
+    picks[0] = uniform[0] * count
+    for k, chance in enumerate(uniform[1:]):
+        fresh = (chance - _ONWARD) / (1 - _ONWARD) * count
+        picks[k + 1] = np.where(chance < _ONWARD, picks[k] + 1, fresh)
+    return picks % count
 
 
 def _volatilities(sizes: Array, kept: float, picks: Array, options: Options) -> Iterable[Array]:
     """Each period's σ on each path, over today's. All assets follow the rows' turmoil together."""
-    sizes = np.minimum(sizes, options.limits.cap**2)
+    sizes = np.nan_to_num(sizes)
     sizes = 1 + kept * (sizes / (sizes.mean() or 1.0) - 1)
     averages, variance = np.ones((OWN_WEIGHTS.size, 1)), np.ones(picks.shape[1])
     decays = options.own_decays[:, None]

@@ -114,12 +114,13 @@ class State:
         return self._model
 
     def advance(self, row: Array, active: Array, trusted: Array, options: Options) -> Array:
-        """Take in a row. Returns each value's shock, expected value and score, or NaN.
+        """Take in a row. Returns each value's shock, size, expected value and score, or NaN.
 
-        Shocks are the row over the root of its forecast. The other two are given only for values
-        that were clipped or are wild, and the score is over 1 for the wild ones.
+        Shocks are the row over the root of its forecast, and sizes are in each asset's own σ. The
+        other two are given only for values that were clipped or are wild, and the score is over 1
+        for the wild ones.
         """
-        assets, found = self.assets, np.full((3, row.size), np.nan)
+        assets, found = self.assets, np.full((4, row.size), np.nan)
         if not np.isnan(row := np.where(active, row, np.nan)).all():
             ranked = assets.rank(row)
             row = np.where(np.abs(row) <= assets.rounding, 0.0, row)
@@ -131,7 +132,7 @@ class State:
                     seen = live[~np.isnan(row[live])]
                     listed[self.own.learn(seen, row, trusted, assets, options)] = True
                 found[:, live] = self._learn(live, row[live], trusted[live], model, options)
-                found[1:, ~listed & (trusted | ~(found[2] > 1))] = np.nan
+                found[2:, ~listed & (trusted | ~(found[3] > 1))] = np.nan
                 self._backfill(live)
         self._model = None
         assets.forget(~active | (assets.n_absent > options.longest_halt))
@@ -158,7 +159,7 @@ class State:
 
     def _learn(
         self, live: Array, row: Array, trusted: Array, model: FactoredCovariance, options: Options
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, ...]:
         assets, modes, vectors, limits = self.assets, self.modes, self.modes.vectors, options.limits
         mean, stretch, predicted = assets.mean[live], assets.stretch(live), modes.variances()
         unit = modes.std(np.sqrt(assets.variance[live])) * stretch
@@ -188,10 +189,11 @@ class State:
         self.n_stale += 1
 
         # A real jump counts in full towards the tails of a portfolio's losses.
-        believed = values + trust * np.nan_to_num(given - values)
-        shocks = shocks_of(model, believed * unit, limits.wild + limits.fade)
-        scores = verdict.distances / limits.wild
-        return np.where(np.isnan(moved), np.nan, shocks), values * unit + mean, scores
+        believed = (values + trust * np.nan_to_num(given - values)) * unit
+        shocks = shocks_of(model, believed, limits.wild + limits.fade)
+        sizes = np.abs(believed) / np.sqrt(model.variance)
+        shocks, sizes = np.where(np.isnan(moved), np.nan, [shocks, sizes])
+        return shocks, sizes, values * unit + mean, verdict.distances / limits.wild
 
     def _backfill(self, live: Array) -> None:
         ages, scatters = self.ages[live], self.scatters
