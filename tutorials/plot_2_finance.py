@@ -61,7 +61,7 @@ forecast
 # %%
 # The book holds equal parts of the listed stocks. Its weights need a row only where they change.
 listed = prices.ffill().notna() & prices.bfill().notna()
-weights = listed.div(listed.sum(axis=1), axis=0).drop_duplicates()
+weights = listed.div(listed.sum(axis=1), axis=0)[listed.ne(listed.shift()).any(axis=1)]
 w, levels = weights.iloc[-1], [0.975, 0.99]
 report = {
     (f"{days}-day", measure.__name__): measure(w, levels, days).to_pandas()

@@ -161,7 +161,7 @@ def test_a_proxy_stands_in_for_a_listing_or_a_halt(rows):
         forecast = forecast_covariance(returns, proxy=True)
     plain, estimate = forecast_covariance(returns), forecast.estimate
     np.testing.assert_allclose(estimate.covariance[1:, 1:], plain.estimate.covariance[1:, 1:])
-    assert estimate.std[0] > estimate.std[1:].median()
+    assert estimate.std[0] > estimate.std[1:].median() and "6, 1 of them by" in repr(forecast)
     assert float(estimate.correlation[0, 1:].mean()) == pytest.approx(0.5, abs=0.15)
     ratio = forecast.value_at_risk(np.ones(6), 0.9) / estimate.variance_of(np.ones(6)) ** 0.5
     assert float(ratio) == pytest.approx(1.28, abs=0.2)

@@ -137,6 +137,7 @@ def test_contributions_to_volatility_are_its_slopes_times_the_weights():
         (lambda f: f.value_at_risk(W, [0.99, 0.01]), "level must be above"),
         (lambda f: f.backtest(W, missing="drop"), "missing must be"),
         (lambda f: f.contributions(W, "variance"), "measure must be"),
+        (lambda f: f.contributions(W, level=0.99), "has no level"),
         (lambda f: f.contributions(W, by=["banks"]), "by must map assets"),
         (lambda f: f.contributions(W, by={"a0": "banks"}), "no group for 2 held.*a2"),
         (lambda f: f.simulate(1e3), "n must be an integer"),

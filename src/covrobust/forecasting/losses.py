@@ -90,6 +90,8 @@ def contributions(
 ) -> xr.DataArray:
     """Each asset has its share of the variance in the loss about the mean, less its own mean."""
     check_choice("measure", measure, ("volatility", *MEASURES))
+    if measure == "volatility" and level is not None:
+        raise ValueError('A volatility has no level. Pass measure="value_at_risk", or no level.')
     check_horizon(horizon)
     layout, given = run.result_layout, held_weights(w, run)
     sizes = {dim: layout.sizes[dim] for dim in layout.feature}

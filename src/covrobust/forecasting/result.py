@@ -191,6 +191,8 @@ class Forecast:
         if masked.any():
             first = layout.describe(layout.feature, int(masked.argmax()))
             assets += f"; {masked.sum():,} more are too new or no longer trade, first {first}"
+        elif options.proxy and (n_proxies := run.state.standing(options)[0].sum()):
+            assets += f", {n_proxies:,} of them by proxy"
         halflives = (
             f"{options.volatility_halflife:.3g} rows for volatilities, "
             f"{options.correlation_halflife:.3g} for correlations"

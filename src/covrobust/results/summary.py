@@ -11,7 +11,8 @@ from .schema import Record
 _MOST_LISTED = 4
 _RANDOM_WALK = (
     "the features wander like random walks, as prices do, so their covariance says little about "
-    "other periods. Use returns or differences, such as data.pct_change() or data.diff(...)."
+    "other periods. Use returns or differences, such as returns_from_prices(data) or "
+    "data.diff(...)."
 )
 _WEIGHTED = (
     "the matrices, std, location, modes and risk are of the weighted field; clean, conditional, "
