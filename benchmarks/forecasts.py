@@ -1,12 +1,15 @@
 """Walk-forward forecasts of the next day's covariance and value at risk, beside public peers."""
 
 import functools
+import subprocess
+import sys
 import time
 
+import forecast_memory
 import numpy as np
 import pandas as pd
 import real_data
-from common import duration, print_table, run_sections, worker_pool
+from common import duration, print_table, run_sections
 from forecast_peers import (
     PEERS,
     WARM_UP,
@@ -261,16 +264,13 @@ def many_stocks(folder):
     print_table(title, ["realised/forecast risk", "realised, % a year"], [row])
 
 
-def market(n, d):
-    rng = np.random.default_rng(0)
-    loadings = rng.normal(size=(10, d)) * 0.3 + np.eye(10, 1)
-    return (rng.normal(size=(n, 10)) @ loadings + rng.normal(size=(n, d))) * rng.uniform(0.5, 2, d)
-
-
 def optimiser(folder, count=2000):
     import cvxpy as cp
 
-    estimate, w = forecast_covariance(market(60, count)).estimate, cp.Variable(count)
+    estimate, w = (
+        forecast_covariance(forecast_memory.market(60, count)).estimate,
+        cp.Variable(count),
+    )
     form = estimate.factor_form()
     risks = {
         "dense": cp.quad_form(w, cp.psd_wrap(estimate.covariance.values)),
@@ -294,16 +294,10 @@ def optimiser(folder, count=2000):
     print_table(title, ["form", "CPU time", "optimum", "largest difference in weights"], rows)
 
 
-def backtest_peak(n, d):
-    seconds = cpu_seconds(lambda: forecast_covariance(market(n, d)).backtest(np.ones(d)))
-    with open("/proc/self/status") as status:  # unlike getrusage, this omits the parent's peak
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return f"{peak * 1024 / 1e6:.0f} MB", duration(seconds)
-
-
 def memory(folder):
-    with worker_pool() as pool:
-        row = pool.apply(backtest_peak, (5000, 500))
+    printed = subprocess.check_output([sys.executable, forecast_memory.__file__])
+    peak, seconds = map(float, printed.split())
+    row = f"{peak / 1e6:.0f} MB", duration(seconds)
     title = "A forecast and its backtest, for 500 assets and 5,000 days"
     print_table(title, ["peak memory of the process", "CPU time"], [row])
 

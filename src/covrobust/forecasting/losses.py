@@ -60,7 +60,7 @@ def tails(
     """
     first, exposures = max(int(run.ends[0]) + 1 - ROWS, 0), portfolios.exposures
     history = run.history.since(first)
-    sizes, seen = turmoil(history, run.options), (~np.isnan(history.shocks)).astype(float)
+    sizes, seen = turmoil(history, run.options), ~np.isnan(history.shocks)
     shocks = np.nan_to_num(history.shocks)
     held_returns, held_covered = np.zeros((2, len(exposures), len(shocks)))
     for k, rows in enumerate(run.windows[1:] if portfolios.is_dated else ()):

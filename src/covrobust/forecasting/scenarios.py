@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from .._support import Array, check_integer
+from ..linalg.spectral import squared_norms
 from .history import Rows
 from .options import OWN_WEIGHTS, Options
 from .roots import returns_of
@@ -47,8 +48,8 @@ def check_horizon(horizon: Any) -> None:
 def turmoil(rows: Rows, options: Options) -> Array:
     """Each row's mean square, as it counted towards the variances. NaN if it has no shocks."""
     counts = (~np.isnan(rows.sizes)).sum(axis=1)
-    sums = np.nansum(np.minimum(rows.sizes, options.limits.cap) ** 2, axis=1)
-    return sums / np.where(counts, counts, np.nan)
+    capped = np.nan_to_num(np.minimum(rows.sizes, options.limits.cap), copy=False)
+    return squared_norms(capped) / np.where(counts, counts, np.nan)
 
 
 def portfolio_paths(
