@@ -3,10 +3,14 @@
 import numpy as np
 
 from .._support import Array
+from .assets import SIZES
 from .history import Rows
 from .run import Run
 from .timing import doubts_about_timing
 
+# A clipped move is warned of for two weeks of trading days.
+_RECENT_ROWS = 10
+_MOST_NAMED = 10
 # Prices and returns are told apart on this many rows.
 _ROWS_FOR_PRICES = 60
 # The changes of prices have a smaller mean square than this share of the prices' own. Returns: 2.
@@ -39,13 +43,22 @@ def warnings_for(run: Run, n_new: int = 0) -> list[str]:
     if _are_prices(rows.returns[-_ROWS_FOR_PRICES:]):
         found.append(
             "The values hardly change from row to row, as with prices, yields or gross returns. "
-            "A forecast needs returns or differences, such as prices.pct_change()."
+            "A forecast needs returns or differences, such as returns_from_prices(prices)."
         )
-    if (wild := ~np.isnan(rows.scores[-1])).any():
+    if (listed := ~np.isnan(recent := rows.scores[-_RECENT_ROWS:])).any():
+        (row, asset), more = np.argwhere(recent == np.nanmax(recent))[-1], listed.sum() - 1
+        date = layout.describe(layout.sample, run.history.n_rows - len(recent) + row)
         found.append(
-            f"The latest return of {name(wild)} is taken for a split or a bad price, and does not "
-            "raise the forecast. If it is real, the risk is higher than forecast. See "
-            "estimate.outlier_cells."
+            f"The return of {layout.describe(layout.feature, asset)} at {date} is too large to "
+            f"count in full{f', as are {more:,} more recent ones' if more else ''}. If it is real, "
+            "the risk is higher than forecast: pass its date as trusted= to forecast_covariance. "
+            "If it is a split or a bad price, correct it. See estimate.outlier_cells."
+        )
+    if run.options.proxy and (lacking := np.flatnonzero(run.state.standing(run.options)[0])).size:
+        names = ", ".join(layout.describe(layout.feature, k) for k in lacking[:_MOST_NAMED])
+        found.append(
+            f"{lacking.size:,} assets are too new or do not trade, so their risk is a proxy: "
+            f"{names}{', …' * (lacking.size > _MOST_NAMED)}. Check that it suits them."
         )
     if (noisy := _dwarfed(rows, np.sqrt(run.state.assets.variance))).any():
         found.append(
@@ -89,7 +102,7 @@ def hints_for(run: Run) -> list[str]:
 
 def _dwarfed(rows: Rows, std: Array) -> Array:
     """The assets with wild values of several sizes, all far beyond their latest σ."""
-    far = ~np.isnan(rows.scores) & (np.abs(rows.returns) > _DWARFING * std) & (std > 0)
+    far = (rows.scores > 1) & (np.abs(rows.returns) > _DWARFING * std) & (std > 0)
     counts = far.sum(axis=0)
     for asset in np.flatnonzero(counts):  # a fill code counts once
         counts[asset] = np.unique(rows.returns[far[:, asset], asset]).size
@@ -106,7 +119,8 @@ def _are_prices(rows: Array) -> bool:
 def _standardised(rows: Rows) -> Array:
     """Centred, and capped at three times their mean size. Gaps and wild values are 0."""
     seen = ~np.isnan(rows.shocks)
-    values, counts = np.where(seen, rows.returns, 0.0), np.maximum(seen.sum(axis=0), 1)
+    values = np.where(seen, rows.returns, 0.0).clip(-SIZES[1], SIZES[1])  # sums must not overflow
+    counts = np.maximum(seen.sum(axis=0), 1)
     values = np.where(seen, values - values.sum(axis=0) / counts, 0.0)
     sizes = np.abs(values).sum(axis=0) / counts
     return np.clip(values / np.where(sizes > 0, sizes, 1.0), -3.0, 3.0)

@@ -133,7 +133,7 @@ class Repairer:
     def _verdicts(self, member: int) -> pd.DataFrame:
         """The listed values. Equal rows may not have `shared` a verdict, since time has a say."""
         fields = {name: values[member] for name, values in self.record.fields.items()}
-        listed = ~np.isnan(fields["wild_sample"])
+        listed = fields["wild_trust"] <= 0.5  # a forecast also lists real moves that it clipped
         samples, marks = fields["wild_sample"][listed].astype(int), np.sort(fields["fingerprint"])
         mark, column = fields["fingerprint"][samples], fields["wild_feature"][listed].astype(int)
         rows = np.searchsorted(marks, mark, "right") - np.searchsorted(marks, mark)
