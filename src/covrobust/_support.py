@@ -81,4 +81,6 @@ def check_flag(name: str, value: object) -> None:
 
 def ramp(values: Array | float, zero: float, one: float) -> Array:
     """A straight line from 0 at `zero` to 1 at `one`, and level beyond them. NaN gives 0."""
-    return np.fmin(np.fmax((values - zero) * (1 / (one - zero)), 0.0), 1.0)
+    line = (values - zero) * (1 / (one - zero))
+    out = line if isinstance(line, np.ndarray) else None
+    return np.fmin(np.fmax(line, 0.0, out=out), 1.0, out=out)

@@ -178,9 +178,11 @@ class _Scan:
             scales = self.unit[others] / self.unit[j]
         series[1:] *= scales[:, None]
         # One of them may have a fault of its own, so the furthest out is taken at its mean.
-        others = np.sort(np.pad(series[1:], ((1, 1), (0, 0))), axis=0)
-        beyond = series[0] - series[0].clip(others[1], others[-2])
-        share = (beyond**2 @ inside) / (look.errors[j] ** 2 @ inside + 1e-300)
+        others = np.sort(series[1:, own], axis=0)
+        low, high = others[min(1, len(others) - 1)], others[max(len(others) - 2, 0)]
+        low, high = np.minimum(low, 0), np.maximum(high, 0)
+        beyond = series[0, own] - series[0, own].clip(low, high)
+        share = (beyond**2 @ inside[own]) / (look.errors[j] ** 2 @ inside + 1e-300)
         return float(ramp(np.sqrt(share), *_ALONE))
 
     def _blame(self, j: int, own: slice) -> float:

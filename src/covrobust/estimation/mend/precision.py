@@ -103,10 +103,11 @@ class Precision:
         give, active = (1 - trust) / self.diagonal, np.arange(trust.shape[1])
         found, moves, direction = np.zeros(force.shape), np.zeros(force.shape), force * give
         size, goal = _products(force, direction), _SETTLED * (1 - trust).sum(axis=0)
-        taken = np.ones(size.size)
+        taken, is_stiff = np.ones(size.size), stiffness.any()
         for _ in range(_MOST_STEPS):
             pushed = self.times(direction)
-            pushed += stiffness * direction
+            if is_stiff:
+                pushed += stiffness * direction
             step = size / np.maximum(_products(direction, pushed), 1e-300)
             moves += taken * step * direction
             pushed *= step

@@ -145,10 +145,10 @@ def _size_weights(sizes: Array, counted: Array, signs: list[Array]) -> Array:
     """
     from scipy.optimize import nnls
 
-    some = np.arange(0, sizes.size, 1 + 2 * (sizes.size // (2 * _MOST_FOR_SIZES)))
-    where = np.divmod(some, sizes.shape[1])
-    terms = np.array([np.broadcast_to(sign, sizes.shape)[where] for sign in [np.ones(()), *signs]])
-    sizes, roots = sizes[where], np.sqrt(counted[where])
+    step = 1 + 2 * (sizes.size // (2 * _MOST_FOR_SIZES))
+    picked = [x.ravel()[::step] for x in np.broadcast_arrays(sizes, counted, *signs)]
+    sizes, roots = picked[0].copy(), np.sqrt(picked[1])
+    terms = np.array([np.ones(sizes.size), *picked[2:]])
     fitted = terms.sum(axis=0)
     fitted *= (np.minimum(sizes, MOST_OVER_MEAN) @ roots + 1e-9) / (fitted @ roots + 1e-9)
     for _ in range(3):

@@ -67,11 +67,20 @@ def _mixed_factors(
     divergence, to second order, of this change and of the rescaling that is then left to do.
     """
     rows = model.factor[tight] / np.sqrt(variances[tight])[:, None]
-    change = Eigenpairs.of(_least_mixing(rows, 1 - (model.variance / variances)[tight], weights))
-    root = change.vectors * np.sqrt(np.maximum(1 + change.values, _LEAST_KEPT)) @ change.vectors.T
-    factor = model.factor @ root
+    change = _least_mixing(rows, 1 - (model.variance / variances)[tight], weights)
+    factor = model.factor @ _root(change, np.eye(len(change)))
     gained = np.einsum("jk,jk->j", factor - model.factor, factor + model.factor)
     return FactoredCovariance(factor, model.noise, model.links, model.variance + gained)
+
+
+def _root(change: Array, identity: Array) -> Array:
+    """A root of I + `change`, with its eigenvalues raised to the least that is kept."""
+    try:
+        np.linalg.cholesky(change + (1 - _LEAST_KEPT) * identity)
+    except np.linalg.LinAlgError:
+        pairs = Eigenpairs.of(change)
+        return pairs.vectors * np.sqrt(np.maximum(1 + pairs.values, _LEAST_KEPT)) @ pairs.vectors.T
+    return np.linalg.cholesky(change + identity)
 
 
 def _least_mixing(rows: Array, misfits: Array, weights: Array) -> Array:
