@@ -65,10 +65,10 @@ def fit(client, field, log, kill_after=None):
     return result, elapsed, reads, len(before - set(client.run(os.getpid).values()))
 
 
-def rows(client, field, log):
+def rows(client, field, log, labels):
     calm = fit(client, field, log)
     memory = max(client.run(peak_memory).values())
-    for label in ("calm", "one killed"):
+    for label in labels:
         run = calm if label == "calm" else fit(client, field, log, calm[1] / 2)
         result, elapsed, reads, lost = run
         names = ("eigenvalues", "components", "residual_variance", "variance")
@@ -88,7 +88,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scratch", type=Path, help="where to write the field for the time being")
     parser.add_argument("--latitudes", type=int, default=1000, help="fewer make a smaller field")
+    parser.add_argument("--calm", action="store_true", help="skip the run that loses a worker")
     arguments = parser.parse_args()
+    labels = ["calm"] if arguments.calm else ["calm", "one killed"]
     print_machine("numpy", "dask", "zarr")
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
     with (
@@ -102,4 +104,4 @@ if __name__ == "__main__":
         field = xr.open_zarr(Path(scratch, "field.zarr")).field
         header = ["run", "time", "reads", "workers lost", "rank", "largest relative change"]
         title = f"{dict(field.sizes)}, {field.nbytes / 1e9:.2f} GB"
-        print_table(title, header, rows(client, field, Path(scratch, "reads")))
+        print_table(title, header, rows(client, field, Path(scratch, "reads"), labels))

@@ -230,7 +230,28 @@ def period_scores(result, damage, truth, has_places):
     }
 
 
-def trial(data, name, kind):
+def by_covrobust(spoilt, held, damage, truth):
+    """The seconds, the variances, the cleaned values, the flagged samples and further scores."""
+    seconds, result = timed(estimate_covariance, spoilt, progress=False)
+    scores = {"loss": held_out_loss(result, held, truth.std(axis=0, ddof=1))}
+    scores |= period_scores(result, damage, truth, "lat" in spoilt.coords)
+    cleaned = result.clean(spoilt).values
+    return seconds, result.variance.values, cleaned, result.is_outlier.values, scores
+
+
+def by_wrapping(spoilt, *_):
+    """robpy's, with gaps at the median. It flags no samples, and has no loss, being singular."""
+    from robpy.covariance import WrappingCovariance
+    from robpy.preprocessing.utils import wrapping_transformation
+
+    values = spoilt.fillna(spoilt.median("time")).values
+    seconds, fitted = timed(WrappingCovariance(store_precision=False).fit, values)
+    scores = {"loss": np.nan, "listed": np.nan, "faults": 0, "false": np.nan}
+    cleaned, flagged = wrapping_transformation(values), np.zeros(len(values), dtype=bool)
+    return seconds, np.diag(fitted.covariance_), cleaned, flagged, scores
+
+
+def trial(data, name, kind, method=by_covrobust):
     training, held = split(data)
     truth, std = training.values, training.values.std(axis=0, ddof=1)
     damage = Damage(truth, np.random.default_rng([zlib.crc32(f"{name} {kind}".encode()), 0]))
@@ -242,25 +263,26 @@ def trial(data, name, kind):
         damage.values == truth,
     )
 
-    seconds, result = timed(estimate_covariance, spoilt, progress=False)
+    seconds, variances, cleaned, flagged, scores = method(spoilt, held, damage, truth)
     tall = truth if len(truth) > std.size else truth.T
     svd_seconds = min(timed(np.linalg.svd, tall, full_matrices=False)[0] for _ in range(3))
-    errors = np.fmin(np.abs(result.clean(spoilt).values - truth) / std, 5)
-    flagged = result.is_outlier.values
+    errors = np.fmin(np.abs(cleaned - truth) / std, 5)
     return {
-        "variance": capped_rms(np.log(result.variance.values / std**2), 3),
+        "variance": capped_rms(np.log(variances / std**2), 3),
         "repair": capped_rms(errors[~bad][~is_same[~bad]], 5),
-        "loss": held_out_loss(result, held, std),
+        "loss": scores.pop("loss"),
         "missed": percentage(~flagged[bad] & (np.mean(errors[bad] ** 2, axis=1) > 2)),
         "lost": percentage(flagged[~bad]),
         "altered": percentage(errors[~bad][is_same[~bad]] > 1e-6),
         "time": seconds / svd_seconds,
-    } | period_scores(result, damage, truth, "lat" in data.coords)
+    } | scores
 
 
-def run_trials(files, kinds):
-    trial(next(iter(files.values()))[:40, :60], "warm", "all")  # imports and compiles
-    found = {(name, kind): trial(files[name], name, kind) for name in files for kind in kinds}
+def run_trials(files, kinds, method=by_covrobust):
+    trial(next(iter(files.values()))[:40, :60], "warm", "all", method)  # imports and compiles
+    found = {
+        (name, kind): trial(files[name], name, kind, method) for name in files for kind in kinds
+    }
     return pd.DataFrame.from_dict(found, orient="index").rename_axis(["file", "kind"])
 
 
@@ -298,6 +320,7 @@ def main():
     parser.add_argument("--files", nargs="+", help="only these files, such as ostia")
     parser.add_argument("--kinds", nargs="+", choices=ALL_KINDS, default=list(ALL_KINDS))
     parser.add_argument("--each", action="store_true", help="show every trial")
+    parser.add_argument("--wrapping", action="store_true", help="score robpy's Wrapping instead")
     parser.add_argument("--save", type=Path, metavar="FILE", help="keep the scores, as CSV")
     parser.add_argument("--against", type=Path, metavar="FILE", help="compare with saved scores")
     options = parser.parse_args()
@@ -313,7 +336,8 @@ def main():
         earlier = earlier.loc[wanted]
     prepare_process()
     print_machine("numpy")
-    scores = run_trials({name: available[name]() for name in names}, options.kinds)
+    method = by_wrapping if options.wrapping else by_covrobust
+    scores = run_trials({name: available[name]() for name in names}, options.kinds, method)
     if options.save:
         scores.to_csv(options.save)
     report(scores, earlier, options.each)

@@ -101,7 +101,10 @@ def _least_mixing(rows: Array, misfits: Array, weights: Array) -> Array:
 
 def _solved(system: Array, side: Array) -> Array:
     """For a positive definite `system`, in half the time of the general way."""
-    from scipy.linalg.lapack import dposv
+    from scipy.linalg.blas import dtrsv
 
-    _, solution, failed = dposv(system.T, side, lower=True)
-    return np.linalg.solve(system, side) if failed else solution
+    try:
+        upper = np.linalg.cholesky(system).T
+    except np.linalg.LinAlgError:  # by rounding
+        return np.linalg.solve(system, side)
+    return dtrsv(upper, dtrsv(upper, side, trans=True))
