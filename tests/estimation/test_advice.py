@@ -19,8 +19,8 @@ def test_random_walks_get_a_hint_and_persistent_anomalies_do_not(rng, shape):
 @pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
 def test_prices_get_the_hint_in_any_order_and_returns_do_not():
     prices = (1 + stock_returns()).cumprod().sample(frac=1, random_state=0)
-    assert "pct_change" in repr(estimate_covariance(prices))
-    assert "pct_change" not in repr(estimate_covariance(stock_returns()))
+    assert "returns_from_prices" in repr(estimate_covariance(prices))
+    assert "returns_from_prices" not in repr(estimate_covariance(stock_returns()))
 
 
 def test_an_unknown_option_is_named_with_the_nearest(rng):

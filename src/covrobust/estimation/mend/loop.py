@@ -74,6 +74,7 @@ def run_loop(
             )
             rows = kept = verdict.trust
         if is_plain:
+            progress = 0.0
             break
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)

@@ -12,7 +12,7 @@ import numpy as np
 from ..._support import Array, ramp
 
 # A sample is settled once its free values are this near their solution, in conditional variances.
-_SETTLED = 0.01
+_SETTLED = 0.003
 _MOST_STEPS = 40
 # Up to this many features, products are quicker with the whole matrix.
 _MOST_FOR_DENSE = 256
