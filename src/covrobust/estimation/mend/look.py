@@ -55,7 +55,7 @@ class Look:
         return Look(self.given, self.known, trust, values, errors, squares.clip(0))
 
     def at(self, samples: Array) -> "Look":
-        return Look(*(values[:, samples] for values in vars(self).values()))
+        return Look(*(values.take(samples, axis=1) for values in vars(self).values()))
 
     @property
     def distances(self) -> Array:

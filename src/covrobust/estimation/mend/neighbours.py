@@ -86,14 +86,16 @@ def correlated(values: Array, counted: Array, placed: Graph | None) -> Graph:
     found = []
     for start in range(0, d, _STRIP):
         part = slice(start, start + _STRIP)
-        nearness = np.abs(rows[part] @ rows.T)
+        nearness = rows[part] @ rows.T
+        np.abs(nearness, out=nearness)
         unrelated = 1 - (np.vecdot(nearness, nearness)[:, None] - 1) / max(d - 1, 1)
-        later = np.arange(nearness.shape[1]) - own[part]
-        nearness[later == 0] = -1
+        np.fill_diagonal(nearness[:, part], -1)
         around, lead = _leading(nearness, 0 if placed else max(min(AROUND, d - 1), 1))
         shares = lead / (lead.sum(axis=1, keepdims=True) + 1e-12)
-        nearness[later > 0] = -1
-        earlier, lead = _leading(nearness[:, : max(part.stop, count + 1)], count)
+        nearness = nearness[:, : max(part.stop, count + 1)]
+        later = nearness[:, start:]
+        later[np.arange(later.shape[1]) > own[part] - start] = -1
+        earlier, lead = _leading(nearness, count)
         earlier = np.where(lead > 0, earlier, own[part])
         sure = _sure_correlations(rows[part], roots[part], rows[earlier], roots[earlier])
         closer = ramp(unrelated / (1 - sure.clip(0) ** 2), *_CLOSER)
@@ -123,7 +125,12 @@ def _leading(nearness: Array, count: int) -> tuple[Array, Array]:
     """
     if count == 0 or count >= nearness.shape[1]:
         return np.zeros((len(nearness), count), dtype=int), np.zeros((len(nearness), count))
-    some = np.argpartition(-nearness, count, axis=1)[:, : count + 1].copy()
+    # For so few, repeated maxima are several times quicker than a partition.
+    left, rows = nearness.copy(), np.arange(len(nearness))
+    some = np.empty((rows.size, count + 1), dtype=int)
+    for best in some.T:
+        best[:] = left.argmax(axis=1)
+        left[rows, best] = -np.inf
     values = np.take_along_axis(nearness, some, 1).clip(0, 1)
     return some[:, :count], (values[:, :count] - values[:, count:]) / (
         1 - values[:, count:] + 1e-12

@@ -28,11 +28,24 @@ _VALUES_AT_A_TIME = 2**18
 def judge_unseen(
     look: Look, models: Models, mean: Array, yardstick: Yardstick
 ) -> tuple[Look, Array]:
-    """The last look at these samples, and their values' scores."""
-    sizes = np.abs(look.given)
-    level = clipped_means(sizes, look.known, 0).clip(1, MOST_VOLATILE)
-    look = Look.unexplained(look.given, look.known, look.known * ramp(sizes / level, *SUSPECT))
-    look = look.conditioned(models, mean)
+    """The last look at these samples, and their values' scores, which are 0 in plain samples."""
+    sizes, trust = np.abs(look.given), look.known.copy()
+    large = np.flatnonzero(sizes.max(axis=0) > min(SUSPECT))
+    level = clipped_means(sizes[:, large], trust[:, large], 0).clip(1, MOST_VOLATILE)
+    trust[:, large] *= ramp(sizes[:, large] / level, *SUSPECT)
+    look = Look.unexplained(look.given, look.known, trust).conditioned(models, mean)
+    some, scores = np.flatnonzero(yardstick.may_doubt(look)), np.zeros(trust.shape)
+    if some.size:
+        theirs = [(slice(*np.searchsorted(some, [x.start, x.stop])), model) for x, model in models]
+        closer, scores[:, some] = _looked_closer(look.at(some), theirs, mean, yardstick)
+        for name in "trust", "values", "errors", "squares":
+            getattr(look, name)[:, some] = getattr(closer, name)
+    return look, scores
+
+
+def _looked_closer(
+    look: Look, models: Models, mean: Array, yardstick: Yardstick
+) -> tuple[Look, Array]:
     look = look.conditioned(models, mean, yardstick.gauge.without_suspects(look))
     trust, scores = yardstick.judge(look)
     changed = np.flatnonzero((trust != look.trust).any(axis=0))
@@ -122,7 +135,7 @@ class Limits:
         step = max(_VALUES_AT_A_TIME // varies.size, 1)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             look = judge_unseen(
-                units.look_at(rows[part]), [(slice(0, None), model)], mean, yardstick
+                units.look_at(rows[part]), [(slice(0, step), model)], mean, yardstick
             )
             wild[part, varies] = (look[0].trust < look[0].known / 2).T
         return wild
