@@ -14,6 +14,7 @@ from .._support import Array, ramp
 
 _STEP = 0.025
 LOG_SCORES = np.arange(-5.0, 5.0, _STEP)
+_EDGES = np.exp(LOG_SCORES + _STEP / 2)
 # Scores within about 15% of each other are near.
 _KERNEL = np.exp(-0.5 * (np.arange(-48, 49) * _STEP / 0.15) ** 2)
 # The share of real scores at which trust is gone, and that from which it is full.
@@ -56,10 +57,13 @@ class Tail:
 
 def count_scores(scores: Array, weights: Array) -> Array:
     """The weight at each of `LOG_SCORES`. A score is shared between the two that enclose it."""
-    places = np.log(np.maximum(scores, 1e-9).ravel())
-    places = np.clip((places - LOG_SCORES[0]) * (1 / _STEP), 0, LOG_SCORES.size - 1)
-    below, weights = places.astype(np.intp), np.ravel(weights)
-    upper = np.bincount(below, weights * (places - below), LOG_SCORES.size)
+    places = np.maximum(scores, 1e-9).ravel()
+    np.log(places, out=places)
+    places -= LOG_SCORES[0]
+    places *= 1 / _STEP
+    below, weights = places.clip(0, LOG_SCORES.size - 1, places).astype(np.intp), np.ravel(weights)
+    places -= below
+    upper = np.bincount(below, np.multiply(places, weights, out=places), LOG_SCORES.size)
     return np.bincount(below, weights, LOG_SCORES.size) - np.diff(upper, prepend=0.0)
 
 
@@ -117,7 +121,7 @@ def _before_second_peak(counts: Array) -> Array:
 
 def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) -> Array:
     """At each score, the share of those nearby that a tail through the `credited` ones explains."""
-    edges, reached = np.exp(LOG_SCORES + _STEP / 2), np.cumsum(credited.clip(0) + 1e-9)
+    edges, reached = _EDGES, (np.maximum(credited, 0.0) + 1e-9).cumsum()
     ratio = math.sqrt(_UPPER_HALF / tail.top)
     passing = reached[-1] * tail.top * ratio ** np.arange(2.0, -1, -1)
     # Each quantile is a mean over some scores, so that it cannot jump across a gap between them.
@@ -130,14 +134,14 @@ def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) ->
     shape = math.log((high - middle) / (middle - low)) / math.log(ratio) + _MARGIN
     # The fewer scores reach the last quantile, the less they show, and the more is allowed for.
     shown = passing[-1] / (passing[-1] + _FEW)
-    shape = shown * np.clip(shape, tail.shapes[0], heaviest) + (1 - shown) * _LIGHT
+    shape = shown * min(max(shape, tail.shapes[0]), heaviest) + (1 - shown) * _LIGHT
     shape += 1 / (passing[-1] + 1)
     step = (high - middle) ** shown * ((high - low) / (1 + ratio**-shape)) ** (1 - shown)
     steps = (np.maximum(edges, low) - high) / step * (1 - ratio**-shape)
     beyond = np.exp(np.minimum(-np.log(np.maximum(1 + steps, 1e-300)) / shape, 2 * math.log(ratio)))
     beyond += tail.jumps * max(shape, 0) * np.minimum(high / edges, 1) ** 3
     reach = tail.reach * high * (high / low) ** 3
-    beyond *= np.exp(-np.square((edges - high).clip(0) / reach))
+    beyond *= np.exp(-np.square(np.maximum(edges - high, 0.0) / reach))
     expected = _nearby(-passing[-1] * beyond)
     seen = np.cumsum(counts)
     # A score has at least itself nearby, so the curve also holds for one that was not counted.
@@ -147,4 +151,6 @@ def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) ->
 
 
 def _nearby(cumulative: Array) -> Array:
-    return np.convolve(np.diff(cumulative, prepend=cumulative[0]).clip(0), _KERNEL, "same")
+    counts = np.zeros(cumulative.size)
+    np.maximum(cumulative[1:] - cumulative[:-1], 0.0, out=counts[1:])
+    return np.convolve(counts, _KERNEL, "same")

@@ -109,10 +109,10 @@ class Precision:
             if is_stiff:
                 pushed += stiffness * direction
             step = size / np.maximum(_products(direction, pushed), 1e-300)
-            moves += taken * step * direction
             pushed *= step
             force -= pushed
-            eased = force * give
+            moves += np.multiply(direction, taken * step, out=pushed)
+            eased = np.multiply(force, give, out=pushed)
             size, before = _products(force, eased), size
             taken = np.minimum(taken, ramp(size / goal, 0.5, 1.5))
             if not (going := taken > 0).any():

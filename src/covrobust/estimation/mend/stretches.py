@@ -89,21 +89,29 @@ class Stretch:
     @classmethod
     def _level(cls, own: slice, series: Array, scores: Array, counted: Array) -> "Stretch":
         """Of a series whose σ is at least 1, and that is as persistent as the `scores`."""
+        sums, reached = np.zeros((2, counted.size + 1))
+        sums[1:], reached[1:] = (series * counted).cumsum(), counted.cumsum()
+
+        def counts_and_means(own: slice) -> tuple[tuple[float, float], tuple[float, float]]:
+            """Inside the stretch, and outside it."""
+            count, total = (float(x[own.stop] - x[own.start]) for x in (reached, sums))
+            counts = count + 1e-12, float(reached[-1]) - count + 1e-12
+            return counts, (total / counts[0], (float(sums[-1]) - total) / counts[1])
+
         for _ in range(2):
-            inside, outside = weights_of(own, counted)
-            middle = series @ (inside / inside.sum() + outside / outside.sum()) / 2
-            gains = np.append(0, np.cumsum((series - middle) * counted))
-            stop = own.start + 1 + int(np.argmax(gains[own.start + 1 :]))
-            own = slice(stop - 1 - int(np.argmin(gains[stop - 1 :: -1])), stop)
-        inside, outside = weights_of(own, counted)
-        counts = np.array([inside.sum(), outside.sum()])
-        series, scores = (x - x @ outside / counts[1] for x in (series, scores))
-        scatter, rest = series**2 @ outside / counts[1], scores * np.sqrt(outside)
-        lagged = max(rest[1:] @ rest[:-1] / (rest @ rest + 1e-300), 0)
+            gains = sums - sum(counts_and_means(own)[1]) / 2 * reached
+            stop = own.start + 1 + int(gains[own.start + 1 :].argmax())
+            own = slice(stop - 1 - int(gains[stop - 1 :: -1].argmin()), stop)
+        (counts, (level, usual)), outside = counts_and_means(own), counted.copy()
+        outside[own] = 0
+        scatter = float(np.square(series - usual) @ outside) / counts[1]
+        rest = (scores - scores @ outside / counts[1]) * np.sqrt(outside)
+        lagged = max(float(rest[1:] @ rest[:-1]) / (float(rest @ rest) + 1e-300), 0)
         # Persistent errors are worth fewer independent ones.
-        worth = 1 + (counts - 1).clip(0) * (1 - lagged) / (1 + lagged)
-        variance = np.sum(scatter / worth + max(1 - scatter, 0) / counts.clip(1))
-        return cls(own, series @ inside / inside.sum() / np.sqrt(variance))
+        worths = (1 + max(x - 1, 0) * (1 - lagged) / (1 + lagged) for x in counts)
+        variance = sum(scatter / x for x in worths)
+        variance += max(1 - scatter, 0) * sum(1 / max(x, 1) for x in counts)
+        return cls(own, (level - usual) / variance**0.5)
 
 
 def weights_of(own: slice, counted: Array) -> tuple[Array, Array]:
