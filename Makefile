@@ -7,7 +7,7 @@ LOWEST_PYTHON ?= python3.12
 LOWEST_VENV ?= .venv-lowest
 # A folder with the public data sets that docs/accuracy.md lists.
 DATA ?=
-# For bench-trials, such as "--save before.csv" and then "--against before.csv".
+# For a benchmark, such as "--only gaps" for bench-accuracy. "--help" lists them.
 OPTIONS ?=
 
 WITH_DATA = $(if $(DATA),--data $(DATA))
@@ -16,10 +16,7 @@ BIN = $(VENV)/bin
 BENCH = $(BENCH_VENV)/bin/python
 LOWEST = $(LOWEST_VENV)/bin/python
 
-.PHONY: demo test test-lowest lint docs bench bench-accuracy bench-calibrate bench-eofs
-.PHONY: scoreboard bench-gaps bench-portfolios bench-wild bench-paper bench-solvers bench-dask
-.PHONY: bench-filling bench-constants bench-forecasts bench-stability bench-climatology
-.PHONY: bench-trials
+.PHONY: demo test test-lowest lint docs bench-trials bench-accuracy bench-speed bench-paper
 
 $(BIN)/python $(BENCH):
 	$(PYTHON) -m venv $(patsubst %/bin,%,$(@D))
@@ -58,57 +55,15 @@ docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --builder doctest --doctree-dir build/docs/.doctrees docs build/doctest
 
-bench: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/real_speed.py $(WITH_DATA)
-	$(BENCH) benchmarks/speed.py
-	$(BENCH) benchmarks/out_of_core.py
-
-bench-accuracy: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/whole_matrix.py $(WITH_DATA)
-	$(BENCH) benchmarks/accuracy.py $(WITH_DATA)
-
-scoreboard: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/scoreboard.py $(WITH_DATA)
-
 bench-trials: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/trials.py $(WITH_DATA) $(OPTIONS)
 
-bench-portfolios: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/portfolios.py $(WITH_DATA)
+bench-accuracy: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/accuracy.py $(WITH_DATA) $(OPTIONS)
 
-bench-forecasts: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/forecasts.py $(WITH_DATA)
-
-bench-wild: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/wild_values.py $(WITH_DATA)
-
-bench-gaps: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/gaps.py $(WITH_DATA)
-
-bench-filling: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/filling.py $(WITH_DATA)
-
-bench-constants: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/constants.py $(WITH_DATA)
-
-bench-stability: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/stability.py $(WITH_DATA)
-
-bench-calibrate: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/calibrate.py
-
-bench-eofs: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/eofs.py $(WITH_DATA)
-
-bench-climatology: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/climatology.py $(WITH_DATA)
+bench-speed: $(BENCH_VENV)/.has-bench
+	$(BENCH) benchmarks/speed.py $(WITH_DATA) $(OPTIONS)
+	$(BENCH) benchmarks/out_of_core.py
 
 bench-paper: $(BENCH_VENV)/.has-bench
 	$(BENCH) benchmarks/paper.py build/paper.png
-
-bench-solvers: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/solvers.py
-	$(BENCH) benchmarks/rank_one.py
-
-bench-dask: $(BENCH_VENV)/.has-bench
-	$(BENCH) benchmarks/out_of_core.py

@@ -40,6 +40,18 @@ def _cities(folder):
     return cities[names].to_dataarray().astype(float).transpose("time", ...)
 
 
+def on_sphere(data):
+    """Each flat feature's point, or None without latitudes and longitudes."""
+    for names in (("lat", "lon"), ("latitude", "longitude")):
+        if set(names) <= set(data.coords):
+            grid = (data[name].variable.set_dims(data[0].sizes) for name in names)
+            lat, lon = (np.deg2rad(axis.values.ravel().astype(float)) for axis in grid)
+            return np.column_stack(
+                [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+            )
+    return None
+
+
 def fields(folder):
     """Loaders of the data that has places, by name."""
     ostia = functools.partial(_field, BUNDLED / "ostia_monthly.nc", "surface_temperature")

@@ -32,6 +32,7 @@ import real_data
 import xarray as xr
 from catalogue import BUNDLED
 from common import geometric_mean, prepare_process, print_machine, print_table
+from scipy import stats
 
 from covrobust import estimate_covariance
 
@@ -239,16 +240,55 @@ def by_covrobust(spoilt, held, damage, truth):
     return seconds, result.variance.values, cleaned, result.is_outlier.values, scores
 
 
+# The peers give no loss, since their matrices can be singular, and list no periods.
+UNSCORED = {"loss": np.nan, "listed": np.nan, "faults": 0, "false": np.nan}
+
+
 def by_wrapping(spoilt, *_):
-    """robpy's, with gaps at the median. It flags no samples, and has no loss, being singular."""
-    from robpy.covariance import WrappingCovariance
+    """robpy's, with gaps at the median. It flags no samples.
+
+    Its own scale is the raw MAD, which would make its variances too low. So the scale and the
+    variances are both made right for a Gaussian.
+    """
     from robpy.preprocessing.utils import wrapping_transformation
 
+    scale = functools.partial(stats.median_abs_deviation, scale="normal")
+    wrap = functools.partial(wrapping_transformation, scale_estimator=scale, rescale=False)
     values = spoilt.fillna(spoilt.median("time")).values
-    seconds, fitted = timed(WrappingCovariance(store_precision=False).fit, values)
-    scores = {"loss": np.nan, "listed": np.nan, "faults": 0, "false": np.nan}
-    cleaned, flagged = wrapping_transformation(values), np.zeros(len(values), dtype=bool)
-    return seconds, np.diag(fitted.covariance_), cleaned, flagged, scores
+    seconds, covariance = timed(lambda: np.cov(wrap(values).T))
+    kept = wrap(stats.norm.ppf(np.linspace(0, 1, 10_001)[1:-1, None])).var()
+    flagged = np.zeros(len(values), dtype=bool)
+    return seconds, np.diag(covariance) / kept, wrap(values), flagged, dict(UNSCORED)
+
+
+def by_ddc(spoilt, *_):
+    """robpy's. The variances are those of the imputed samples that it does not flag."""
+    from robpy.outliers import DDC
+
+    # It rounds its predictions to three decimals, whatever the unit.
+    unit = spoilt.std("time").values / 1e6
+    frame = pd.DataFrame(spoilt.values / unit)
+    seconds, fitted = timed(DDC().fit, frame)
+    cleaned, flagged = fitted.impute(frame).to_numpy() * unit, fitted.row_outliers_
+    return seconds, cleaned[~flagged].var(axis=0, ddof=1), cleaned, flagged, dict(UNSCORED)
+
+
+def by_min_cov_det(spoilt, *_):
+    """scikit-learn's, with gaps at the median. It flags samples, and changes no values."""
+    from sklearn.covariance import MinCovDet
+
+    values, unit = spoilt.fillna(spoilt.median("time")).values, spoilt.std("time").values
+    seconds, fitted = timed(MinCovDet(random_state=0).fit, values / unit)
+    scores = UNSCORED | {"repair": np.nan, "altered": np.nan}
+    return seconds, np.diag(fitted.covariance_) * unit**2, values, ~fitted.support_, scores
+
+
+PEERS = {"wrapping": by_wrapping, "ddc": by_ddc, "mincovdet": by_min_cov_det}
+
+
+def middle(data, count):
+    """That many adjacent features from the middle, or all if `count` is None."""
+    return data[:, max((data.shape[1] - count) // 2, 0) :][:, :count] if count else data
 
 
 def trial(data, name, kind, method=by_covrobust):
@@ -320,7 +360,13 @@ def main():
     parser.add_argument("--files", nargs="+", help="only these files, such as ostia")
     parser.add_argument("--kinds", nargs="+", choices=ALL_KINDS, default=list(ALL_KINDS))
     parser.add_argument("--each", action="store_true", help="show every trial")
-    parser.add_argument("--wrapping", action="store_true", help="score robpy's Wrapping instead")
+    parser.add_argument("--features", type=int, help="only this many, since two peers are slow")
+    methods = parser.add_mutually_exclusive_group()
+    for name, method in PEERS.items():
+        explained = f"score {name} instead: {method.__doc__.splitlines()[0]}"
+        methods.add_argument(
+            f"--{name}", dest="method", action="store_const", const=method, help=explained
+        )
     parser.add_argument("--save", type=Path, metavar="FILE", help="keep the scores, as CSV")
     parser.add_argument("--against", type=Path, metavar="FILE", help="compare with saved scores")
     options = parser.parse_args()
@@ -336,8 +382,8 @@ def main():
         earlier = earlier.loc[wanted]
     prepare_process()
     print_machine("numpy")
-    method = by_wrapping if options.wrapping else by_covrobust
-    scores = run_trials({name: available[name]() for name in names}, options.kinds, method)
+    files = {name: middle(available[name](), options.features) for name in names}
+    scores = run_trials(files, options.kinds, options.method or by_covrobust)
     if options.save:
         scores.to_csv(options.save)
     report(scores, earlier, options.each)
