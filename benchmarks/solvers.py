@@ -1,11 +1,13 @@
-"""A whole pgd call beside one dense gradient, and CVXPY at the edges of its size limit."""
+"""The solvers' sections of `speed.py`: beside a dense gradient, CVXPY and a fresh eigh."""
 
 import itertools
+import math
 
 import numpy as np
-from common import best_seconds, duration, print_machine, print_table
+from common import best_seconds, duration, print_table
 
 from covrobust import compare_solvers, estimate_covariance, simulate
+from covrobust.linalg.rank_one import update_eigenpairs
 
 
 def dense_target(samples, estimate, tau):
@@ -32,16 +34,40 @@ def beside_dense_gradient():
     yield duration(ours), duration(dense), f"{dense / ours:,.0f}×", f"{residual:.1e}"
 
 
+def dense_gradient(_):
+    header = ["whole pgd call", "one dense gradient", "ratio", "residual by the dense gradient"]
+    print_table("n = 100, d = 200, λ₁ = 3, λ₂ = 1", header, beside_dense_gradient())
+
+
 def cvxpy_at_its_limit():
-    for n, d in ((12, 4), (60, 6), (28, 10), (7, 20)):
+    for n, d in ((12, 4), (28, 10)):
         data = simulate.scenario(n, d, fraction=0.08, distance=5)["data"]
         table = compare_solvers(data, solvers=["cvxpy", "pgd"])
         times = map(duration, table.seconds.values)
         yield f"{n} × {d}", *times, f"{table.distance.max().item():.1e}", table.reference
 
 
-if __name__ == "__main__":
-    print_machine("numpy", "numba", "cvxpy")
-    header = ["whole pgd call", "one dense gradient", "ratio", "residual by the dense gradient"]
-    print_table("n = 100, d = 200, λ₁ = 3, λ₂ = 1", header, beside_dense_gradient())
+def reference(_):
     print_table("CVXPY", ["n × d", "cvxpy", "pgd", "distance", "reference"], cvxpy_at_its_limit())
+
+
+def beside_eigh(d):
+    rng = np.random.default_rng(d)
+    matrix, b = rng.standard_normal((d, d)), rng.standard_normal(d)
+    values, vectors = np.linalg.eigh(matrix + matrix.T)
+    updated = matrix + matrix.T + np.outer(b, b)
+    new_values, new_vectors = update_eigenpairs(values, vectors, 1.0, b, fast_from=0)
+    error = np.abs((new_vectors * new_values) @ new_vectors.T - updated).max() / new_values[-1]
+    skew = np.abs(new_vectors.T @ new_vectors - np.eye(d)).max()
+    fresh = best_seconds(lambda: np.linalg.eigh(updated))
+    times = [
+        best_seconds(lambda limit=limit: update_eigenpairs(values, vectors, 1.0, b, limit))
+        for limit in (math.inf, 0)
+    ]
+    cells = (f"{duration(time)} ({fresh / time:.1f}×)" for time in times)
+    return d, duration(fresh), *cells, f"{max(error, skew):.0e}"
+
+
+def rank_one(_):
+    header = ["d", "eigh", "update, GEMM", "update, treecode", "treecode's error"]
+    print_table("Rank-one update", header, map(beside_eigh, (200, 700, 2000)))

@@ -1,23 +1,44 @@
-"""Time and peak memory of the default call, beside its peers in the same run."""
+"""Time and peak memory, each beside a peer in the same run."""
 
 import os
-import signal
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 
-import eofs
+import catalogue
 import numpy as np
 import real_data
-import rrcov
 import xarray as xr
-from common import best_seconds, duration, print_table, run_sections, seconds
-from first_call import first_and_later_seconds
+from common import best_seconds, duration, geometric_mean, print_table, run_sections, seconds
+from solvers import dense_gradient, rank_one, reference
+from threadpoolctl import threadpool_limits
 
-from covrobust import estimate_covariance, rolling_covariance, simulate
+from covrobust import estimate_covariance, forecast_covariance, rolling_covariance
 
-WINDOWS = 2000
+WINDOWS = 300
+# The time counts the import of covrobust, and all that the call imports or compiles.
+FIRST_CALL = """
+import time, numpy as np
+rng = np.random.default_rng(0)
+data = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 20)) + rng.normal(size=(300, 20))
+data /= np.sqrt(rng.chisquare(3, size=(300, 1)) / 3)
+began = time.perf_counter()
+import covrobust
+covrobust.estimate_covariance(data)
+print(time.perf_counter() - began)
+"""
+# Unlike getrusage, VmHWM omits the parent's peak.
+BACKTEST = """
+import pathlib, numpy as np, covrobust
+rng = np.random.default_rng(0)
+loadings = rng.normal(size=(10, 500)) * 0.3 + np.eye(10, 1)
+returns = rng.normal(size=(5000, 10)) @ loadings + rng.normal(size=(5000, 500))
+returns *= rng.uniform(0.5, 2, 500)
+covrobust.forecast_covariance(returns).backtest(np.ones(500))
+print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+"""
 
 
 def make_data(n, d):
@@ -37,6 +58,11 @@ def on_globe(values):
     return xr.DataArray(values, coords, ("time", "lat", "lon"))
 
 
+def thin_svd(data):
+    """Of whichever of X and Xᵀ is tall, which is the faster."""
+    np.linalg.svd(data if len(data) > data.shape[1] else data.T, full_matrices=False)
+
+
 def min_cov_det(data):
     from sklearn.covariance import MinCovDet
 
@@ -49,201 +75,114 @@ def robpy_fit(name, data):
     getattr(robpy.covariance, name)().fit(data)
 
 
-def svd_seconds(data):
-    """The thin SVD of whichever of X and Xᵀ is faster. For a large matrix, that is the tall one."""
-    tall = data if len(data) > data.shape[1] else data.T
-    both = [tall] if data.size > 2e7 else [tall, tall.T]
-    return min(best_seconds(lambda x=x: np.linalg.svd(x, full_matrices=False)) for x in both)
-
-
 def measure(data, bad):
     """Seconds, and the peak of what the call allocates over the size of the data."""
     estimate_covariance(data[:200, :200], refit=False)  # so that first imports are not counted
     tracemalloc.start()
-    began = time.perf_counter()
     result = estimate_covariance(data)
-    elapsed = time.perf_counter() - began
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     if not result.diagnostics.converged or (result.is_outlier.values != bad).mean() > 1e-3:
         raise SystemExit(f"The fit at {data.shape} is wrong, so its time means nothing.")
-    if elapsed < 10:
-        elapsed = best_seconds(lambda: estimate_covariance(data), budget=5, most=20)
+    elapsed = best_seconds(lambda: estimate_covariance(data), budget=5, most=20)
     return elapsed, f"{peak / data.nbytes:.1f}×"
 
 
 def beside(own, theirs):
     if theirs > own:
         return duration(theirs), f"{theirs / own:,.{int(theirs < 10 * own)}f}× faster"
-    return duration(theirs), f"{own / theirs:.2g}× as long"
+    return duration(theirs), f"{own / theirs:.{int(own < 10 * theirs)}f}× as long"
 
 
-def window_rows():
-    returns = real_data.twenty_stocks()[-251 - WINDOWS :]
-    ragged = returns.copy()
-    for asset, listing in enumerate(range(300, len(returns), 300)):
-        ragged.iloc[:listing, asset] = np.nan
-    peer = best_seconds(lambda: min_cov_det(returns[-252:].to_numpy()))
-    for label, data in (("", returns), (", ragged", ragged)):
-        each = seconds(lambda data=data: rolling_covariance(data, window=252)) / WINDOWS
-        yield (
-            f"Daily windows of 252 × 20{label}, each",
-            duration(each),
-            "",
-            "MinCovDet",
-            *beside(each, peer),
-        )
+def field_rows(folder):
+    ratios = []
+    for name, load in catalogue.fields(folder).items():
+        field = load()
+        estimate_covariance(field)
+        own = seconds(lambda field=field: estimate_covariance(field), budget=1.5)
+        rows = field.values.reshape(len(field), -1)
+        rows = np.nan_to_num(rows[:, ~np.isnan(rows).all(axis=0)])
+        ratios.append(own / seconds(lambda rows=rows: thin_svd(rows)))
+        yield name, "{:,} × {:,}".format(*rows.shape), duration(own), f"{ratios[-1]:.0f}×"
+    yield "geometric mean", "", "", f"{geometric_mean(ratios):.0f}×"
 
 
-def main_rows():
-    for (n, d), name, peer in (
-        ((1000, 100), "MinCovDet", lambda data: best_seconds(lambda: min_cov_det(data))),
-        ((500, 20_000), "thin SVD", svd_seconds),
-        ((1_000_000, 50), "np.cov", lambda data: best_seconds(lambda: np.cov(data.T))),
-        ((5000, 20_000), "thin SVD", svd_seconds),
+def real_fields(folder):
+    header = ["data", "n × d", "covrobust", "over a thin SVD"]
+    with threadpool_limits(1):
+        print_table("Real fields, on one thread", header, field_rows(folder))
+
+
+def peer_rows():
+    robust = {"MinCovDet": min_cov_det} | {
+        f"robpy {name}": lambda data, name=name: robpy_fit(name, data)
+        for name in ("FastMCD", "OGK", "WrappingCovariance")
+    }
+    for (n, d), has_places, peers in (
+        ((1000, 100), False, robust),
+        ((500, 20_000), False, {"thin SVD": thin_svd}),
+        ((500, 20_000), True, {"thin SVD": thin_svd}),
+        ((1_000_000, 50), False, {"np.cov": lambda data: np.cov(data.T)}),
     ):
         data, bad = make_data(n, d)
-        own, memory = measure(data, bad)
-        yield f"{n:,} × {d:,}", duration(own), memory, name, *beside(own, peer(data))
-    data, bad = make_data(500, 20_000)
-    (own, memory), peer = measure(on_globe(data.reshape(500, 100, 200)), bad), svd_seconds(data)
-    yield "500 × 20,000 with places", duration(own), memory, "thin SVD", *beside(own, peer)
-    few, more = (measure(*make_data(500, d))[0] for d in (12, 15))
-    yield "500 × 12", duration(few), "", "its own 500 × 15", *beside(few, more)
-    own, theirs = eofs.timed(500, 20_000)
-    yield "Ten EOFs of 500 × 20,000", duration(own), "", "xeofs", *beside(own, theirs)
-    yield from window_rows()
-    data = simulate.paper_experiment()["data"]
-    own = best_seconds(
-        lambda: estimate_covariance(data, lambda1=3, lambda2=1, refit=False), most=50
-    )
-    yield (
-        "The paper's call at 100 × 200",
-        duration(own),
-        "",
-        "thin SVD",
-        *beside(own, svd_seconds(data.values)),
-    )
+        own, memory = measure(on_globe(data.reshape(n, 100, -1)) if has_places else data, bad)
+        label = f"{n:,} × {d:,}" + " with places" * has_places
+        for name, peer in peers.items():
+            theirs = best_seconds(lambda peer=peer, data=data: peer(data))
+            yield label, duration(own), memory, name, *beside(own, theirs)
+    returns = real_data.twenty_stocks()[-251 - WINDOWS :]
+    own = seconds(lambda: rolling_covariance(returns, window=252)) / WINDOWS
+    theirs = best_seconds(lambda: min_cov_det(returns[-252:].to_numpy()))
+    yield "Daily windows of 252 × 20, each", duration(own), "", "MinCovDet", *beside(own, theirs)
 
 
-def main_table(_):
+def beside_peers(_):
     header = ["work", "covrobust", "peak memory / data", "peer", "peer's time", "covrobust is"]
-    print_table("Beside peers", header, main_rows())
+    print_table("Beside peers", header, peer_rows())
 
 
-def field_rows():
-    from scipy.ndimage import gaussian_filter
-
-    for side in (100, 158, 224, 317):
-        noise = np.random.default_rng(0).standard_normal((2, 60, side, 2 * side))
-        values = gaussian_filter(noise[0], (0, 3, 3)) + 0.003 * noise[1]
-        field = on_globe(values)
-        estimate_covariance(field[:, :40, :40])  # so that compiling is not counted
-        tracemalloc.start()
-        began = time.perf_counter()
-        model = estimate_covariance(field).diagnostics.residual_model
-        own, peak = time.perf_counter() - began, tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        memory, peer = f"{peak / values.nbytes:.1f}×", svd_seconds(values.reshape(60, -1))
-        yield f"60 × {values[0].size:,}", model, duration(own), memory, *beside(own, peer)
+def printed_by(program, **environment):
+    command = [sys.executable, "-W", "ignore", "-c", program]
+    return float(subprocess.check_output(command, env=os.environ | environment))
 
 
-def with_places(_):
-    header = [
-        "smooth field",
-        "model",
-        "covrobust",
-        "peak memory / data",
-        "thin SVD",
-        "covrobust is",
-    ]
-    print_table("With places", header, field_rows())
+def first_call(_):
+    with tempfile.TemporaryDirectory() as cache:
+        times = [printed_by(FIRST_CALL, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+    header = ["with an empty numba cache", "in the next process"]
+    print_table("Import and fit of 300 × 20 with heavy tails", header, [map(duration, times)])
 
 
-def robust_rows():
-    data, bad = make_data(1000, 100)
-    own = measure(data, bad)[0]
-    for name in rrcov.CALLS if rrcov.version() else ():
-        yield f"rrcov {rrcov.version()} {name}", *beside(own, rrcov.best_seconds(name, data))
-    for name in ("FastMCD", "OGK", "WrappingCovariance"):
-        yield f"robpy {name}", *beside(own, best_seconds(lambda name=name: robpy_fit(name, data)))
+def optimiser_rows(count):
+    import cvxpy as cp
+
+    rng, w, weights = np.random.default_rng(0), cp.Variable(count), []
+    loadings = rng.normal(size=(10, count)) * 0.3 + np.eye(10, 1)
+    returns = rng.normal(size=(60, 10)) @ loadings + rng.normal(size=(60, count))
+    estimate = forecast_covariance(returns * rng.uniform(0.5, 2, count)).estimate
+    form = estimate.factor_form()
+    common = cp.sum_squares(form.loadings.values.T @ w)
+    for name, risk in (
+        ("dense", cp.quad_form(w, cp.psd_wrap(estimate.covariance.values))),
+        ("`factor_form`", common + form.specific_variance.values @ w**2),
+    ):
+        problem, began = cp.Problem(cp.Minimize(risk), [w.sum() == 1, w >= 0]), time.perf_counter()
+        problem.solve("CLARABEL")
+        elapsed, weights = time.perf_counter() - began, [*weights, w.value]
+        difference = abs(w.value - weights[0]).max()
+        yield name, duration(elapsed), f"{problem.value:.8g}", f"{difference:.0e}"
 
 
-def robust_peers(_):
-    print_table("Robust estimators at 1,000 × 100", ["peer", "time", "covrobust is"], robust_rows())
-    if not rrcov.version():
-        print("\nR's rrcov was not found. On Debian, it is the package r-cran-rrcov.")
-
-
-def solver_crossover():
-    """With the refit off, the outliers' pairs must all be visited, which is what costs."""
-    for n in (1000, 3000, 10_000, 30_000):
-        data, _ = make_data(n, 50)
-
-        def fit(solver, data=data):
-            return estimate_covariance(data, solver=solver, refit=False).low_rank.values
-
-        exact = fit("pgd")
-        error = np.linalg.norm(fit("spgd") - exact) / np.linalg.norm(exact)
-        times = (seconds(lambda solver=solver: fit(solver)) for solver in ("pgd", "spgd"))
-        yield f"{n:,} × 50", *map(duration, times), f"{error:.2%}"
-
-
-def timed_in_new_process(setup, statement, **environment):
-    code = f"from time import time\n{setup}\nt = time()\n{statement}\nprint(time() - t)"
-    return float(
-        subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
-    )
-
-
-def interrupt_delay(shape, options, wait):
-    code = f"""
-import numpy, covrobust
-data = numpy.random.default_rng(0).normal(size={shape})
-covrobust.estimate_covariance(data[:50, :50], lambda2=0.1, refit=False)
-print(flush=True)
-covrobust.estimate_covariance(data, {options})
-"""
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-
-    def restore_ctrl_c():
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    with subprocess.Popen(
-        [sys.executable, "-c", code], preexec_fn=restore_ctrl_c, **pipes
-    ) as child:
-        child.stdout.readline()
-        time.sleep(wait)
-        began = time.perf_counter()
-        child.send_signal(signal.SIGINT)
-        if "KeyboardInterrupt" not in child.communicate()[1]:
-            raise SystemExit("The long fit was not the one that Ctrl-C ended.")
-        return time.perf_counter() - began
-
-
-def start_up():
-    imports = [timed_in_new_process("import xarray", "import covrobust") for _ in range(5)]
-    yield "`import covrobust` after `import xarray`", duration(min(imports))
-    first, later = first_and_later_seconds()
-    yield "import and fit of 300 × 20 with heavy tails, after installing", duration(first)
-    yield "the same in a later process", duration(later)
-    clipped = interrupt_delay((10_000, 200), "lambda2=1e-3, refit=False", 3)
-    yield "from Ctrl-C to exit, in the kernels (10,000 × 200)", duration(clipped)
-    yield (
-        "from Ctrl-C to exit, in LAPACK (5,000 × 10,000)",
-        duration(interrupt_delay((5000, 10_000), "", 2)),
-    )
-
-
-def crossover(_):
-    header = ["n × d", "pgd", "spgd", "spgd's distance from pgd"]
-    print_table("Where auto switches, with refit=False", header, solver_crossover())
-
-
-def starting(_):
-    print_table("Start-up and interruption", ["what", "time"], start_up())
+def risk(_):
+    header = ["form", "time", "optimum", "largest difference in weights"]
+    print_table("Long-only minimum variance of 2,000 assets", header, optimiser_rows(2000))
+    began = time.perf_counter()
+    peak = 1024 * printed_by(BACKTEST, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    row = f"{peak / 1e6:.0f} MB", duration(time.perf_counter() - began)
+    title = "A forecast and its backtest of 500 assets over 5,000 days, on one thread"
+    print_table(title, ["peak memory of the process", "time"], [row])
 
 
 if __name__ == "__main__":
-    sections = [main_table, with_places, robust_peers, crossover, starting]
-    run_sections(__doc__, sections, "numba", "scikit-learn", "robpy", "xeofs", one_thread=False)
+    sections = [real_fields, beside_peers, first_call, risk, dense_gradient, reference, rank_one]
+    run_sections(__doc__, sections, "numba", "scikit-learn", "robpy", one_thread=False)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from covrobust import estimate_covariance
+from covrobust.estimation.mend.values import Yardstick
 
 pytestmark = pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
 
@@ -57,3 +59,19 @@ def test_rain_stays_and_its_fill_code_goes(rng):
     np.testing.assert_array_equal(result.clean(new), new)
     new[5, 3] = -9999
     assert np.argwhere(result.clean(new) != new).tolist() == [[5, 3]]
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.02])
+def test_passing_over_plain_samples_changes_nothing(monkeypatch, gaps):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(12_000, 2)) @ rng.normal(size=(2, 8)) + rng.normal(size=(12_000, 8))
+    data += rng.uniform(-12, 12, data.shape) * (rng.random(data.shape) < 0.005)
+    data[rng.random(data.shape) < gaps] = np.nan
+    quick = estimate_covariance(data)
+    cleaned = quick.clean(data[:2000] + 0.01)
+    monkeypatch.setattr(Yardstick, "may_doubt", lambda _, look: np.ones(look.given.shape[1], bool))
+    slow = estimate_covariance(data)
+    assert quick.outlier_cells.sizes["cell"] > 100
+    xr.testing.assert_allclose(quick.outlier_cells, slow.outlier_cells)
+    np.testing.assert_allclose(quick.covariance, slow.covariance, rtol=1e-9)
+    np.testing.assert_allclose(cleaned, slow.clean(data[:2000] + 0.01), rtol=1e-9)
