@@ -93,7 +93,7 @@ class Yardstick:
         """Which samples have a value that lacks trust, or could come to, whatever its signs."""
         least = min(*SUSPECT, self.curve.onset * self.weights[0]) * self.gauge.scale
         least = np.maximum(least, HARMLESS[0] * self.gauge.spread)[:, None]
-        return ((np.abs(look.errors) > least) | (look.trust < look.known)).any(axis=0)
+        return np.max((np.abs(look.errors) > least) | (look.trust < look.known), axis=0)
 
     def judge(self, look: Look) -> tuple[Array, Array]:
         """The values' new trust, and their scores."""
