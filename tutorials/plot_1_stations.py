@@ -54,21 +54,28 @@ print(f"Within their 90% intervals: {covered:.0%}")
 
 # %%
 # Station 3 has both a slip and a lasting fault. The line is what replaces them.
-_ = covrobust.plot.record(record, data, anomalies=True, station=3, time=slice("2005", "2012"))
+ax = covrobust.plot.record(record, data, anomalies=True, station=3, time=slice("2005", "2012"))
+_ = ax.set(title="Station 3: a slip, and two years of readings that are 7 °C too high", xlabel="")
+
+# %%
+# Station 8 repeats its January reading all through 2015. The raw values show that best.
+ax = covrobust.plot.record(record, data, station=8, time=slice("2013", "2017"))
+_ = ax.set(title="Station 8: a stuck sensor", xlabel="", ylabel="temperature [°C]")
 
 # %%
 # List the faults
 # ---------------
 # A fit to the anomalies gives them as tables. ``outlier_periods`` has a line for each fault that
-# lasts. The stuck sensor is only in ``record.flag``, since its anomalies still move.
+# lasts. The stuck sensor's anomalies still move, so here it shows only in summer, when they are
+# far off. ``record.flag`` has its whole year.
 result = covrobust.estimate_covariance(data - record.normal)
-result.outlier_periods.to_dataframe()
+result.outlier_periods.to_dataframe().round({"offset": 1, "lat": 2, "lon": 2})
 
 # %%
 # ``outlier_cells`` has one for each *wild* value, also within those periods. These are the others.
 cells = result.outlier_cells
 single = record.flag.sel(time=cells.time, station=cells.station) == 2
-cells.isel(cell=single.values).to_dataframe()
+cells.isel(cell=single.values).round(1).to_dataframe()
 
 # %%
 # A change that is real looks just like a fault. If you know that it is, pass its dates as

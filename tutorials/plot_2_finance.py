@@ -85,7 +85,7 @@ parts = 100 * forecast.contributions(w, "value_at_risk", sectors, horizon=10)
 losses = -100 * forecast.simulate(20_000, horizon=10, seed=0).to_pandas() @ w
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
 parts.to_pandas().sort_values().plot.barh(ax=left, xlabel="contribution [%]", ylabel="")
-right.hist(losses, 80, (-15, 15), color="0.6")
+right.hist(losses, 80, range=(-15, 15), color="0.6")
 right.axvline(parts.sum(), color="C3")
 right.set(xlabel="loss [%]", ylabel="scenarios")
 _ = figure.suptitle(f"99% value at risk over ten days: {float(parts.sum()):.1f}%")
@@ -108,5 +108,5 @@ backtest
 _ = backtest.plot()
 
 # %%
-# :doc:`/forecasts` has the method and the comparison with other forecasts. To describe a past
-# period instead, or to use either in ``skfolio``, see :doc:`/risk`.
+# :doc:`/forecasts` has the method, and :doc:`/accuracy` the comparison with other forecasts. To
+# describe a past period instead, or to use either in ``skfolio``, see :doc:`/risk`.

@@ -45,9 +45,10 @@ class FixedStep:
 # %%
 # Checking it
 # -----------
-# An instance works wherever a name does. covrobust measures the residual and the objective itself,
-# and warns if they belie the solver's claim to have converged.
-data = simulate.scenario(16, 3, fraction=0.06, distance=6)["data"]
+# An instance works wherever a name does. covrobust measures the optimality residual itself, and
+# warns if that belies the solver's claim to have converged. One of these 16 samples is a gross
+# error, so some pairs are clipped. A milder one could be real, and capping it would give a warning.
+data = simulate.scenario(16, 3, fraction=0.06, distance=20)["data"]
 compare_solvers(data, solvers=[FixedStep(), "pgd"]).to_pandas()
 
 # %%
@@ -56,7 +57,8 @@ figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
 steps = (0.5, 1.0, 1.7)
 for step in steps:
     estimate_covariance(data, refit=False, solver=FixedStep(step)).plot.convergence(ax=ax)
-_ = ax.legend([f"step {step}" for step in steps])
+ax.set(title="FixedStep with three step sizes", xlabel="iteration")
+_ = ax.legend([f"step={step}" for step in steps])
 
 # %%
 # Giving it a name
