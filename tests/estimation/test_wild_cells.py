@@ -235,3 +235,17 @@ def test_a_cell_that_is_frozen_but_in_summer_keeps_its_summers(rng):
     data, summer = sectors(60, 100, rng)[0], np.arange(60) % 12 >= 8
     data[:, 0] = 273.15 + np.where(summer, rng.uniform(1, 16, 60), 1e-3 * rng.normal(size=60))
     assert estimate_covariance(data).variance[0] == pytest.approx(data[:, 0].var(ddof=1), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_twentieth_of_wild_values_does_not_pass_for_a_smooth_fields_tail(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.random((20, 2))
+    apart = 7 * np.linalg.norm(points[:, None] - points, axis=2)
+    truth = (1 + apart) * np.exp(-apart) + 0.01 * np.eye(20)
+    data = rng.normal(size=(400, 20)) @ np.linalg.cholesky(truth).T
+    data += rng.choice([-6, 0, 6], data.shape, p=[0.025, 0.95, 0.025])
+    ratio = np.linalg.solve(estimate_covariance(data).covariance.values, truth)
+    # The divergence is about 0.03 without the errors, and over 1 with them left in.
+    assert (np.trace(ratio) - np.linalg.slogdet(ratio)[1]) / 20 - 1 < 0.1

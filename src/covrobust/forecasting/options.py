@@ -12,7 +12,7 @@ from .._support import Array, is_number
 from ..labelled.time.durations import duration_seconds, plain_span
 from .judging import Limits
 
-# In trading days. Both were chosen on the Dow, the ETFs and the Treasury curve: docs/forecasts.md.
+# In trading days. Both were chosen on the Dow, the ETFs and the Treasury curve.
 _VOLATILITY_HALFLIFE = 32.0
 _CORRELATION_HALFLIFE = 84.0
 # Markets remember for longer than one exponential does, so each half-life stands for several.

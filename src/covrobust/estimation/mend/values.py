@@ -13,8 +13,9 @@ from .sizes import MOST_OVER_MEAN, clipped_means
 _TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=5.0, reach=0.15)
 # Scores are in σ, so their tail starts not much nearer than a Gaussian's, whatever is dry.
 _IN_SIGMAS = replace(_TAIL, least_top=1.7)
-# A model that has learnt the errors predicts them, so the start distrusts too readily.
-_BOLD = Tail(top=0.04, shapes=(0.02, 0.02), least_step=0.3, wariness=3.0)
+# A model that has learnt the errors predicts them, so the start distrusts too readily. It has
+# no model to sharpen them either, so its tail rests on lower quantiles, which they do not reach.
+_BOLD = Tail(top=0.08, shapes=(0.02, 0.02), least_step=0.3, wariness=3.0)
 # In the feature's own σ: an error under the first size harms nothing, and keeps its trust.
 HARMLESS = (1.0, 2.0)
 # In σ of its sample: a value is set free for a closer look from the second size on.
