@@ -5,42 +5,53 @@ from pathlib import Path
 import covrobust
 
 SOURCE = Path(covrobust.__file__).parent
-# From the bottom up. A module imports only from its own layer and those before it. A single module
-# that is named here stands apart from its folder.
+# From the bottom up. A module imports only from its own layer and those before it.
 LAYERS = [
     "_support", "_progress", "_memory", "linalg", "solvers", "theory", "simulate", "estimation",
-    "labelled", "running", "results", "storage", "plotting", "plot",
-    "results.estimate", "result", "diagnostics", "api", "climatology", "eofs", "forecasting",
-    "loading", "compare", "sklearn", "skfolio", "__init__",
+    "labelled", "running", "results", "storage", "plotting", "plot", "result", "api", "climatology",
+    "eofs", "forecasting", "loading", "compare", "sklearn", "skfolio", "__init__",
 ]  # fmt: skip
+# These only forward the names that old pickles use.
+ALIASES = {("diagnostics",), ("results", "estimate")}
+# The lowest layer that may import each package.
+LOWEST_USERS = {
+    "xarray": "labelled", "pandas": "labelled", "dask": "running", "loky": "running",
+    "tqdm": "running", "matplotlib": "plotting", "cartopy": "plotting",
+}  # fmt: skip
+MODULES = {path.relative_to(SOURCE).with_suffix("").parts: path for path in SOURCE.rglob("*.py")}
 
 
-def layer_of(parts):
-    module = ".".join(parts[:2])
-    return module if module in LAYERS else parts[0]
-
-
-def imports(path):
-    """Whether each import is internal, and its layer or its outside package."""
-    package = path.relative_to(SOURCE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(module):
+    """The full name of all that it imports, also within functions, as a list of parts."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from ((False, alias.name.split(".")[0]) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield False, node.module.split(".")[0]
+            yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            module = node.module.split(".") if node.module else []
-            base = [*package[: len(package) - node.level + 1], *module]
-            yield from ((True, layer_of([*base, alias.name])) for alias in node.names)
+            base = ["covrobust", *module][: -node.level] if node.level else []
+            base += node.module.split(".") if node.module else []
+            yield from ([*base, alias.name] for alias in node.names)
 
 
-def test_imports_point_one_way_and_the_core_knows_no_labels():
-    for path in SOURCE.rglob("*.py"):
-        layer = layer_of(path.relative_to(SOURCE).with_suffix("").parts)
-        for internal, name in imports(path):
-            assert not internal or LAYERS.index(name) <= LAYERS.index(layer), (path, name)
-            if layer in ("linalg", "solvers", "estimation"):
-                assert name not in ("xarray", "pandas", "dask"), path
+def test_imports_point_one_way():
+    for module in MODULES.keys() - ALIASES:
+        for package, *parts in imports(module):
+            if package == "covrobust":
+                assert not {tuple(parts[:1]), tuple(parts[:2])} & ALIASES, (module, parts)
+                assert LAYERS.index(parts[0]) <= LAYERS.index(module[0]), (module, parts)
+
+
+def test_the_numerics_know_no_labels_clusters_bars_or_plots():
+    for module in MODULES.keys() - ALIASES:
+        for package, *_ in imports(module):
+            # Generated data comes with labels.
+            if package in LOWEST_USERS and (module, package) != (("simulate",), "xarray"):
+                assert LAYERS.index(LOWEST_USERS[package]) <= LAYERS.index(module[0]), module
+
+
+def test_the_aliases_define_nothing():
+    for module in ALIASES:
+        body = ast.parse(MODULES[module].read_text(encoding="utf-8")).body
+        assert [type(node) for node in body] == [ast.Expr, ast.ImportFrom, ast.Assign], module
 
 
 def test_the_public_names_are_those_in_the_reference():

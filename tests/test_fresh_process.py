@@ -166,7 +166,7 @@ def test_a_compile_is_announced_once_and_only_where_it_is_wanted(tmp_path):
         from concurrent.futures import ThreadPoolExecutor
         import numba, numpy as np
         from covrobust.linalg import secular
-        from covrobust._progress import show_progress
+        from covrobust.running.bars import show_progress
 
         def lines(function, *arguments):
             with contextlib.redirect_stderr(io.StringIO()) as stream, ThreadPoolExecutor() as pool:

@@ -12,8 +12,8 @@ from .eofs import EOFs, robust_eofs
 from .forecasting import Backtest, Forecast, forecast_covariance, returns_from_prices
 from .linalg.rank_one import rank_one_update
 from .loading import load
+from .result import CovarianceEstimate
 from .results.diagnostics import Diagnostics
-from .results.estimate import CovarianceEstimate
 from .solvers import CVXPY, PGD, SPGD
 
 __version__ = "0.3.0"
@@ -46,7 +46,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    # The first two import large optional packages. Nothing else imports the other three.
-    if name in ("sklearn", "skfolio", "plot", "result", "diagnostics"):
+    # The first two import large optional packages. Nothing else imports the other two.
+    if name in ("sklearn", "skfolio", "plot", "diagnostics"):
         return _importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,48 +1,33 @@
-"""Progress bars, and notices of a wait. Only the outermost running loop shows one."""
+"""How loops report their steps to whoever watches, and notices of a wait."""
 
 import contextlib
 import contextvars
 import multiprocessing
 import sys
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TypeVar
-
-from ._support import check_flag
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 _T = TypeVar("_T")
-_LONG_WORK_SECONDS = 2.0
+# Given a loop's items and its label, it passes the items on.
+Watcher = Callable[[Iterable[Any], str], Iterator[Any]]
 
-
-@dataclass
-class _Display:
-    delay: float
-    busy: bool = False
-
-
-_display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("display", default=None)
-# An entry for each running call with progress=False. A context would not reach its threads.
+_watcher: contextvars.ContextVar[Watcher | None] = contextvars.ContextVar("watcher", default=None)
+# An entry for each running call that is quiet. A context would not reach its threads.
 _quiet_calls: list[None] = []
 
 
 @contextlib.contextmanager
-def show_progress(progress: bool | None) -> Iterator[None]:
-    """Within this block, `steps` shows bars: always, never, or (None) on long interactive work."""
-    if progress is None:
-        terminal = getattr(sys.stderr, "isatty", bool)()
-        display = _Display(_LONG_WORK_SECONDS) if terminal or "ipykernel" in sys.modules else None
-    else:
-        check_flag("progress", progress)
-        display = _Display(0.0) if progress else None
-    token = _display.set(display)
-    if quiet := progress is not None and not progress:
+def watched_by(watcher: Watcher | None, quiet: bool) -> Iterator[None]:
+    """Within this block, `steps` go through `watcher`, and `tell` may be `quiet`."""
+    token = _watcher.set(watcher)
+    if quiet:
         _quiet_calls.append(None)
     try:
         yield
     finally:
         if quiet:
             _quiet_calls.pop()
-        _display.reset(token)
+        _watcher.reset(token)
 
 
 def tell(line: str) -> bool:
@@ -55,17 +40,7 @@ def tell(line: str) -> bool:
 
 
 def steps(items: Sequence[_T], label: str, known_length: bool = True) -> Iterator[_T]:
-    """Iterate over `items`, with a bar if one is wanted and none is showing."""
-    display = _display.get()
-    if display is None or display.busy:
-        yield from items
-        return
-    from tqdm.auto import tqdm
-
-    display.busy = True
-    try:
-        shown = items if known_length else iter(items)
-        with tqdm(shown, desc=label, delay=display.delay, leave=False) as bar:
-            yield from bar
-    finally:
-        display.busy = False
+    """Iterate over `items`, in sight of any watcher."""
+    if (watcher := _watcher.get()) is None:
+        return iter(items)
+    return watcher(items if known_length else iter(items), label)

@@ -11,7 +11,6 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from ._progress import show_progress
 from ._support import CovrobustWarning
 from .estimation.report import Fit
 from .estimation.settings import OPTION_NAMES, Settings, make_settings
@@ -22,8 +21,9 @@ from .labelled.reading.quantities import doubts_about_bearings
 from .labelled.reading.weights import feature_weights
 from .labelled.time.order import doubts_about_order
 from .labelled.time.windows import doubts_about_periods, find_windows, padded, rolled_layout
-from .results.estimate import CovarianceEstimate
+from .result import CovarianceEstimate
 from .results.schema import Record
+from .running.bars import show_progress
 from .running.batches import fit_members
 from .running.cores import check_n_jobs
 from .running.memory import check_stacked_size

@@ -11,7 +11,7 @@ import xarray as xr
 from ._support import CovrobustWarning
 from .api import estimate_covariance
 from .linalg.spectral import Eigenpairs
-from .results.estimate import CovarianceEstimate
+from .result import CovarianceEstimate
 from .solvers import cvxpy
 from .solvers.pgd import PGD
 from .solvers.protocol import Solver

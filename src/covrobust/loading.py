@@ -8,7 +8,7 @@ import xarray as xr
 from .eofs import EOFs, saving
 from .forecasting import Forecast
 from .forecasting.saving import from_dataset
-from .results.estimate import CovarianceEstimate
+from .result import CovarianceEstimate
 from .results.schema import Record
 from .storage.files import load_dataset
 from .storage.plain import EOFS_ATTRIBUTE, FORECAST_ATTRIBUTE

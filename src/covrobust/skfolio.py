@@ -19,7 +19,7 @@ from .forecasting.run import Run
 from .labelled.reading.frames import from_frame
 from .labelled.time.dates import UnreadableDates, holds_dates, is_dated
 from .labelled.time.order import are_integer_dates
-from .results.estimate import CovarianceEstimate
+from .result import CovarianceEstimate
 from .solvers.cvxpy import warn_of_mixed_cvxpy
 
 warn_of_mixed_cvxpy()  # first, since skfolio imports cvxpy

@@ -15,7 +15,7 @@ from .labelled.reading.inputs import read_input
 from .labelled.reading.sample_weights import matched_weights
 from .labelled.time.dates import is_dated
 from .linalg.conditional import rows_by_pattern
-from .results.estimate import CovarianceEstimate
+from .result import CovarianceEstimate
 
 require("sklearn", "sklearn", "covrobust.sklearn")
 

@@ -16,8 +16,8 @@ from ..labelled.matching.alignment import as_samples, as_weights
 from ..labelled.matching.grids import on_grids
 from ..labelled.matching.lookup import merged_indexers
 from ..labelled.matching.variables import VARIABLE
+from ..result import CovarianceEstimate
 from ..results import summary
-from ..results.estimate import CovarianceEstimate
 from ..running.seasonality import SEASONS_HINT
 from ..storage.exporting import exportable
 from ..storage.files import save_dataset

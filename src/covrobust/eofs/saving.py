@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..results.estimate import CovarianceEstimate
+from ..result import CovarianceEstimate
 from ..results.schema import Record
 from ..storage.label_codec import from_json, to_json
 from ..storage.plain import EOFS_ATTRIBUTE

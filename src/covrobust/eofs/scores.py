@@ -8,8 +8,8 @@ import xarray as xr
 
 from .._support import Array, CovrobustWarning
 from ..labelled.matching.alignment import apply_to_rows
+from ..result import CovarianceEstimate
 from ..results.conditional import Predictor
-from ..results.estimate import CovarianceEstimate
 from ..results.repair import Repairer
 
 # Takes the wild values that were replaced in some rows: each feature's count.

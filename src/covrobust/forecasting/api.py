@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._progress import show_progress
 from .._support import Array, CovrobustWarning, check_flag, check_integer
 from ..estimation.prepare.refusals import TooLittleData
 from ..labelled.layout import Layout
 from ..labelled.reading.inputs import read_input
 from ..labelled.time.dates import sample_times
 from ..labelled.time.windows import doubts_about_periods
+from ..running.bars import show_progress
 from .assets import RUN
 from .options import make_options
 from .reading import as_rows, check_order, part_of, read_trusted

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._progress import show_progress
 from .._support import warn_caller
-from ..results.estimate import CovarianceEstimate
+from ..result import CovarianceEstimate
 from ..results.summary import html_table, text_table
+from ..running.bars import show_progress
 from ..storage.files import save_dataset
 from . import saving
 from .backtest import Backtest, backtest
