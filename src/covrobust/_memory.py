@@ -66,14 +66,20 @@ def fits(needed: float) -> bool:
     return needed < NEGLIGIBLE or needed <= free_memory()
 
 
+def check_memory(needed: float, subject: str, remedy: str) -> None:
+    """`subject` ends in its verb, as "The draws need" does."""
+    if not fits(needed):
+        raise MemoryError(f"{subject} {shortfall(needed)}. {remedy}")
+
+
 def shortfall(needed: float) -> str:
     return f"about {needed / 1e9:,.1f} GB of memory, and {free_memory() / 1e9:,.1f} GB is free"
 
 
 def check_new_values(count: int) -> None:
     """Refuse work on data in memory that would hold this many more numbers at once."""
-    if not fits(needed := FLOAT * count):
-        raise MemoryError(
-            f"Working on this data needs {shortfall(needed)}. Pass a part of it at a time, or a "
-            "chunked DataArray, as from data.chunk(), which gives a lazy result."
-        )
+    remedy = (
+        "Pass a part of it at a time, or a chunked DataArray, as from data.chunk(), which gives a "
+        "lazy result."
+    )
+    check_memory(FLOAT * count, "Working on this data needs", remedy)

@@ -24,7 +24,7 @@ class ConvergenceWarning(CovrobustWarning):
     """An iteration stopped before it met its tolerance."""
 
 
-def warn_caller(message: str) -> None:
+def warn_caller(message: str | Warning) -> None:
     """Warn at the line that called covrobust, from any depth."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("covrobust."):
@@ -67,6 +67,12 @@ def check_positive(name: str, value: Any) -> None:
 def check_integer(name: str, value: Any, minimum: int) -> None:
     if not (is_number(value) and isinstance(value, numbers.Integral) and int(value) >= minimum):
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+
+
+def check_seed(seed: Any) -> None:
+    """NumPy takes a Generator or None too, and explains anything else itself."""
+    if isinstance(seed, numbers.Number | str):
+        check_integer("seed", seed, 0)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

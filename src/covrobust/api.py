@@ -4,18 +4,17 @@ import datetime
 import functools
 import itertools
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from ._support import CovrobustWarning
+from ._support import CovrobustWarning, warn_caller
 from .estimation.report import Fit
 from .estimation.settings import OPTION_NAMES, Settings, make_settings
 from .labelled.layout import Layout
-from .labelled.reading.inputs import Dims, as_names, read_input
+from .labelled.reading.inputs import Dims, as_names, read_input, skipped_note
 from .labelled.reading.places import doubts_about_places
 from .labelled.reading.quantities import doubts_about_bearings
 from .labelled.reading.weights import feature_weights
@@ -182,7 +181,7 @@ def fit_data(
         notes += doubts_about_order(layout)
     with show_progress(progress):
         fits = fit_members(array, layout, weights, settings, None, sample_weight, trusted)
-    return _finish(layout, fits, skipped, notes, stacklevel=4), fits, array
+    return _finish(layout, fits, skipped, notes), fits, array
 
 
 def rolling_covariance(
@@ -272,7 +271,7 @@ def rolling_covariance(
         fits = fit_members(
             array, layout, weights, settings, windows, sample_weight, trusted, n_jobs
         )
-    return _finish(rolled, fits, skipped, notes, stacklevel=3, windows=windows)
+    return _finish(rolled, fits, skipped, notes, windows)
 
 
 def _finish(
@@ -280,7 +279,6 @@ def _finish(
     fits: Sequence[Fit],
     skipped: tuple[str, ...],
     notes: list[str],
-    stacklevel: int,
     windows: Sequence[slice] = (),
 ) -> CovarianceEstimate:
     members = [padded(fit.fields, layout.count(layout.sample)) for fit in fits]
@@ -293,7 +291,7 @@ def _finish(
     for member, fit in zip(members, fits, strict=True):
         member["warnings"] = "\n".join([*notes, *map(str, fit.warnings)])
     for warning in [*map(CovrobustWarning, notes), *_to_raise(layout, fits, skipped)]:
-        warnings.warn(warning, stacklevel=stacklevel)
+        warn_caller(warning)
     return CovarianceEstimate(Record.stack(layout, members, skipped))
 
 
@@ -323,9 +321,5 @@ def _to_raise(layout: Layout, fits: Sequence[Fit], skipped: tuple[str, ...]) -> 
         message = f"{len(rest):,} more warnings are in diagnostics.warnings.{whose}"
         raised.append(CovrobustWarning(message))
     if skipped:
-        message = (
-            f"Skipped the variables {', '.join(skipped)}, which are bounds or other helpers, are "
-            "not numeric, or lack the sample dims. Select the variables to use to silence this."
-        )
-        raised.append(CovrobustWarning(message))
+        raised.append(CovrobustWarning(skipped_note("Skipped the variables", skipped)))
     return raised

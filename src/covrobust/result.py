@@ -30,7 +30,7 @@ from .storage.files import load_dataset, save_dataset
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CovarianceEstimate:
+class CovarianceEstimate(summary.Summarised):
     """A robust covariance, held as factors. Get one from `estimate_covariance` or `load`.
 
     A matrix has the feature dims, then the same with the suffix ``_2``, and is built each time it
@@ -432,11 +432,8 @@ class CovarianceEstimate:
         """
         save_dataset(self._record.to_dataset(), path, Record.from_dataset)
 
-    def __repr__(self) -> str:
-        return summary.text_table("CovarianceEstimate", summary.rows(self._record))
-
-    def _repr_html_(self) -> str:
-        return summary.html_table("CovarianceEstimate", summary.rows(self._record))
+    def _rows(self) -> list[tuple[str, str]]:
+        return summary.rows(self._record)
 
     def __reduce__(self) -> tuple:
         # Pickles go through the versioned Dataset, so they outlive changes to internal classes.

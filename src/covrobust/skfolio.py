@@ -1,6 +1,5 @@
 """The estimator and the forecast in skfolio's form."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -9,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._support import Array, CovrobustWarning, require
+from ._support import Array, require, warn_caller
 from .estimation.prepare.refusals import TooLittleData
 from .forecasting.api import Span, prepare
 from .forecasting.judging import Limits
@@ -148,8 +147,7 @@ class RobustCovariance(_EstimateOptions, _Covariance):
         except TooLittleData as error:
             if not may_wait:
                 raise
-            message = f"There is too little data, so the covariance is NaN. {error}"
-            warnings.warn(message, CovrobustWarning, stacklevel=3)
+            warn_caller(f"There is too little data, so the covariance is NaN. {error}")
         covariance = estimate.covariance.values if estimate else np.full((size, size), np.nan)
         location = estimate.location.values if estimate else np.full(size, np.nan)
         _admit_cash(covariance, location)
@@ -157,8 +155,9 @@ class RobustCovariance(_EstimateOptions, _Covariance):
         if may_wait and (flat := np.diag(covariance) == 0).any():
             covariance[flat] = covariance[:, flat] = location[flat] = np.nan
             first = getattr(self, "feature_names_in_", np.arange(size))[flat][0]
-            message = f"{flat.sum():,} assets have not moved yet, so they are NaN, first {first}."
-            warnings.warn(message, CovrobustWarning, stacklevel=3)
+            warn_caller(
+                f"{flat.sum():,} assets have not moved yet, so they are NaN, first {first}."
+            )
         self._set_covariance(covariance)
         self.location_ = location
         self.estimate_, self._history = estimate, history
@@ -267,8 +266,7 @@ class ForecastCovariance(_Covariance):
         except UnreadableDates as error:
             if not _may_go_undated(returns):
                 raise
-            message = f"The rows are taken as daily returns, oldest first. {error}"
-            warnings.warn(message, CovrobustWarning, stacklevel=4)
+            warn_caller(f"The rows are taken as daily returns, oldest first. {error}")
             return self._prepare(returns.drop_vars("time"))
 
     def __sklearn_tags__(self) -> Any:

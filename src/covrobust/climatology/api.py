@@ -1,16 +1,20 @@
 """`robust_climatology`: each feature's seasonal mean, labelled like the data."""
 
 import calendar
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from .._support import Array, CovrobustWarning, check_flag, warn_caller
+from .._support import Array, check_flag, warn_caller
 from ..labelled.layout import Layout
-from ..labelled.reading.inputs import data_variables, find_sample_dims, read_input
+from ..labelled.reading.inputs import (
+    find_sample_dims,
+    read_input,
+    skipped_note,
+    used_variables,
+)
 from ..labelled.reading.quantities import doubts_about_bearings
 from ..labelled.time.dates import TICKS_PER_DAY, sample_dates, time_coordinate
 from ..labelled.time.order import sample_order
@@ -102,12 +106,14 @@ def robust_climatology(
 
     if isinstance(data, xr.Dataset):
         sample = find_sample_dims(data, dim, ())
-        fitted = data[_fitted_variables(data, sample, notes)]
+        used, skipped = used_variables(data, sample)
+        notes += left_out_note(skipped)
+        fitted = data[used]
         means = fitted.assign({name: mean_of(x, sample).variable for name, x in fitted.items()})
     else:
         means = mean_of(data, dim)
     for note in dict.fromkeys(notes):
-        warnings.warn(note, CovrobustWarning, stacklevel=2)
+        warn_caller(note)
     return means
 
 
@@ -122,23 +128,8 @@ def checked_cycles(cycle: Any, trend: bool) -> Sequence[str]:
     return cycles
 
 
-def _fitted_variables(data: xr.Dataset, sample: tuple[str, ...], notes: list[str]) -> list[Any]:
-    used = data_variables(data, sample)
-    skipped = [str(name) for name in data.data_vars if name not in used]
-    if not used:
-        raise ValueError(
-            f"The Dataset has no numeric variable along {sample}; it holds "
-            f"{', '.join(skipped) or 'none'}. Pass the variable to use, or another dim."
-        )
-    notes += left_out_note(skipped)
-    return used
-
-
 def left_out_note(skipped: Sequence[str]) -> list[str]:
-    return [
-        f"The climatology leaves out {', '.join(skipped)}, which are bounds or other helpers, are "
-        "not numeric, or lack the sample dims. Select the variables to use to silence this."
-    ] * bool(skipped)
+    return [skipped_note("The climatology leaves out", skipped)] * bool(skipped)
 
 
 def cycle_model(layout: Layout, cycles: Sequence[str], trend: bool, notes: list[str]) -> Cycle:

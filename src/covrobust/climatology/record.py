@@ -1,6 +1,5 @@
 """`clean_record`: from a raw record to a checked and filled one, labelled like the data."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._memory import check_new_values
-from .._support import Array, CovrobustWarning
+from .._memory import FLOAT, check_memory
+from .._support import Array, CovrobustWarning, warn_caller
 from ..estimation.settings import make_settings
-from ..labelled.layout import Layout
+from ..labelled.layout import Layout, check_free
 from ..labelled.matching.variables import VARIABLE
 from ..labelled.reading.inputs import read_input
 from ..labelled.reading.places import doubts_about_places
@@ -127,7 +126,7 @@ def clean_record(
             "checked nor filled. Use a longer record, or cycle=None."
         )
     for warning in [*map(CovrobustWarning, notes), *raised]:
-        warnings.warn(warning, stacklevel=2)
+        warn_caller(warning)
     if bounds is None:
         hint_at_bounds(count_new_negatives(array, result["cleaned"].where(result["flag"] > GOOD)))
     if isinstance(data, pd.Series) and len(given) == 1:
@@ -141,21 +140,14 @@ def _variables(array: xr.DataArray, layout: Layout) -> Iterator[tuple[Array | sl
     if names is None or names.ndim != 1 or names.dims[0] not in layout.feature:
         yield slice(None), layout
         return
-    flat = names.to_base_variable().set_dims({d: layout.sizes[d] for d in layout.feature}).values
+    flat = layout.flat(names.to_base_variable(), layout.feature)
     for name in dict.fromkeys(names.values):
         part = array.isel({names.dims[0]: np.flatnonzero(names.values == name)})
         yield np.flatnonzero(flat == name), Layout.of(part, layout.sample, ())
 
 
 def _check_room(array: xr.DataArray, model: Cycle) -> None:
-    if taken := [name for name in _NAMES if name in (*array.dims, *array.coords)]:
-        raise ValueError(
-            f"The result needs the name {taken[0]!r}, which the data already uses for a dim or "
-            f"coordinate. Rename it first: data.rename({taken[0]}=...)."
-        )
+    check_free(_NAMES, [*array.dims, *array.coords])
     features = array.size // model.seasons.size
-    try:
-        check_new_values(_COPIES * array.size + _MATRICES * features * model.unknowns**2)
-    except MemoryError as error:  # its remedy is chunks, which do not help here
-        need = str(error).partition(" Pass ")[0]
-        raise MemoryError(f"{need} Clean one region or variable at a time.") from None
+    needed = FLOAT * (_COPIES * array.size + _MATRICES * features * model.unknowns**2)
+    check_memory(needed, "Working on this data needs", "Clean one region or variable at a time.")

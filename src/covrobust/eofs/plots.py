@@ -101,7 +101,7 @@ class EOFPlots:
         ax, layout, pc = axes(ax), self._eofs._layout, self._eofs.pcs.isel(mode=mode)
         dates = time_coordinate(layout)
         if dates is None or pc[dates].ndim > 1:
-            dates = "time" if "time" in layout.sample else layout.sample[0]
+            dates = layout.time_dim
         dim = pc[dates].dims[0]
         index = flat_labels(layout, dates) if dates in pc.coords else None
         positions = sample_positions(ax, index, pc.sizes[dim])

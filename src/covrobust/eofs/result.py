@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._memory import free_memory
+from .._memory import check_memory
 from .._support import check_flag, check_integer, warn_caller
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import as_samples, as_weights
@@ -37,7 +37,7 @@ _WEIGHTED = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EOFs:
+class EOFs(summary.Summarised):
     """Robust empirical orthogonal functions. Get them from `robust_eofs` or `load`.
 
     They describe the *analysed field*: the data less its mean, divided by its standard deviations
@@ -172,11 +172,10 @@ class EOFs:
             scores.sizes[d] for d in samples
         )
         # One copy for the sum, and one for a Dataset's variables.
-        if scores.chunks is None and (needed := 16 * size) > free_memory():
-            raise MemoryError(
-                f"The reconstruction needs {needed / 1e9:,.1f} GB of memory. For a lazy one, pass "
-                f"chunked PCs, as in pcs=eofs.pcs.chunk({layout.sample[0]}=100)."
-            )
+        if scores.chunks is None:
+            chunked = f"pcs=eofs.pcs.chunk({layout.sample[0]}=100)"
+            remedy = f"For a lazy one, pass chunked PCs, as in {chunked}."
+            check_memory(16 * size, "The reconstruction needs", remedy)
         maps = self._unscaled(self._fields["patterns"].variable)[{"mode": chosen}]
         terms = (part.where(found.variable, 0.0) for part in (scores.variable, maps))
         field = xr.dot(*terms, dim="mode", optimize=True).transpose(*layout.batch, *samples, ...)
@@ -281,13 +280,7 @@ class EOFs:
         parts = self._estimate, self._fields, self._grids, self._is_rotated
         save_dataset(saving.to_dataset(parts), path, saving.from_dataset)
 
-    def __repr__(self) -> str:
-        return summary.text_table("EOFs", self._summary())
-
-    def _repr_html_(self) -> str:
-        return summary.html_table("EOFs", self._summary())
-
-    def _summary(self) -> list[tuple[str, str]]:
+    def _rows(self) -> list[tuple[str, str]]:
         fractions = self.variance_fraction.values
         count = fractions.shape[-1]
         modes = f"up to {count}" if np.isnan(fractions).any() else str(count)

@@ -1,12 +1,11 @@
 """Varimax: Kaiser, *The varimax criterion for analytic rotation in factor analysis*."""
 
 import itertools
-import warnings
 
 import numpy as np
 import xarray as xr
 
-from .._support import EPS, Array, ConvergenceWarning
+from .._support import EPS, Array, ConvergenceWarning, warn_caller
 from ..estimation.report.modes import count_of_modes
 from ..estimation.units import with_fixed_signs
 from ..labelled.layout import Layout
@@ -38,7 +37,7 @@ def rotated_fields(
         if not converged:
             where = f" for {layout.describe(layout.batch, member)}" if layout.batch else ""
             message = f"The rotation did not converge{where}. Rotate fewer modes."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn_caller(ConvergenceWarning(message))
     return fields, needed
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from ..result import CovarianceEstimate
 from ..results.schema import Record
 from ..storage.label_codec import from_json, to_json
-from ..storage.plain import EOFS_ATTRIBUTE
+from ..storage.plain import EOFS_ATTRIBUTE, free_prefix
 
 # The parts of an `EOFs`: its estimate, fields and grids, and whether it is rotated.
 Parts = tuple[CovarianceEstimate, dict[str, xr.DataArray], xr.Dataset | None, bool]
@@ -26,10 +26,9 @@ _AXES = {
 
 
 def to_dataset(parts: Parts) -> xr.Dataset:
-    (estimate, fields, grids, is_rotated), prefix = parts, "eof_"
+    estimate, fields, grids, is_rotated = parts
     dataset = estimate._record.to_dataset()
-    while any(str(name).startswith(prefix) for name in [*dataset.dims, *dataset.variables]):
-        prefix = "eof_" + prefix
+    prefix = free_prefix(dataset, "eof_")
     arrays = {**fields, "set_aside": fields["pcs"].set_aside}
     variables = {
         prefix + name: ([prefix + "mode" if dim == "mode" else dim for dim in x.dims], x.values)

@@ -1,12 +1,11 @@
 """The scores of samples on the patterns."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
-from .._support import Array, CovrobustWarning
+from .._support import Array, warn_caller
 from ..labelled.matching.alignment import apply_to_rows
 from ..result import CovarianceEstimate
 from ..results.conditional import Predictor
@@ -58,12 +57,11 @@ def project_with_warning(
 
     def warn(counts: Array) -> None:
         place = layout.describe(layout.feature, int(counts.argmax()))
-        message = (
+        warn_caller(
             f"project replaced {counts.sum():,} wild value{'s' * (int(counts.sum()) > 1)} by what "
             f"the others imply, most often at {place}. To take the data as it is, such as a biased "
             "model's, pass repair=False. estimate.clean(x) shows the replacements."
         )
-        warnings.warn(message, CovrobustWarning, stacklevel=4)
 
     pcs = project_rows(array, estimate, fields, repair, warn if array.chunks else found.append)
     if found:

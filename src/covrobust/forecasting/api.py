@@ -2,13 +2,12 @@
 
 import datetime
 import numbers
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._support import Array, CovrobustWarning, check_flag, check_integer
+from .._support import Array, check_flag, check_integer, warn_caller
 from ..estimation.prepare.refusals import TooLittleData
 from ..labelled.layout import Layout
 from ..labelled.reading.inputs import read_input
@@ -106,10 +105,9 @@ def forecast_covariance(
     mask, assets = read_trusted(trusted, run.layout)
     run = replace(run, options=replace(run.options, proxy=bool(proxy), trusted_assets=assets))
     if skipped := ", ".join(run.skipped_variables):
-        message = f"Skipped the variables {skipped}. Select the ones to use to silence this."
-        warnings.warn(message, CovrobustWarning, stacklevel=2)
+        warn_caller(f"Skipped the variables {skipped}. Select the ones to use to silence this.")
     for message in doubts_about_periods(run.layout, step=run.options.step):
-        warnings.warn(message, CovrobustWarning, stacklevel=2)
+        warn_caller(message)
     with show_progress(progress):
         run = run.continued(rows, run.layout, trusted=mask)
     if all(run.predictions[k].covariance.masked.all() for k in range(run.ends.size)):

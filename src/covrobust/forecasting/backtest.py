@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._support import Array, check_choice
 from ..plotting.backtest import draw_backtest
-from ..results.summary import html_table, text_table
+from ..results.summary import Summarised
 from ..storage.exporting import exportable
 from .losses import checked_levels, tails, with_levels
 from .portfolios import Portfolios, held_weights
@@ -26,7 +26,7 @@ _BASEL_ZONES = {"green": 0.0, "yellow": 0.95, "red": 0.9999}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class Backtest(Summarised):
     """Predicted beside realised, from `Forecast.backtest`.
 
     Arrays run over the periods that were judged, each under the date of its last return. With a
@@ -141,12 +141,6 @@ class Backtest:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The returns, the value at risk and the breaches, on `ax` or on a new figure."""
         return draw_backtest(ax, [one._table for one in self._at_each_level])
-
-    def __repr__(self) -> str:
-        return text_table("Backtest", self._rows())
-
-    def _repr_html_(self) -> str:
-        return html_table("Backtest", self._rows())
 
     @property
     def _level(self) -> Any:

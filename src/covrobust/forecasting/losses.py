@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from .._support import Array, check_choice, is_number, warn_caller
-from ..labelled.layout import Layout
+from ..labelled.layout import Layout, check_free
 from ..results.risk import apply_to_weights
 from .portfolios import Portfolios, held_weights
-from .run import Run, check_free
+from .run import Run
 from .scenarios import ROWS, check_horizon, portfolio_paths, turmoil
 from .student import student_tails
 
@@ -37,7 +37,7 @@ def with_levels(values: Array, like: xr.DataArray, level: Any) -> xr.DataArray:
     """The last axis of `values` becomes the dim ``level``, if `level` is a list."""
     if not np.ndim(level):
         return like.copy(data=values.reshape(like.shape))
-    check_free("level", [*like.dims, *like.coords])
+    check_free(["level"], [*like.dims, *like.coords])
     like = like.expand_dims(level=np.array(level, dtype=float), axis=-1)
     return like.copy(data=values.reshape(like.shape))
 
@@ -121,7 +121,7 @@ def contributions(
 def _grouped(parts: xr.DataArray, by: Any, layout: Layout) -> xr.DataArray:
     if not isinstance(by, Mapping | pd.Series):
         raise TypeError(f'by must map assets to groups, as in {{"KO": "staples"}}, not {by!r}.')
-    check_free("group", [*parts.dims, *parts.coords])
+    check_free(["group"], [*parts.dims, *parts.coords])
     indexes = [parts.get_index(dim) for dim in layout.feature]
     assets = indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes)
     codes, groups = pd.Series(list(map(dict(by).get, assets)), dtype=object).factorize()

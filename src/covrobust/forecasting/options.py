@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, is_number
+from ..labelled.time.dates import SECONDS_PER_DAY
 from ..labelled.time.durations import duration_seconds, plain_span
 from .judging import Limits
 
@@ -32,7 +33,6 @@ _LONGEST_HALFLIFE = 1e9
 _LONGEST_HOLIDAY = 10
 # After a quarter without returns, a name may well belong to another business.
 _LONGEST_HALT = 63
-_SECONDS_PER_DAY = 86_400
 TRADING_DAYS_PER_DAY = 252 / 365.25
 
 
@@ -88,7 +88,7 @@ def make_options(
     step: Any,
 ) -> Options:
     """`times` are the seconds of the rows before the first forecast, so none looks ahead."""
-    gaps = np.diff(times) / _SECONDS_PER_DAY if times is not None else np.ones(1)
+    gaps = np.diff(times) / SECONDS_PER_DAY if times is not None else np.ones(1)
     period = max(float(np.median(gaps)) * TRADING_DAYS_PER_DAY, 1.0)
 
     def in_rows(name: str, given: Any, default: float) -> float:
@@ -102,7 +102,7 @@ def make_options(
                     f"{name}={given!r} needs rows with dates a day or more apart. Give it as a "
                     "number of rows."
                 )
-            rows = seconds / _SECONDS_PER_DAY / gaps.mean()
+            rows = seconds / SECONDS_PER_DAY / gaps.mean()
         if rows < _SHORTEST_HALFLIFE:
             raise ValueError(f"{name} must be at least {_SHORTEST_HALFLIFE} rows, not {given!r}.")
         return float(min(rows, _LONGEST_HALFLIFE))

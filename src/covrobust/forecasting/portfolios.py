@@ -9,13 +9,12 @@ import xarray as xr
 from .._support import Array, warn_caller
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import as_weights
-from ..labelled.time.dates import sample_times
+from ..labelled.time.dates import SECONDS_PER_DAY, sample_times
 from ..results.risk import apply_to_weights
 from .roots import exposures
 from .run import Run, check_portfolios
 from .scenarios import ROWS
 
-_DAY = 86_400
 # Markets that stay closed for longer than this many days are on no mere holiday.
 _LONGEST_CLOSE = 3
 
@@ -82,7 +81,7 @@ def held_weights(w: Any, run: Run) -> xr.DataArray:
     dates = sample_times(Layout.of(given[name], (str(name),), ()))
     times = sample_times(run.layout)
     if dates is not None and times is not None:
-        limits = (times + _closed_after(times, run.options.period) * _DAY)[run.ends]
+        limits = (times + _closed_after(times, run.options.period) * SECONDS_PER_DAY)[run.ends]
     elif name == dim and {own.dtype.kind, given[name].dtype.kind} <= set("iuf"):
         dates, limits = given[name].values, own.to_numpy()
     else:
@@ -102,10 +101,10 @@ def held_weights(w: Any, run: Run) -> xr.DataArray:
 
 def _closed_after(times: Array, period: float) -> Array:
     """The days without trading after each row. Weights dated then are held from that row on."""
-    to_sunday = (3 - times // _DAY) % 7  # 1970 began on a Thursday
+    to_sunday = (3 - times // SECONDS_PER_DAY) % 7  # 1970 began on a Thursday
     days = np.where(to_sunday <= 2, to_sunday, 0)
     if period == 1:  # daily rows show the holidays, and whether the weekends are closed at all
-        days[:-1] = np.clip(np.diff(times) / _DAY - 1, 0, _LONGEST_CLOSE)
+        days[:-1] = np.clip(np.diff(times) / SECONDS_PER_DAY - 1, 0, _LONGEST_CLOSE)
         days[-1] *= not (to_sunday == 0).any() or not (to_sunday == 1).any()
     return days
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
+from ..estimation.report import blank_fields
 from ..estimation.settings import make_settings
 from ..estimation.units import with_fixed_signs
 from ..labelled.time.windows import padded
@@ -13,7 +14,6 @@ from ..linalg.cells import fingerprints
 from ..linalg.factored import FactoredCovariance
 from ..linalg.spectral import left_singular, squared_norms
 from ..results.schema import Record
-from ..running.blank import blank_fit
 from .history import Rows
 from .judging import Limits
 from .notes import hints_for, warnings_for
@@ -24,7 +24,7 @@ from .state import Prediction
 def as_record(run: Run) -> Record:
     layout, rows, limits = run.result_layout, run.history.since(0), run.options.limits
     count, marks = layout.count(layout.feature), fingerprints(MemoryBlocks(rows.returns))
-    blank = blank_fit((0, count), np.ones(count), make_settings(), "").fields
+    blank = blank_fields(0, np.ones(count), make_settings())
     blank |= {"model": "forecast", "warnings": ""}
     members = []
     for k, window in enumerate(run.windows):

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._support import warn_caller
 from ..result import CovarianceEstimate
-from ..results.summary import html_table, text_table
+from ..results.summary import Summarised
 from ..running.bars import show_progress
 from ..storage.files import save_dataset
 from . import saving
@@ -27,7 +27,7 @@ Levels = float | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(Summarised):
     """The next period's risk. Get one from `forecast_covariance` or `load`.
 
     With a ``step``, results run over its dates. Each is labelled by the last return that it has
@@ -168,12 +168,6 @@ class Forecast:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the forecast and its returns for `load`, as `CovarianceEstimate.save` does."""
         save_dataset(self._dataset(), path, saving.from_dataset)
-
-    def __repr__(self) -> str:
-        return text_table("Forecast", self._rows())
-
-    def _repr_html_(self) -> str:
-        return html_table("Forecast", self._rows())
 
     def __reduce__(self) -> tuple:
         return _from_dataset, (self._dataset(),)

@@ -1,12 +1,12 @@
 """A forecast's labels, state, history and predictions, and carrying them through more rows."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._memory import fits, shortfall
+from .._memory import check_memory
 from .._progress import steps
 from .._support import Array
 from ..labelled.layout import Layout
@@ -149,7 +149,7 @@ def _check_size(n_forecasts: int, n_assets: int, n_factors: int) -> None:
         8 * n_assets * (_WORKING_MATRICES * n_assets + _COPIES_OF_FACTORS * n_factors * n_forecasts)
     )
     remedy = "Pass a larger step, or use" if n_forecasts > 1 else "Use"
-    work = f"Forecasts for {n_assets:,} assets at {n_forecasts:,} dates"
+    work = f"Forecasts for {n_assets:,} assets at {n_forecasts:,} dates need"
     check_memory(needed, work, f"{remedy} fewer assets.")
 
 
@@ -158,14 +158,6 @@ def check_portfolios(run: Run, count: int, n_past: int) -> None:
     n_rows, n_weights = run.history.n_rows, run.ends.size * run.state.ages.size
     each = _COPIES_OF_LOSSES * min(n_rows, n_past) + 2 * (n_rows - run.ends[0])
     each += _COPIES_OF_WEIGHTS * n_weights + _FIGURES_PER_LOSS * run.ends.size
-    check_memory(8 * count * each, f"The losses of {count:,} portfolios", "Pass fewer at a time.")
-
-
-def check_memory(needed: int, work: str, remedy: str) -> None:
-    if not fits(needed):
-        raise MemoryError(f"{work} need {shortfall(needed)}. {remedy}")
-
-
-def check_free(name: str, taken: list[Hashable]) -> None:
-    if name in taken:
-        raise ValueError(f"The result needs the name {name!r}, which is taken. Rename that first.")
+    check_memory(
+        8 * count * each, f"The losses of {count:,} portfolios need", "Pass fewer at a time."
+    )

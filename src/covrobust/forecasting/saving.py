@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..labelled.layout import OF_SAMPLE, Layout
 from ..results.schema import Record
-from ..storage.plain import FORECAST_ATTRIBUTE
+from ..storage.plain import FORECAST_ATTRIBUTE, free_prefix
 from .assets import Assets
 from .history import History, Rows
 from .judging import Limits
@@ -44,9 +44,8 @@ _LATER = {
 
 
 def to_dataset(run: Run, record: Record) -> xr.Dataset:
-    dataset, state, prefix = record.to_dataset(), run.state, "forecast_"
-    while any(str(name).startswith(prefix) for name in [*dataset.dims, *dataset.variables]):
-        prefix = "forecast_" + prefix
+    dataset, state = record.to_dataset(), run.state
+    prefix = free_prefix(dataset, "forecast_")
     arrays = run.history.since(0)._asdict()
     for part in (state, state.assets, state.own, state.scatters, state.modes):
         arrays |= vars(part)

@@ -7,19 +7,20 @@ are sums of its assets', so they can be made without those.
 """
 
 import functools
-import numbers
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._support import Array, check_integer
+from .._memory import check_memory
+from .._support import Array, check_integer, check_seed
+from ..labelled.layout import check_free
 from ..linalg.spectral import squared_norms
 from .history import Rows
 from .options import OWN_WEIGHTS, Options
 from .roots import returns_of
-from .run import Run, check_free, check_memory
+from .run import Run
 
 # Four years of trading days hold ten losses beyond the 99% level.
 ROWS = 1000
@@ -73,11 +74,12 @@ def simulate(run: Run, n: int, horizon: int, seed: Any) -> xr.DataArray:
     layout, latest = run.layout, run.predictions[-1]
     check_horizon(horizon)
     check_integer("n", n, 0)
-    if isinstance(seed, numbers.Number | str):
-        check_integer("seed", seed, 0)
-    check_free("draw", layout.names_along(layout.feature))
+    check_seed(seed)
+    check_free(["draw"], layout.names_along(layout.feature))
     needed = 8 * int(n) * (_COPIES_OF_DRAWS * latest.location.size + 2 * horizon)
-    check_memory(needed, f"{n:,} draws", "Draw fewer at a time, with one Generator as the seed.")
+    check_memory(
+        needed, f"{n:,} draws need", "Draw fewer at a time, with one Generator as the seed."
+    )
     history, rng = run.history.since(run.history.n_rows - ROWS), np.random.default_rng(seed)
     drawn, kept = _pool(sizes := turmoil(history, run.options))
     shocks = history.shocks[drawn]

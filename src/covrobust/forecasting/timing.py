@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._support import Array
-from ..labelled.time.dates import TICKS_PER_DAY, TICKS_PER_SECOND, sample_times
+from ..labelled.time.dates import SECONDS_PER_DAY, sample_times
 from .options import TRADING_DAYS_PER_DAY
 from .reading import part_of
 from .run import Run
@@ -28,7 +28,6 @@ _LOUDER = 1.5
 _LOUDER_ERRORS = 5.0
 # In σ. It keeps a crash from making its time of day stand out.
 _LARGEST_SIZE = 3.0
-_DAY = TICKS_PER_DAY / TICKS_PER_SECOND
 
 
 def doubts_about_timing(run: Run, n_new: int) -> list[str]:
@@ -41,7 +40,7 @@ def doubts_about_timing(run: Run, n_new: int) -> list[str]:
     latest = np.append(used[-_ROWS_AFTER_HOLE - n_new :], len(times) - 1)
     found += _hole(run, first + latest, times[latest])
     # Where the columns are merely stamped at different hours, the rows are not bars.
-    return found or (_time_of_day(run) if np.median(np.diff(times)) < _DAY / 2 else [])
+    return found or (_time_of_day(run) if np.median(np.diff(times)) < SECONDS_PER_DAY / 2 else [])
 
 
 def _times(run: Run, first: int) -> Array | None:
@@ -86,7 +85,7 @@ def _rarer(run: Run, returns: Array) -> list[str]:
 
 
 def _hole(run: Run, rows: Array, times: Array) -> list[str]:
-    days, options = np.diff(times) / _DAY, run.options
+    days, options = np.diff(times) / SECONDS_PER_DAY, run.options
     # A holiday lies between two periods, each of which may be stamped at its far end.
     longest = (options.longest_holiday + 2) * options.period / TRADING_DAYS_PER_DAY
     if days[at := int(days.argmax())] <= longest:
@@ -108,7 +107,7 @@ def _time_of_day(run: Run) -> list[str]:
     std, steps = np.sqrt(variance[variance > 0]), np.diff(times[used])
     sizes = np.nanmean(np.minimum(np.abs(returns[used[1:]]), _LARGEST_SIZE * std) / std, axis=1)
     # The rows after a close go together, whatever their stamps.
-    clock = np.where(steps >= _CLOSE * np.median(steps), -1, times[used[1:]] % _DAY)
+    clock = np.where(steps >= _CLOSE * np.median(steps), -1, times[used[1:]] % SECONDS_PER_DAY)
     _, group, counts = np.unique(clock, return_inverse=True, return_counts=True)
     means = np.bincount(group, sizes) / counts
     loud = (counts >= _FEWEST) & (means > _LOUDER * sizes.mean())

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,15 @@ OF_SAMPLE = "_of_sample"
 
 def paired(names: Iterable[Hashable]) -> tuple[str, ...]:
     return tuple(f"{name}_2" for name in names)
+
+
+def check_free(names: Iterable[str], taken: Collection[Hashable]) -> None:
+    for name in names:
+        if name in taken:
+            raise ValueError(
+                f"The result needs the name {name!r}, which the data already uses for a dim or "
+                f"coordinate. Rename it first: data.rename({name}=...)."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +77,21 @@ class Layout:
         spare = (str(dim) for dim in self.labels.dims if dim not in self.sizes)
         return next((d.removesuffix(OF_SAMPLE) for d in spare if d.endswith(OF_SAMPLE)), None)
 
+    @property
+    def time_dim(self) -> str:
+        """The sample dim that is taken to run through time, where no dates say which does."""
+        return "time" if "time" in self.sample else self.sample[0]
+
     def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)
 
     def count(self, dims: tuple[str, ...]) -> int:
         return math.prod(self.shape(dims))
+
+    def flat(self, variable: xr.Variable, *groups: tuple[str, ...]) -> Array:
+        """The values spread over all these dims, with one axis for each group of them."""
+        spread = variable.set_dims({dim: self.sizes[dim] for group in groups for dim in group})
+        return spread.values.reshape([self.count(group) for group in groups])
 
     def names_along(self, dims: tuple[str, ...]) -> list[Hashable]:
         """These dims, and every coordinate that runs along one of them."""
@@ -80,12 +99,7 @@ class Layout:
 
     def _check_names(self) -> None:
         taken = {*self.sizes, *self.labels.variables}
-        for name in (*OWN_DIMS, *paired(self.names_along(self.feature))):
-            if name in taken:
-                raise ValueError(
-                    f"The result needs the name {name!r}, which the data already uses for a dim or "
-                    f"coordinate. Rename it first: data.rename({name}=...)."
-                )
+        check_free((*OWN_DIMS, *paired(self.names_along(self.feature))), taken)
         for dim in self.feature:
             index = self.labels.indexes.get(dim)
             if index is not None and not index.is_unique:

@@ -172,8 +172,7 @@ def _read_noise(noise: Any, layout: Layout) -> Array:
         raise ValueError(f"noise must be a number, or one for each feature. {error}") from error
     if foreign := [dim for dim in array.dims if dim not in dims]:
         raise ValueError(f"noise may vary only along {dims}, but also has the dims {foreign}.")
-    spread = array.variable.astype(float).set_dims({dim: layout.sizes[dim] for dim in dims})
-    return spread.values.reshape(layout.count(layout.batch), layout.count(layout.feature))
+    return layout.flat(array.variable.astype(float), layout.batch, layout.feature)
 
 
 def _as_difference(array: xr.DataArray, units: str | None) -> xr.DataArray:

@@ -1,18 +1,18 @@
 """The estimate as a Gaussian distribution of the data, before any weights: draws and density."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._support import Array, check_integer
+from .._memory import check_memory
+from .._support import Array, check_integer, check_seed
+from ..labelled.layout import check_free
 from ..labelled.matching.alignment import apply_to_rows, as_samples
 from ..linalg.conditional import rows_by_pattern
 from ..linalg.factored import FactoredCovariance
-from ..running.memory import free_memory
 from .conditional import Predictor, map_given, over_all_features
 from .schema import Record
 
@@ -26,15 +26,9 @@ def sample(
 ) -> xr.DataArray:
     layout, size = record.layout, record.layout.count(record.layout.feature)
     check_integer("n", n, 0)
-    if isinstance(seed, numbers.Number | str):
-        check_integer("seed", seed, 0)
-    if _DRAW in layout.batch + layout.feature or _DRAW in layout.coordinates(
-        layout.batch + layout.feature
-    ):
-        raise ValueError(
-            f"Draws need the name {_DRAW!r}, which the data already uses. Rename it before the "
-            f"fit: data.rename({_DRAW}=...)."
-        )
+    check_seed(seed)
+    dims = layout.batch + layout.feature
+    check_free([_DRAW], [*dims, *layout.coordinates(dims)])
     count = len(models)
     if given is not None:
         given = over_all_features(given, layout, "given")
@@ -43,11 +37,10 @@ def sample(
         count *= math.prod(given.sizes[d] for d in {*given.dims} - {*layout.batch, *layout.feature})
     elif not (np.isscalar(noise) and noise == 0):
         raise ValueError("noise describes the errors of given values. Pass those as given=.")
-    if (needed := 8 * count * int(n) * size * (1 if given is None else 2)) > free_memory():
-        raise MemoryError(
-            f"{n:,} draws need {needed / 1e9:,.1f} GB of memory. Draw fewer at a time, and pass "
-            "the same numpy.random.Generator as the seed of each call."
-        )
+    remedy = "Draw fewer at a time, with one numpy.random.Generator as the seed of each call."
+    check_memory(
+        8 * count * int(n) * size * (1 if given is None else 2), f"{n:,} draws need", remedy
+    )
     rng, step = np.random.default_rng(seed), max(_VALUES_AT_A_TIME // size, 1)
     units = layout.units_attribute(1, absolute=True)
 
@@ -70,7 +63,7 @@ def sample(
             draws[member, start : start + step] = predictor.values(deviations)
     return xr.DataArray(
         draws.reshape(*layout.shape(layout.batch), n, *layout.shape(layout.feature)),
-        layout.coordinates(layout.batch + layout.feature),
+        layout.coordinates(dims),
         (*layout.batch, _DRAW, *layout.feature),
         layout.name,
         units,

@@ -155,18 +155,24 @@ def _worst_cell(record: Record) -> str:
     )
 
 
-def text_table(title: str, entries: list[tuple[str, str]]) -> str:
-    return "\n".join([f"<{title}>", *(f"  {key:<9} {text}" for key, text in entries)])
+class Summarised:
+    """Shows itself as a table, in text and in notebooks."""
 
+    def _rows(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
 
-def html_table(title: str, entries: list[tuple[str, str]]) -> str:
-    cell = 'style="text-align:left;padding:0.1em 0.8em"'
-    body = "".join(
-        f"<tr><th {cell}>{key}</th><td {cell}>{html.escape(text)}</td></tr>"
-        for key, text in entries
-    )
-    # The classes keep notebooks from reading dollar signs in labels as mathematics.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><strong>{title}</strong>'
-        f"<table>{body}</table></div>"
-    )
+    def __repr__(self) -> str:
+        lines = (f"  {key:<9} {text}" for key, text in self._rows())
+        return "\n".join([f"<{type(self).__name__}>", *lines])
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align:left;padding:0.1em 0.8em"'
+        body = "".join(
+            f"<tr><th {cell}>{key}</th><td {cell}>{html.escape(text)}</td></tr>"
+            for key, text in self._rows()
+        )
+        # The classes keep notebooks from reading dollar signs in labels as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><strong>{type(self).__name__}</strong>'
+            f"<table>{body}</table></div>"
+        )

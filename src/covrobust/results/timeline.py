@@ -49,7 +49,7 @@ class Timeline:
         dated = [sample_times(side) is not None for side in (own, fit)]
         if dated[1] > dated[0] and not by_position:
             return None
-        ours, theirs = _time_dim(fit), _time_dim(own)
+        ours, theirs = fit.time_dim, own.time_dim
         if dated[0]:
             along = tuple(map(str, x[time_coordinate(own)].dims))
         else:
@@ -125,7 +125,3 @@ class Timeline:
             dask="parallelized",
             output_dtypes=[float],
         )
-
-
-def _time_dim(layout: Layout) -> str:
-    return "time" if "time" in layout.sample else layout.sample[0]

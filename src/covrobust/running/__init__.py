@@ -1,1 +1,1 @@
-"""Running fits: batches, dask, processes, memory, progress and Ctrl-C. Internal."""
+"""Running fits: batches, dask, processes, memory, progress bars and Ctrl-C. Internal."""

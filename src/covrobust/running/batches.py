@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from .._progress import steps
-from .._support import Array, slices
+from .._support import Array, CovrobustWarning, slices
 from ..estimation.fit import fit_matrix
 from ..estimation.places import Places
 from ..estimation.prepare.refusals import TooLittleData
-from ..estimation.report import Fit
+from ..estimation.report import Fit, blank_fields
 from ..estimation.settings import Settings
 from ..labelled.layout import Layout
 from ..labelled.reading.places import feature_places
@@ -22,7 +22,6 @@ from ..labelled.reading.sample_weights import Weighting, member_weightings
 from ..linalg.blocks import Blocks, MemoryBlocks
 from ..linalg.routes import working_on
 from ..solvers.registry import is_built_in
-from .blank import blank_fit
 from .chunked import dask_blocks, is_chunked
 from .cores import count_processes, on_all_cores
 from .interrupt import interruptibly
@@ -178,7 +177,8 @@ def _fit_job(
             if settings.min_periods is None:
                 remedy = "To get NaN there and go on with the rest, pass min_periods=."
                 raise TooLittleData(f"{message} {remedy}") from error
-            fit = blank_fit(rows.shape, weights, settings, str(error))
+            note = CovrobustWarning(f"There is too little data, so the estimate is NaN. {error}")
+            fit = Fit(blank_fields(rows.shape[0], weights, settings), [note])
         start = fit.warm_start
         fits.append(replace(fit, warm_start=None))
     return fits

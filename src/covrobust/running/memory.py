@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._memory import FLOAT, NEGLIGIBLE, fits, free_memory, shortfall, total_memory
+from .._memory import FLOAT, NEGLIGIBLE, check_memory, fits, free_memory, shortfall, total_memory
 from ..estimation.mend.parts import working_bytes
 from ..estimation.residual import MOST_FACTOR_BYTES
 from ..estimation.residual.agreement import agreement_bytes
@@ -94,8 +94,8 @@ def check_stacked_size(members: list[dict[str, Any]]) -> None:
 
 
 def _check_results(count: int, needed: int) -> None:
-    if not fits(needed):
-        raise MemoryError(
-            f"The results of {count:,} fits need {shortfall(needed)}. Make fewer at a time: take "
-            "a larger step, or work through the dates or batch members in parts and save each."
-        )
+    remedy = (
+        "Make fewer at a time: take a larger step, or work through the dates or batch members in "
+        "parts and save each."
+    )
+    check_memory(needed, f"The results of {count:,} fits need", remedy)

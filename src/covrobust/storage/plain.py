@@ -25,6 +25,14 @@ _COORDINATES_ATTRIBUTE = "covrobust_coordinates"
 _NAMES_ATTRIBUTE = "covrobust_names"
 
 
+def free_prefix(dataset: xr.Dataset, word: str) -> str:
+    """For names that are added to a record: `word`, repeated until no name starts with it."""
+    prefix = word
+    while any(str(name).startswith(prefix) for name in [*dataset.dims, *dataset.variables]):
+        prefix += word
+    return prefix
+
+
 def to_plain(dataset: xr.Dataset) -> xr.Dataset:
     for text in map(str, [*dataset.dims, *dataset.coords]):
         if not re.fullmatch(r"\w([^/]*[^/\s])?", text):

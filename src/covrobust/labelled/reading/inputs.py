@@ -173,6 +173,27 @@ def data_variables(dataset: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashab
     ]
 
 
+def used_variables(
+    dataset: xr.Dataset, sample_dims: tuple[str, ...]
+) -> tuple[list[Hashable], tuple[str, ...]]:
+    """The `data_variables`, of which there must be one, and the names of the others."""
+    used = data_variables(dataset, sample_dims)
+    skipped = tuple(str(name) for name in dataset.data_vars if name not in used)
+    if not used:
+        raise ValueError(
+            f"The Dataset has no numeric variable along {sample_dims}; it holds "
+            f"{', '.join(skipped) or 'none'}. Pass the variable to use, or another dim."
+        )
+    return used, skipped
+
+
+def skipped_note(opening: str, skipped: Iterable[str]) -> str:
+    return (
+        f"{opening} {', '.join(skipped)}, which are bounds or other helpers, are not numeric, or "
+        "lack the sample dims. Select the variables to use to silence this."
+    )
+
+
 def _stack_variables(
     dataset: xr.Dataset, sample_dims: tuple[str, ...], batch_dims: tuple[str, ...]
 ) -> tuple[xr.DataArray, tuple[str, ...]]:
@@ -180,13 +201,7 @@ def _stack_variables(
 
     Variables on one grid get a dim "variable". Otherwise all are flattened into a dim "feature".
     """
-    used, shared = data_variables(dataset, sample_dims), (*batch_dims, *sample_dims)
-    skipped = tuple(str(name) for name in dataset.data_vars if name not in used)
-    if not used:
-        raise ValueError(
-            f"The Dataset has no numeric variable along {sample_dims}; it holds {skipped}. "
-            "Pass the variable to use, or another dim."
-        )
+    (used, skipped), shared = used_variables(dataset, sample_dims), (*batch_dims, *sample_dims)
     arrays = {name: numeric(dataset[name]) for name in used}
     if len(used) == 1:
         return arrays[used[0]], skipped

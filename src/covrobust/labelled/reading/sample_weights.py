@@ -138,8 +138,7 @@ def matched_weights(sample_weight: Any, layout: Layout) -> Array:
             f"first is {values.flat[first]} at {layout.describe(own, first) or 'every sample'}. "
             "To leave a sample out, give it the weight 0."
         )
-    spread = xr.Variable(own, values).set_dims({dim: layout.sizes[dim] for dim in dims})
-    return spread.values.reshape(layout.count(layout.batch), layout.count(layout.sample))
+    return layout.flat(xr.Variable(own, values), layout.batch, layout.sample)
 
 
 def _labelled(weights: Any, layout: Layout) -> xr.DataArray:

@@ -59,10 +59,8 @@ def _feature_weights(weights: Any, layout: Layout) -> tuple[Array, list[str]]:
     weights = onto_stacked_dims(weights, layout, elsewhere=1.0)
     if foreign := [dim for dim in weights.dims if dim not in dims]:
         raise ValueError(f"weights may vary only along {dims}, but also have the dims {foreign}.")
-    variable = align_labels(weights, layout).variable.set_dims(
-        {dim: layout.sizes[dim] for dim in dims}
-    )
-    return np.array(variable.values, dtype=float).reshape(shape), notes
+    flat = layout.flat(align_labels(weights, layout).variable, layout.batch, layout.feature)
+    return np.array(flat, dtype=float), notes
 
 
 def _coslat(layout: Layout) -> tuple[xr.DataArray, list[str]]:

@@ -16,7 +16,8 @@ from .text_dates import looks_like_dates, months_named, readings
 
 # Instants are whole microseconds, which compare exactly and span any model run.
 TICKS_PER_SECOND = 10**6
-TICKS_PER_DAY = 86_400 * TICKS_PER_SECOND
+SECONDS_PER_DAY = 86_400
+TICKS_PER_DAY = SECONDS_PER_DAY * TICKS_PER_SECOND
 
 
 class UnreadableDates(ValueError):
@@ -142,7 +143,7 @@ def label_positions(layout: Layout, name: Hashable) -> Array:
     """For each flat sample, where it is among the `flat_labels` of a coordinate of the samples."""
     variable = layout.labels.variables[name]
     positions = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
-    return positions.set_dims({dim: layout.sizes[dim] for dim in layout.sample}).values.ravel()
+    return layout.flat(positions, layout.sample)
 
 
 def sample_dates(layout: Layout, needed_for: str) -> Dates:

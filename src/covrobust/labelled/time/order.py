@@ -24,8 +24,7 @@ def sample_order(layout: Layout) -> Array:
         return times
     dim, index = _numbered(layout)
     order = index.to_numpy() if _are_times(dim, index) else np.arange(layout.sizes[dim])
-    sizes = {name: layout.sizes[name] for name in layout.sample}
-    return xr.Variable(dim, order).set_dims(sizes).values.ravel()
+    return layout.flat(xr.Variable(dim, order), layout.sample)
 
 
 def doubts_about_order(layout: Layout) -> list[str]:
@@ -46,8 +45,7 @@ def doubts_about_order(layout: Layout) -> list[str]:
 
 def _numbered(layout: Layout) -> tuple[str, pd.Index]:
     """The dim that runs through time, and its numeric labels or else its positions."""
-    dim = "time" if "time" in layout.sample else layout.sample[0]
-    index = layout.labels.indexes.get(dim)
+    index = layout.labels.indexes.get(dim := layout.time_dim)
     is_numeric = index is not None and index.dtype.kind in "iufm"
     return dim, index if is_numeric else pd.RangeIndex(layout.sizes[dim])
 

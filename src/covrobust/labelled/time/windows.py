@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support import Array, check_choice, check_integer
-from ..layout import OF_SAMPLE, Layout
+from ..layout import OF_SAMPLE, Layout, check_free
 from .calendars import calendar_period, days_before
 from .dates import (
     TICKS_PER_DAY,
@@ -96,9 +96,7 @@ def rolled_layout(layout: Layout, windows: list[slice]) -> Layout:
     """The layout of one estimate for each window: the sample dim becomes the last batch dim."""
     dim, ends = layout.sample[0], np.array([window.stop - 1 for window in windows])
     renamed = {name: f"{name}{OF_SAMPLE}" for name in layout.names_along(layout.sample)}
-    for name in ("window", *renamed.values()):
-        if name in {*layout.sizes, *layout.labels.variables}:
-            raise ValueError(f"The result needs the name {name!r}, which the data uses. Rename it.")
+    check_free(("window", *renamed.values()), {*layout.sizes, *layout.labels.variables})
     labels = layout.labels
     if dim not in labels.indexes:
         labels = labels.assign_coords({dim: np.arange(layout.sizes[dim])})
