@@ -16,7 +16,7 @@ from .result import CovarianceEstimate
 from .results.diagnostics import Diagnostics
 from .solvers import CVXPY, PGD, SPGD
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CVXPY",
