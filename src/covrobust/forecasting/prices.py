@@ -61,7 +61,8 @@ def returns_from_prices(prices: Any, dim: str | None = None) -> Any:
             along = sample[0] if len(sample) == 1 else dim
             return xr.Dataset({name: returns_from_prices(prices[name], along) for name in names})
     if isinstance(prices, xr.DataArray):
-        prices = dequantified(prices).drop_attrs(deep=False).compute()
+        prices = dequantified(prices).compute()
+        prices.attrs = {}  # of a copy; in older xarray, drop_attrs(deep=False) drops nothing
     array, sample, _ = read_input(prices, dim, ())
     if len(sample) != 1:
         raise ValueError(f"Prices run along one dim of time, not {sample}. Pass just one.")

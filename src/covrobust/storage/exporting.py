@@ -1,10 +1,13 @@
 """Datasets that xarray can write, though their labels are of a kind that NetCDF lacks."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from .label_codec import zone_name
 
 
 class _Exportable(xr.Dataset):
@@ -55,6 +58,8 @@ def _plain(dataset: xr.Dataset, name: Any) -> xr.Variable | None:
         values, attrs["period"] = labels.to_timestamp().to_numpy(), labels.freqstr
     elif isinstance(labels.dtype, pd.DatetimeTZDtype):
         values, attrs["time_zone"] = labels.tz_convert(None).to_numpy(), str(labels.dtype.tz)
+        with contextlib.suppress(ValueError):  # some zones print as code, or as a file's path
+            attrs["time_zone"] = zone_name(pd.DatetimeIndex(labels))
     elif labels.inferred_type == "date":
         values = pd.DatetimeIndex(labels).to_numpy()
     elif labels.dtype.kind in "biufmM" or _is_text_or_cftime(labels):

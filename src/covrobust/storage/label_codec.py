@@ -80,7 +80,7 @@ def _time_units(dtype: np.dtype) -> str:
     return _CF_UNITS[np.datetime_data(dtype)[0]] + _EPOCH * (dtype.kind == "M")
 
 
-def _zone_name(dates: pd.DatetimeIndex) -> str:
+def zone_name(dates: pd.DatetimeIndex) -> str:
     """A name under which pandas gives these dates the same local times."""
     zone: Any = dates.tz
     # dateutil's zones print as the path of their file, which ends in the name.
@@ -113,10 +113,12 @@ def encode(variable: xr.Variable, index: pd.Index | None) -> tuple[xr.Variable, 
         "dtype": str(dtype),
         "attrs": {str(key): _attribute_to_json(value) for key, value in variable.attrs.items()},
     }
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype) == "string[pyarrow]":
+        description["dtype"] = "utf8[pyarrow]"  # pandas reads the other name as its own StringDtype
     if isinstance(dtype, pd.DatetimeTZDtype):
         dates = pd.DatetimeIndex(variable.data if index is None else index)
         values = dates.tz_convert(None).to_numpy()
-        description |= {"dtype": str(values.dtype), "zone": _zone_name(dates)}
+        description |= {"dtype": str(values.dtype), "zone": zone_name(dates)}
     elif isinstance(dtype, np.dtype):
         values = variable.values
     else:
