@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from packaging.version import Version
 
 from covrobust import estimate_covariance, forecast_covariance, robust_climatology, robust_eofs
 
@@ -14,6 +15,8 @@ ENCODINGS = {
     "bytes": {"dtype": "u1", "add_offset": 150.0, "_FillValue": 255},
     "rounded": {"least_significant_digit": 0, "zlib": True},
 }
+# Older xarray cannot read a fill value in format 3 through Zarr 3.1.
+ZARR_FORMAT = 3 if Version(xr.__version__) >= Version("2025.8") else 2
 
 
 def written(data, path, **encoding):
@@ -21,7 +24,7 @@ def written(data, path, **encoding):
     dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name="sst")
     options = {"encoding": {"sst": encoding}} if encoding else {}
     if path.suffix == ".zarr":
-        dataset.to_zarr(path, mode="w", consolidated=False, **options)
+        dataset.to_zarr(path, mode="w", consolidated=False, zarr_format=ZARR_FORMAT, **options)
         return xr.load_dataset(path, engine="zarr", consolidated=False)
     dataset.to_netcdf(path, **options)
     return xr.load_dataset(path)

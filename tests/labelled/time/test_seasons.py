@@ -28,8 +28,9 @@ MONTHLY = {
     "steps of 30.42 days without leap years": cftime.num2date(
         np.arange(360) * 365 / 12, "days since 1991-01-01", "noleap"
     ),
-    "atomic time": [cftime.datetime(x.year, x.month, 15, calendar="tai") for x in STARTS],
 }
+if KNOWS_TAI := "tai" in cftime._cftime._calendars:
+    MONTHLY["atomic time"] = [cftime.datetime(x.year, x.month, 15, calendar="tai") for x in STARTS]
 
 
 @pytest.mark.parametrize("name", MONTHLY)
@@ -67,6 +68,7 @@ def test_a_trend_runs_straight_through_the_year_zero(has_year_zero):
     assert_allclose(robust_climatology(line, trend=True), line, atol=0.1)
 
 
+@pytest.mark.skipif(not KNOWS_TAI, reason="older cftime has no such calendar")
 def test_windows_follow_the_months_of_atomic_time(rng):
     data = xr.DataArray(
         rng.normal(size=(36, 2)), {"time": MONTHLY["atomic time"][:36], "x": [0, 1]}
