@@ -136,9 +136,7 @@ def own_walks(folder):
 
 def peer_walk(name, returns):
     forecaster = peers.FORECASTERS[name]
-    return peers.cached(
-        name, lambda: judged(forecaster(returns, WARM_UP), returns), returns, returns
-    )
+    return peers.cached(name, lambda: judged(forecaster(returns, WARM_UP), returns), returns)
 
 
 def rms(values):
