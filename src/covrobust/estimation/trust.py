@@ -31,8 +31,6 @@ _LIGHT, _FEW = 0.02, 20
 # Real scores only get rarer among this top share, and from this size on. Where they get this many
 # times commoner again, they do not shape the tail.
 _THINNING, _UNUSUAL, _SECOND_PEAK = (0.25, 0.2), (1.2, 1.8), (1.6, 1.2)
-# A quantile is the mean over this share of the scores that pass it.
-_AVERAGED = 0.2
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,8 @@ class Tail:
     Its quantiles differ by at least the share `least_step`, whatever the ties. `jumps` weighs a
     further, cubic tail of rare events, which only heavy tails have. Both fade out further on, the
     later the wider the scores are spread and the larger `reach` is. Trust asks for `wariness`
-    times the usual evidence.
+    times the usual evidence. A quantile is the mean over the share `averaged` of the scores that
+    pass it.
     """
 
     top: float
@@ -53,6 +52,7 @@ class Tail:
     jumps: float = 0.0
     reach: float = math.inf
     wariness: float = 1.0
+    averaged: float = 0.2
 
 
 def count_scores(scores: Array, weights: Array) -> Array:
@@ -125,7 +125,7 @@ def _real_shares(counts: Array, credited: Array, tail: Tail, heaviest: float) ->
     ratio = math.sqrt(_UPPER_HALF / tail.top)
     passing = reached[-1] * tail.top * ratio ** np.arange(2.0, -1, -1)
     # Each quantile is a mean over some scores, so that it cannot jump across a gap between them.
-    width = np.maximum(_AVERAGED * passing, 1.0)[:, None]
+    width = np.maximum(tail.averaged * passing, 1.0)[:, None]
     parts = np.diff(np.clip((reached - reached[-1] + passing[:, None]) / width, -0.5, 0.5), axis=1)
     low, middle, high = np.exp(parts @ LOG_SCORES[1:] / (parts.sum(axis=1) + 1e-300))
     high, low = max(high, middle * (1 + tail.least_step)), min(low, middle / (1 + tail.least_step))

@@ -10,7 +10,8 @@ from .look import Look
 from .neighbours import Around
 from .sizes import MOST_OVER_MEAN, clipped_means
 
-_TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=5.0, reach=0.15)
+# Its quantiles are means over many scores, or its shape would flicker from one window to the next.
+_TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=5.0, reach=0.15, averaged=1.0)
 # Scores are in σ, so their tail starts not much nearer than a Gaussian's, whatever is dry.
 _IN_SIGMAS = replace(_TAIL, least_top=1.7)
 # A model that has learnt the errors predicts them, so the start distrusts too readily. It has
