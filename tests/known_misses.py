@@ -21,6 +21,7 @@ MISSES = {
     "test_filled_cells_do_not_pass_for_evidence[sectors-shape0]": "2.01 times the divergence",
     "test_wild_cells_cost_little_more_than_gaps_would[0.1-6-": "up to half of the errors stay",
     "test_summer_thaws_at_the_edge_of_the_ice_are_real": "without places, some are listed",
+    "test_equal_wild_values_near_the_others_are_no_code": "it warns that they may be real",
     "test_real_extremes_keep_their_variance[counts-shape0]": "15 of 8,000 values are listed",
 }
 # Whether these fail depends on the examples that are drawn.

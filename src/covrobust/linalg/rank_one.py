@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from .._support import EPS, Array, is_number
 from .cauchy import cauchy_matrix, fast_cauchy_product
 
-# From this many undeflated eigenvalues the treecode beats a GEMM (benchmarks/rank_one.py).
+# From this many undeflated eigenvalues the treecode beats a GEMM (benchmarks/solvers.py).
 FAST_CAUCHY_FROM = 700
 
 

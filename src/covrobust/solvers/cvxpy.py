@@ -15,7 +15,7 @@ import numpy as np
 from .._support import check_integer, check_positive
 from .protocol import Problem, Solution
 
-# At these limits a solve takes 10 to 30 s (benchmarks/solvers.py), and past them soon minutes.
+# At these limits a solve takes 10 to 30 s, and past them soon minutes.
 _MOST_SAMPLES = 60
 _MOST_FEATURES = 20
 _MOST_WORK = 4_000_000

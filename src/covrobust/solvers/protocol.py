@@ -12,7 +12,7 @@ from ..linalg.pair_sums import Evaluation, PairSums
 from ..linalg.points import Points
 from ..linalg.spectral import Eigenpairs
 
-# Up to here, an exact solve that visits every pair takes seconds (benchmarks/speed.py).
+# Up to here, an exact solve that visits every pair takes seconds.
 MOST_SAMPLES_FOR_ALL_PAIRS = 10_000
 
 

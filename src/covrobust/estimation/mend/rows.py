@@ -105,7 +105,9 @@ def _spell_levels(scores: Array) -> Array:
     """The level of the scores around each in time, since crashes come in spells."""
     from scipy.ndimage import median_filter
 
-    return median_filter(scores, _SPELL, mode="mirror").clip(1, _MOST_FOR_SPELL)
+    # Some versions of SciPy go wrong on a series that is shorter than the filter.
+    padded, half = np.pad(scores, _SPELL // 2, "reflect"), _SPELL // 2
+    return median_filter(padded, _SPELL)[half:-half].clip(1, _MOST_FOR_SPELL)
 
 
 def _positive(scores: Array) -> Array:

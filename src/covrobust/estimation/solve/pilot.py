@@ -18,7 +18,7 @@ _CAP_AT = 9.0
 # The centre and the capped lengths depend on each other, and are found in turn this many times.
 _RECENTRINGS = 3
 # The bias from outliers that stay in the data grows with λ₂, so `theory`'s c₂ is too large for it.
-# This is the best in benchmarks/calibrate.py, where c₁ comes out the same.
+# This is the best in benchmarks/simulations.py, where c₁ comes out the same.
 _C2_AMONG_OUTLIERS = 0.75
 
 
