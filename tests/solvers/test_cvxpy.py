@@ -43,7 +43,7 @@ def test_no_extra_holds_cvxpy_to_a_release():
     listed = itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
     assert [entry for entry in listed if entry.startswith("cvxpy")] == [
         "cvxpy>=1.6",
-        "cvxpy<1.9.4",
+        "cvxpy!=1.9.4,!=1.10.0",
     ]
 
 
