@@ -1,4 +1,4 @@
-"""The figures by which the laws are judged, for the tests and for the scoreboard.
+"""The figures by which the laws are judged, for the tests and for the benchmarks.
 
 `data` is always a DataArray whose first dim is "time". Up to `MOST_FEATURES` of its features are
 compared, so that no d × d matrix is needed.

@@ -99,3 +99,14 @@ def test_a_contradiction_without_complete_samples_does_not_advise_dropping(rng):
         estimate_covariance(data)
     said = " ".join(str(warning.message) for warning in caught)
     assert "in the samples that they share" in said and "drop" not in said
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize(("calm", "is_told"), [(0.03, True), (0.5, False)])
+def test_filling_that_far_exceeds_a_features_own_spread_is_told(rng, calm, is_told):
+    data = rng.normal(size=(200, 1)) + 0.01 * rng.normal(size=(200, 5))
+    data[:160] *= calm
+    data[160:, 0] = np.nan
+    result = estimate_covariance(data, model="heavy-tailed")
+    assert (result.std[0] > 10 * np.nanstd(data[:, 0])) == is_told
+    assert any("most of all feature=0" in x for x in result.diagnostics.warnings) == is_told

@@ -22,6 +22,8 @@ _FURTHEST_HELD_OUT = 2.0
 _FEWEST_HELD_OUT = 50
 # An estimate says so whenever a feature, a leading mode or the sum keeps less than this share.
 _ENOUGH_VARIANCE = 0.75
+# And whenever filling gives a feature over this many times the σ of its own values.
+_MOST_SPREAD = 10.0
 
 
 def advise(stages: Stages) -> list[Warning]:
@@ -98,7 +100,7 @@ def _understated(stages: Stages) -> list[str]:
         return []
     kept = kept_shares(stages, verdicts)
     messages = _lost_to_extremes(kept, distrusts, stages) if discounts else []
-    return _lost_to_gaps(kept, stages) + messages
+    return _inflated_by_gaps(kept, stages) + _lost_to_gaps(kept, stages) + messages
 
 
 def _least_kept(shares: Array, stages: Stages, when: str = "") -> str:
@@ -107,6 +109,19 @@ def _least_kept(shares: Array, stages: Stages, when: str = "") -> str:
     others = np.count_nonzero(shares < _ENOUGH_VARIANCE) - 1
     more = f", and {others:,} more features lose over a quarter" if others else ""
     return f"{worst} keeps {shares.min():.0%} of its variance{when}{more}"
+
+
+def _inflated_by_gaps(kept: KeptShares, stages: Stages) -> list[str]:
+    spreads = np.sqrt(kept.features) * (stages.cleaned.gaps_per_column > 0)
+    if not (count := np.count_nonzero(spreads > _MOST_SPREAD)):
+        return []
+    return [
+        f"Once the gaps are filled, {count:,} of the features have over {_MOST_SPREAD:g} times the "
+        f"standard deviation of their own values, most of all "
+        f"{stages.cleaned.feature_name(spreads.argmax())}. Their variances and filled values may "
+        "be far off, as beside a rare event in a short record. Use a longer record, or leave them "
+        "out with min_periods."
+    ]
 
 
 def _lost_to_gaps(kept: KeptShares, stages: Stages) -> list[str]:
