@@ -1,4 +1,4 @@
-"""The laws that every estimate obeys, on generated data. The scoreboard has real files."""
+"""The laws that every estimate obeys, on generated data. The benchmarks have real files."""
 
 import laws
 import numpy as np
