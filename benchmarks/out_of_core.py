@@ -9,7 +9,6 @@ import threading
 import time
 from pathlib import Path
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -20,8 +19,6 @@ from covrobust import estimate_covariance
 
 MONTHS, LONGITUDES = 260, 2000
 BAD_MONTHS = [17, 100, 201]
-# By default, dask's workers hand each temporary array back to the system, which doubles the time.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 def write_field(path, latitudes):
@@ -95,7 +92,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     labels = ["calm"] if arguments.calm else ["calm", "one killed"]
     print_machine("numpy", "dask", "zarr")
-    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in ALLOCATOR.items()})
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1"}
     with (
         tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch,
