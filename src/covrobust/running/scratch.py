@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,8 @@ _SHARE_OF_DISK = 0.5
 # Where a folder lies in memory, as /tmp often does, a copy may take no more than a few blocks do.
 _MOST_BYTES_IN_MEMORY = 2**28
 _MOUNTS = Path("/proc/self/mountinfo")
+# NumPy reads a file's header with `ast`, which in Python 3.11 can fail in two threads at once.
+_OPENING = threading.Lock()
 
 
 class BlockLost(Exception):
@@ -76,6 +79,7 @@ def write_block(file: Path, block: Array) -> bool:
 def read_block(file: Path) -> Array:
     try:
         # A mapping reads only the part that is used. Windows could not remove a mapped file.
-        return np.asarray(np.load(file, mmap_mode="c" if os.name == "posix" else None))
+        with _OPENING:
+            return np.asarray(np.load(file, mmap_mode="c" if os.name == "posix" else None))
     except (OSError, ValueError, EOFError) as error:
         raise BlockLost(f"The temporary file {file} cannot be read.") from error
