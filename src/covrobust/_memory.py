@@ -1,9 +1,14 @@
 """How much memory is free, under the limits of the machine, the container and the process."""
 
+import contextlib
+import ctypes
 import itertools
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _OWN_PROCESS = Path("/proc/self")
@@ -11,6 +16,8 @@ _ASSUMED_MEMORY = 16 * 2**30
 FLOAT = 8
 # Needs below this are not worth the system calls.
 NEGLIGIBLE = 2**25
+# The C library takes a piece of this many bytes from its heap, and not straight from the system.
+_HEAP_PIECE = 2**16
 
 
 def _read(path: Path) -> str:
@@ -76,10 +83,30 @@ def shortfall(needed: float) -> str:
     return f"about {needed / 1e9:,.1f} GB of memory, and {free_memory() / 1e9:,.1f} GB is free"
 
 
-def check_new_values(count: int) -> None:
+def check_new_values(count: int, remedy: str = "") -> None:
     """Refuse work on data in memory that would hold this many more numbers at once."""
-    remedy = (
+    remedy = remedy or (
         "Pass a part of it at a time, or a chunked DataArray, as from data.chunk(), which gives a "
         "lazy result."
     )
     check_memory(FLOAT * count, "Working on this data needs", remedy)
+
+
+@contextlib.contextmanager
+def room_for_temporaries(size: int) -> Iterator[None]:
+    """In a dask worker, leave a gap of `size` bytes in the heap for temporary arrays to reuse.
+
+    Dask starts workers with a setting under which glibc fetches each large array from the system
+    and hands it back, which takes twice as long as the arithmetic. It prefers a gap, and that stays
+    while its last piece is held. The pages go back at the end, or dask would count them and pause.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" not in os.environ or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    pieces = [np.empty(_HEAP_PIECE, np.uint8) for _ in range(size // _HEAP_PIECE)]
+    del pieces[:-1]
+    try:
+        yield
+    finally:
+        pieces.clear()
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,3 +1,5 @@
+import os
+import platform
 import subprocess
 import sys
 import tracemalloc
@@ -139,3 +141,29 @@ def test_blocks_of_samples_give_what_all_at_once_do(monkeypatch, field, rng):
     monkeypatch.setattr(alignment, "_FEWEST_AT_A_TIME", 7)
     xr.testing.assert_allclose(fit.clean(gappy), expected[0])
     xr.testing.assert_allclose(fit.conditional(gappy), expected[1])
+
+
+TEMPORARIES = """
+import resource
+import numpy as np
+from covrobust._memory import _in_use, room_for_temporaries
+
+def pages_fetched():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(200):
+        np.ones(2**17)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+plain, held = pages_fetched(), _in_use("RssAnon")
+with room_for_temporaries(2**26):
+    assert pages_fetched() < plain / 10
+    assert np.ones(2**22).all()
+    result = np.ones(10_000)
+assert _in_use("RssAnon") - held < 2**22
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators lack the setting")
+def test_under_the_setting_of_dasks_workers_temporaries_reuse_memory_and_give_it_back():
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    subprocess.run([sys.executable, "-c", TEMPORARIES], env=environment, check=True)

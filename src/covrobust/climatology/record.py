@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._memory import FLOAT, check_memory
+from .._memory import check_new_values
 from .._support import Array, CovrobustWarning, warn_caller
 from ..estimation.settings import make_settings
 from ..labelled.layout import Layout, check_free
@@ -149,5 +149,5 @@ def _variables(array: xr.DataArray, layout: Layout) -> Iterator[tuple[Array | sl
 def _check_room(array: xr.DataArray, model: Cycle) -> None:
     check_free(_NAMES, [*array.dims, *array.coords])
     features = array.size // model.seasons.size
-    needed = FLOAT * (_COPIES * array.size + _MATRICES * features * model.unknowns**2)
-    check_memory(needed, "Working on this data needs", "Clean one region or variable at a time.")
+    count = _COPIES * array.size + _MATRICES * features * model.unknowns**2
+    check_new_values(count, "Clean one region or variable at a time.")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._memory import room_for_temporaries
 from ..._support import Array
 from ...linalg.blocks import Blocks
 from ...linalg.places import curve_keys, on_lattice
@@ -242,7 +243,7 @@ def _of_tile(
     if rows is not None and not is_judged and not np.isnan(data).any():
         mends, limits = Mends(Cells.joined([]), sparse.coo_array((n, d))), Limits.none(d)
         return Findings(rows, mends, sparse.csc_array((0, d)), np.zeros(0, int), limits, 1.0, True)
-    with working_on(size):
+    with working_on(size), room_for_temporaries(_ARRAYS_HELD * data.nbytes):
         found = _whole(samples, places, settings, rows, data)
     return found if is_judged else replace(found, limits=Limits.none(d, found.limits.persistence))
 
