@@ -5,7 +5,7 @@ from generated import listed_cells
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
-from covrobust import PGD, estimate_covariance, simulate
+from covrobust import PGD, CovrobustWarning, estimate_covariance, simulate
 
 # Outliers that are only a few times as far out as the rest may be real, and get a warning.
 NEAR = pytest.mark.filterwarnings("ignore:.*may be real")
@@ -37,6 +37,26 @@ def test_clean_gaussian_rows_are_rarely_set_aside(shape):
     samples = (simulate.scenario(*shape, spectrum="decaying", seed=k)["data"] for k in range(40))
     flagged = [estimate_covariance(x, lambda1=0).is_outlier.values for x in samples]
     assert np.mean(flagged) < 0.005
+
+
+@NEAR
+@pytest.mark.parametrize("shape", [(100, 200), (300, 30), (200, 8)])
+@pytest.mark.parametrize("fraction", [0.25, 0.4, 0.45])
+@pytest.mark.parametrize("spectrum", ["factors", "decaying"])
+def test_a_crowd_beyond_a_clear_gap_cannot_hide_as_a_factor(shape, fraction, spectrum):
+    sample = simulate.scenario(*shape, spectrum=spectrum, fraction=fraction, distance=4)
+    with pytest.warns(CovrobustWarning, match="samples were set aside"):
+        found = estimate_covariance(sample["data"]).is_outlier
+    assert found[sample.is_outlier].mean() > 0.95
+    assert found[~sample.is_outlier].mean() < 0.02
+
+
+@pytest.mark.parametrize("years", [4, 20])
+def test_undated_months_with_patterns_of_their_own_are_no_crowd(rng, years):
+    harmonics = np.arange(1, 7)[:, None, None]
+    phases = harmonics * np.arange(12 * years)[:, None] * np.pi / 6 + rng.uniform(0, 6, (6, 1, 300))
+    cycle = (np.sin(phases) / harmonics).sum(axis=0)
+    assert not estimate_covariance(cycle + 0.25 * rng.normal(size=cycle.shape)).is_outlier.any()
 
 
 @NEAR

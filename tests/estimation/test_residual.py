@@ -131,7 +131,9 @@ def test_a_held_out_quarter_of_a_real_field_is_as_far_as_foreseen(running_mean):
         distance = np.mean(deviations.T * np.linalg.solve(matrix, deviations.T))
         return distance, distance + np.linalg.slogdet(matrix)[1] / d
 
-    distance, loss = distance_and_loss(estimate_covariance(rows[~held]).covariance.values)
+    result = estimate_covariance(rows[~held])
+    assert not result.is_outlier.any()  # the warming parts the last period from the first
+    distance, loss = distance_and_loss(result.covariance.values)
     assert 0.7 < distance < 2
     assert loss < distance_and_loss(ledoit_wolf(rows[~held])[0])[1] + 0.05
 

@@ -37,6 +37,18 @@ _THINNEST = 0.15
 _LEVELS, _TIED = 17, (0.03, 0.003)
 # A direction is refined towards this share of the pool, the rows furthest along it.
 _CLUSTER_SHARE = 0.15
+# Two groups of rows are parted as the distance of their means passes these multiples of the sum of
+# their σ, and these root mean squares over the features. A season's months lie nearer than that.
+_PARTED, _WIDELY = (2.5, 4.5), (0.5, 1.0)
+# Among this many rows, some direction parts two groups twice as far by chance.
+_FEW_ROWS = 20
+# Groups that take turns in time this seldom may be two periods of a trend, and must lie so many
+# times further apart.
+_SELDOM, _FOR_PERIODS = (8.0, 2.0), 3.0
+# The smaller group is a crowd as it passes these shares. Fewer rows cannot hide as a factor.
+_CROWD = (0.02, 0.06)
+# A parted crowd is given this many times the distance of the other rows.
+_PARTED_DISTANCE = 5.0
 
 
 def _lowest(scores: Array, share: float = 0.5) -> Array:
@@ -68,22 +80,26 @@ def outlyingness(rows: Array, lacking: Array, seed: int) -> list[Array]:
     if d > n:
         values, vectors = np.linalg.eigh(rows @ rows.T)
         rows, floor = vectors * np.sqrt(values.clip(0)), np.full(n, floor.mean())
-    found = _principal(rows, d, floor), *searched
+    found = *_principal(rows, d, floor), *searched
     # Tied rows lie nearer to a core than its least thickness allows, which must not make a gap.
     return [np.sqrt(x + max(min(d, _LEADING_DIRECTIONS) / 2 - median(x), 0)) for x in found]
 
 
-def _principal(rows: Array, n_features: int, floor: Array) -> Array:
-    """Median/MAD scores along the core's leading directions and off them."""
+def _principal(rows: Array, n_features: int, floor: Array) -> tuple[Array, Array]:
+    """Median/MAD scores along the core's leading directions and off them. Also those of `_parted`,
+    since a large crowd widens a MAD enough to enter the core.
+    """
     n, size = rows.shape
     radii = squared_norms(rows)
     core = ramp(radii / (median(radii) or np.inf), 2 * _PLAINLY_FAR, _PLAINLY_FAR)
     count = max(min(_LEADING_DIRECTIONS, size, n // 4), 1)
-    for _ in range(2):
+    for step in range(2):
         mean = core @ rows / core.sum()
         centred = (rows[core > 0] - mean) * np.sqrt(core[core > 0])[:, None]
         directions = top_eigenpairs(centred.T @ centred, count).vectors
         projections = rows @ directions - mean @ directions
+        if step == 0:
+            parted = _parted(projections / np.sqrt(n_features), core / core.sum())
         scores = _robust_squares(projections, floor @ directions**2 * n_features / count).sum(
             axis=1
         )
@@ -92,7 +108,36 @@ def _principal(rows: Array, n_features: int, floor: Array) -> Array:
         typical = median(np.abs(residuals)) + floor.mean() * max(n_features - count, 1)
         scores += np.abs(residuals) / typical * min(n_features - count, _RESIDUAL_FREEDOM)
         core = _lowest(scores)
-    return scores
+    return scores, _LEADING_DIRECTIONS * _PARTED_DISTANCE ** (2 * parted)
+
+
+def _parted(projections: Array, shares: Array) -> Array:
+    """From 0 to 1: how clearly each row is in the smaller of two groups with a gap between them.
+
+    The rows are split at the mean of each principal component. Fisher's discriminant of the two
+    groups then gives a better direction to split along, and so on.
+    """
+    variances = shares @ projections**2
+    variances += 1e-6 * variances.sum() + 1e-300
+    members = ramp(projections / np.sqrt(variances), -0.1, 0.1)
+    for _ in range(_CONCENTRATIONS + 2):
+        share, directions = shares @ members, projections.T @ (shares[:, None] * members)
+        along = projections @ (directions := directions / variances[:, None])
+        # The mean is 0, so the gap between the groups' means follows from that of one.
+        gap = shares @ (along * members) / (share * (1 - share) + 1e-9) + 1e-300
+        places = along / gap + share
+        members = ramp(places, 0.4, 0.6)
+    spread = sum(
+        np.sqrt(shares @ (group * (places - centre) ** 2) / (shares @ group + 1e-9))
+        for centre, group in enumerate((1 - members, members))
+    )
+    width = gap / (np.linalg.norm(directions, axis=0) + 1e-300)
+    spread *= 1 + (_FEW_ROWS * (shares @ shares)) ** 2
+    spread *= _FOR_PERIODS ** ramp(np.abs(np.diff(members, axis=0)).sum(axis=0), *_SELDOM)
+    clear = ramp(1 / (spread + 1e-9), *_PARTED) * ramp(width, *_WIDELY)
+    clear *= ramp(np.minimum(share, 1 - share), *_CROWD)
+    smaller = members * ramp(share, 0.5, 0.46) + (1 - members) * ramp(share, 0.5, 0.54)
+    return np.max(clear * smaller, axis=1)
 
 
 def _searched(rows: Array, floor: Array, seed: int) -> list[Array]:

@@ -64,14 +64,17 @@ class RowVerdict:
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
         one = np.minimum(sums[6] / (squares + 1e-300), 1)
         own = np.sqrt(1 - one * ramp(one, *_ONE_VALUE))
-        for given, tail, share in (distances / _ALSO_FAR, _BY_DISTANCE, own), (sizes, _BY_SIZE, 1):
+        # Samples that lie apart may err together, and then do harm from a smaller distance on.
+        harms = distances / _ALSO_FAR ** np.minimum(kept, 1), sizes
+        kinds = (distances / _ALSO_FAR, _BY_DISTANCE, own), (sizes, _BY_SIZE, 1)
+        for (given, tail, share), harm in zip(kinds, harms, strict=True):
             scores = for_season(given, seasons)
             scores /= _spell_levels(scores) ** np.minimum(kept, 1)
             counts = count_scores(scores, np.ones(scores.size))
             curve = TrustCurve.of(counts, tail, count_scores(scores, kept))
             scores *= share ** np.minimum(kept, 1)
-            trust.append(np.maximum(curve(scores), 1 - ramp(given, *_HARMLESS)))
-            ratios.append(np.minimum(scores / curve.cutoff, given / np.mean(_HARMLESS)))
+            trust.append(np.maximum(curve(scores), 1 - ramp(harm, *_HARMLESS)))
+            ratios.append(np.minimum(scores / curve.cutoff, harm / np.mean(_HARMLESS)))
         return cls(np.minimum(*trust), np.maximum(*ratios))
 
     def at(self, rows: Array) -> "RowVerdict":
