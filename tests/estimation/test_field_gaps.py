@@ -115,3 +115,14 @@ def test_with_gaps_an_exact_relation_stays(pattern):
     data[:, 2] = data[:, 0] - data[:, 1]
     result = laws.fit(gap_laws.hide(data, pattern, 0), **laws.UNSCREENED)
     assert result.variance_of(np.pad([1.0, -1, -1], (0, 9))) < 1e-3 * result.variance[:3].sum()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_thaw_among_frozen_cells_is_not_scaled_up_into_the_gaps(seed):
+    rng = np.random.default_rng(seed)
+    warmth = grid(12, rng)[0] + xr.DataArray(np.linspace(-4, 1, 16), dims="y")
+    warmth[7] += 1.5
+    ice = 100 / (1 + np.exp(4 * warmth))
+    result = laws.fit(ice.where(rng.random(ice.shape) > 0.2))
+    # Twelve samples are filled poorly, but no σ may lie far beyond the data's whole range.
+    assert result.variance.max() < 150**2

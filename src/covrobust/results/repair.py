@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._support import Array, ramp
 from ..estimation.mend.new_rows import Limits
+from ..estimation.mend.sizes import quiet_level
 from ..labelled.layout import Layout
 from ..labelled.matching.alignment import apply_to_rows, as_vectors
 from ..labelled.matching.labels import align_labels
@@ -173,11 +174,10 @@ def soundness(predictor: Predictor, given: Array, predicted: Array) -> Array:
 
 def _tamed(deviations: Array, std: Array) -> Array:
     """With lone wild values drawn to 0. In a crash all are large, so each is judged against the
-    harmonic mean of its row.
+    level of its row.
     """
     sizes = np.abs(deviations) / np.where(std > 0, std, np.nan)
-    count, reciprocals = (~np.isnan(sizes)).sum(axis=1), np.nansum(1 / (1 + sizes), axis=1)
-    usual = np.maximum(count / np.where(count > 0, reciprocals, 1.0) - 1, 1.0)
+    usual = quiet_level(np.nan_to_num(sizes), ~np.isnan(sizes), 1)
     return deviations * (1 - ramp(sizes / usual[:, None], *_FADING))
 
 

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._support import Array
+from ..._support import Array, ramp
 from .look import Look
 from .loop import Outcome
 from .result import Cells
+from .sizes import quiet_level
 from .values import HARMLESS
 
 # Small data gets up to this many draws of its errors, as far as they hold this many values.
 _MOST_DRAWS = 64
 _VALUES_DRAWN = 2**17
+# A trusted value is unheard of as it passes these multiples of its sample's level.
+_UNHEARD_OF = (10.0, 20.0)
+# Beside one, a fill stays within this many times its feature's largest value, or within so many σ.
+_OF_REACH, _ORDINARY = 1.5, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +47,8 @@ class Mends:
         units, shape = outcome.table.units, look.given.shape[::-1]
         j, i = np.nonzero(trust < 1)
         where = i.astype(np.int32), units.order[j].astype(np.int32)
-        values = sparse.coo_array(
-            (units.restored(look.values[j, i] * outcome.varies[j], j), where), shape
-        )
+        fills = units.restored(_fills(look, j, i, outcome.reach), j)
+        values = sparse.coo_array((fills, where), shape)
         if scores is None or outcome.yardstick is None:
             return cls(Cells.joined([]), values)
         seen = look.known[j, i] > 0
@@ -78,6 +82,21 @@ class Mends:
         return cls(Cells.joined([part.doubted for part in parts]), values)
 
 
+def _fills(look: Look, j: Array, i: Array, reach: Array) -> Array:
+    """The values of these cells. A feature that is constant where it is trusted keeps its constant.
+
+    A real event in a feature that is otherwise still, as at the edge of sea ice, is hundreds of
+    its σ. The regressions would scale that up to absurd values in the other features.
+    """
+    some, at = np.unique(i, return_inverse=True)
+    trust = look.trust[:, some]
+    sizes = np.abs(look.given[:, some]) * trust
+    level = quiet_level(sizes, trust, 0)
+    values, doubt = look.values[j, i], ramp(sizes.max(axis=0) / level, *_UNHEARD_OF)[at]
+    most = np.maximum(_OF_REACH * reach[j], _ORDINARY)
+    return (values + doubt * (values.clip(-most, most) - values)) * (reach[j] > 0)
+
+
 def drawn_errors(outcome: Outcome, trust: Array, used: Array, seed: int) -> tuple[Any, Array]:
     """Sparse draws (m, d) of the errors of the values that lack `trust` in the `used` samples,
     and each one's sample.
@@ -90,7 +109,7 @@ def drawn_errors(outcome: Outcome, trust: Array, used: Array, seed: int) -> tupl
     errors, variances = np.hstack(found), sum(part.sum(axis=1) for part in lacking)
     errors *= (
         units.unit
-        * outcome.varies
+        * (outcome.reach > 0)
         * np.sqrt(variances / count / (np.vecdot(errors, errors) + 1e-300))
     )[:, None]
     return sparse.csc_array(errors[np.argsort(units.order)].T), np.concatenate(rows)

@@ -42,7 +42,7 @@ class Outcome:
     persistence: Persistence
     foretold: Array
     converged: bool
-    varies: Array  # a feature that is constant where it is trusted is filled with that constant
+    reach: Array  # the size of each feature's largest trusted value
 
 
 def run_loop(
@@ -80,9 +80,9 @@ def run_loop(
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
     look, persistence, foretold = _in_time(look, model, table, kept, yardstick)
-    varies, converged = np.abs(look.trust * look.given).max(axis=1) > 0, progress < _UNSETTLED
+    reach, converged = np.abs(look.trust * look.given).max(axis=1), progress < _UNSETTLED
     return Outcome(
-        table, model, look, yardstick, scores, periods, persistence, foretold, converged, varies
+        table, model, look, yardstick, scores, periods, persistence, foretold, converged, reach
     )
 
 

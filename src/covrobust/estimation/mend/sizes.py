@@ -48,6 +48,12 @@ def feature_scales(sizes: Array, counted: Array, clipped: float) -> tuple[Array,
     return np.sqrt(total / np.maximum(count - (1 - credit).sum(axis=1), 1)), moving
 
 
+def quiet_level(sizes: Array, counted: Array, axis: int) -> Array:
+    """A harmonic mean along the axis, of at least 1. It is large only if nearly all `sizes` are."""
+    reciprocals = (counted / (1 + sizes)).sum(axis=axis)
+    return np.maximum(counted.sum(axis=axis) / (reciprocals + 1e-300) - 1, 1.0)
+
+
 def clipped_means(sizes: Array, counted: Array, axis: int) -> Array:
     """Means along the axis, which stays, that a few wild `sizes` cannot raise much.
 
