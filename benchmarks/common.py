@@ -2,7 +2,6 @@
 
 import argparse
 import importlib.metadata
-import multiprocessing
 import os
 import platform
 import time
@@ -17,10 +16,6 @@ def prepare_process(one_thread=True):
     warnings.simplefilter("ignore")  # the peers are talkative, and many outliers are the point
     if one_thread:
         threadpool_limits(1)
-
-
-def worker_pool():
-    return multiprocessing.get_context("spawn").Pool(initializer=prepare_process)
 
 
 def seconds(function, budget=3.0, most=7):

@@ -10,7 +10,7 @@ import numpy as np
 from .._support import Array, check_flag, check_integer, warn_caller
 from ..estimation.prepare.refusals import TooLittleData
 from ..labelled.layout import Layout
-from ..labelled.reading.inputs import read_input
+from ..labelled.reading.inputs import read_input, skipped_note
 from ..labelled.time.dates import sample_times
 from ..labelled.time.windows import doubts_about_periods
 from ..running.bars import show_progress
@@ -104,8 +104,8 @@ def forecast_covariance(
     check_flag("proxy", proxy)
     mask, assets = read_trusted(trusted, run.layout)
     run = replace(run, options=replace(run.options, proxy=bool(proxy), trusted_assets=assets))
-    if skipped := ", ".join(run.skipped_variables):
-        warn_caller(f"Skipped the variables {skipped}. Select the ones to use to silence this.")
+    if run.skipped_variables:
+        warn_caller(skipped_note("Skipped the variables", run.skipped_variables))
     for message in doubts_about_periods(run.layout, step=run.options.step):
         warn_caller(message)
     with show_progress(progress):

@@ -57,6 +57,11 @@ class Look:
     def at(self, samples: Array) -> "Look":
         return Look(*(values.take(samples, axis=1) for values in vars(self).values()))
 
+    def put(self, samples: Array, part: "Look") -> None:
+        """The inverse of `at`, in place."""
+        for values, own in zip(vars(self).values(), vars(part).values(), strict=True):
+            values[:, samples] = own
+
     @property
     def distances(self) -> Array:
         """Each sample's, for one trusted value."""

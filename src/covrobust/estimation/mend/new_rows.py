@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Array, ramp
+from ..._support import Array, ramp, slices
 from ...linalg.factored import FactoredCovariance
 from ..trust import TrustCurve
 from .look import Look, Models
@@ -38,8 +38,7 @@ def judge_unseen(
     if some.size:
         theirs = [(slice(*np.searchsorted(some, [x.start, x.stop])), model) for x, model in models]
         closer, scores[:, some] = _looked_closer(look.at(some), theirs, mean, yardstick)
-        for name in "trust", "values", "errors", "squares":
-            getattr(look, name)[:, some] = getattr(closer, name)
+        look.put(some, closer)
     return look, scores
 
 
@@ -133,7 +132,7 @@ class Limits:
         yardstick = self._yardstick(varies, model.diagonal[:, 0] ** -0.5, is_stored)
         mean = ((location[varies] - units.centre) / unit)[:, None]
         step = max(_VALUES_AT_A_TIME // varies.size, 1)
-        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+        for part in slices(len(rows), step):
             look = judge_unseen(
                 units.look_at(rows[part]), [(slice(0, step), model)], mean, yardstick
             )

@@ -59,8 +59,8 @@ def _unconverged(stages: Stages) -> list[str]:
     if not solution.converged:
         messages.append(
             f"The solver {stages.solved.solver!r} did not converge: after {solution.n_iter} steps "
-            f"its optimality residual is {solution.residual:.2g}. Raise its max_iter, as in "
-            "solver=PGD(max_iter=100_000), or use a larger lambda2."
+            f"its optimality residual is {solution.residual:.2g}. Pass a solver object with a "
+            "higher max_iter, or use a larger lambda2."
         )
     if not stages.mended.converged:
         remedy = "Its only gaps are wild values, which cells=False leaves as they are."
