@@ -58,9 +58,9 @@ class Look:
         return Look(*(values.take(samples, axis=1) for values in vars(self).values()))
 
     def put(self, samples: Array, part: "Look") -> None:
-        """The inverse of `at`, in place."""
-        for values, own in zip(vars(self).values(), vars(part).values(), strict=True):
-            values[:, samples] = own
+        """Take over, in place, what was found of a `part` that `at` gave."""
+        self.trust[:, samples], self.values[:, samples] = part.trust, part.values
+        self.errors[:, samples], self.squares[:, samples] = part.errors, part.squares
 
     @property
     def distances(self) -> Array:

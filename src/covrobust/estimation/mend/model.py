@@ -43,9 +43,11 @@ class Model:
     gain: Array
     rounds: int = 0
 
-    def drawn_errors(self, trust: Array, seed: int, count: int = 1) -> Iterator[tuple[Any, ...]]:
+    def drawn_errors(
+        self, trust: Array, seed: int, count: int = 1, sizes: Array | float = 1.0
+    ) -> Iterator[tuple[Any, ...]]:
         """For each fold: the samples that lack `trust`, `count` times each, and for those the
-        results of `Precision.drawn_errors`.
+        results of `Precision.drawn_errors`, from noise of these `sizes`.
 
         A sample's draws have orthogonal signs, so that enough of them give its covariance exactly.
         """
@@ -55,7 +57,7 @@ class Model:
         draws = np.random.default_rng(seed).integers(2, size=trust.shape[::-1], dtype=np.int8)
         for fold, model in self.by_fold:
             some = trust[:, fold].min(axis=0) < 1
-            signs = 2.0 * draws[fold][some].T - 1
+            signs = (2.0 * draws[fold][some].T - 1) * sizes
             noise = (signs[:, :, None] * patterns[:, None]).reshape(len(trust), -1)
             own = fold.start + np.flatnonzero(some).repeat(count)
             yield own, *model.drawn_errors(trust[:, own], noise)
@@ -68,14 +70,16 @@ def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model |
     weights *= weights.sum() / (weights @ weights)
     mean, counted = (look.values @ weights / weights.sum())[:, None], look.trust * weights
     centred = look.values - mean
-    # Without draws, a value would seem well predicted by gaps that were filled from it. They are
-    # made smaller by the last round's gain, which the next is likely to repeat.
+    # Without draws, a value would seem well predicted by gaps that were filled from it. Their
+    # noise is made smaller by the last round's gain, which the next is likely to repeat. To scale
+    # the draws themselves would roughen those in a large gap, and each round would feed on that.
     if last is not None:
         # A draw turns with its sample's wild values, so that the data's sign changes nothing.
         signs = np.sign(np.einsum("ji,ji->i", 1 - look.trust, look.given))
         signs[look.known.min(axis=0) == 0] = 1
-        for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds):
-            centred[:, own] += np.minimum(last.gain, 1)[:, None] * signs[own] * errors
+        gain = np.minimum(last.gain, 1)[:, None]
+        for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds, sizes=gain):
+            centred[:, own] += signs[own] * errors
     centred *= pulls
     last = last or Model([], mean, *np.ones((3, len(mean))))
     sizes = np.abs(centred)
@@ -180,7 +184,8 @@ def _grams(values: Array, roots: Array, folds: list[slice], groups: Array) -> Ar
 
 def _precision(links: Any, factor: Array, noise: Array) -> Precision:
     """For innovations of covariance FFᵀ + diag(noise), by Woodbury's identity."""
-    return Precision(_rows_over(links, np.sqrt(noise)), whitened_modes(factor, noise))
+    root = _rows_over(links, np.sqrt(noise))
+    return Precision(root, whitened_modes(factor, noise), sweeps=noise.size > MOST_UNCOMPILED)
 
 
 def _rows_over(matrix: Any, scale: Array) -> Any:

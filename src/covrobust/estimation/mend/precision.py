@@ -22,10 +22,13 @@ _MOST_FOR_DENSE = 256
 class Precision:
     """P = Bᵀ(I − GGᵀ)B. The sparse `root` B whitens what neighbours leave of each feature, and the
     `modes` G, of singular values under 1, take out what those innovations share.
+
+    With `sweeps`, B is lower triangular, and large enough to repay compiled sweeps along it.
     """
 
     root: Any
     modes: Array
+    sweeps: bool = False
 
     @cached_property
     def _transposed(self) -> Any:
@@ -40,10 +43,12 @@ class Precision:
         """As a column."""
         if len(self.modes) <= _MOST_FOR_DENSE:
             return np.diag(self._dense).clip(1e-12)[:, None]
-        sparse = np.bincount(self.root.indices, self.root.data**2, len(self.modes))
-        return np.maximum(sparse - np.vecdot(self._low_rank, self._low_rank), 1e-12 * sparse)[
-            :, None
-        ]
+        sparse, shared = self._sparse_diagonal, np.vecdot(self._low_rank, self._low_rank)
+        return np.maximum(sparse - shared, 1e-12 * sparse)[:, None]
+
+    @cached_property
+    def _sparse_diagonal(self) -> Array:
+        return np.bincount(self.root.indices, self.root.data**2, len(self.modes))
 
     @cached_property
     def _dense(self) -> Array:
@@ -95,13 +100,32 @@ class Precision:
     def _stiffness(self, trust: Array) -> Array:
         return self.diagonal * trust / np.where(trust < 1, 1 - trust, np.inf)
 
+    def _give(self, trust: Array) -> list[Array]:
+        """What `_eased` needs to know of each value."""
+        if not self.sweeps:
+            return [(1 - trust) / self.diagonal]
+        from ...linalg.sweeps_kernel import shares_and_variances
+
+        diagonal, root = self.diagonal[:, 0], self.root
+        arrays = np.ascontiguousarray(trust), diagonal, diagonal / self._sparse_diagonal
+        return list(shares_and_variances(root.indptr, root.indices, root.data, *arrays))
+
+    def _eased(self, force: Array, give: list[Array]) -> Array:
+        """The preconditioner: roughly the moves that answer the `force`."""
+        if not self.sweeps:
+            return force * give[0]
+        from ...linalg.sweeps_kernel import swept
+
+        root = self.root
+        return swept(root.indptr, root.indices, root.data, *give, np.ascontiguousarray(force))
+
     def _moves(self, force: Array, trust: Array, stiffness: Array) -> Array:
         """Solves (P + stiffness) move = force among each sample's free values, by conjugate
         gradients. Each sample stops by itself, so that none depends on the others, and its last
         steps fade out, so that one step more is no jump.
         """
-        give, active = (1 - trust) / self.diagonal, np.arange(trust.shape[1])
-        found, moves, direction = np.zeros(force.shape), np.zeros(force.shape), force * give
+        give, active = self._give(trust), np.arange(trust.shape[1])
+        (found, moves), direction = np.zeros((2, *force.shape)), self._eased(force, give)
         size, goal = _products(force, direction), _SETTLED * (1 - trust).sum(axis=0)
         taken, is_stiff = np.ones(size.size), stiffness.any()
         for _ in range(_MOST_STEPS):
@@ -112,7 +136,7 @@ class Precision:
             pushed *= step
             force -= pushed
             moves += np.multiply(direction, taken * step, out=pushed)
-            eased = np.multiply(force, give, out=pushed)
+            eased = self._eased(force, give)
             size, before = _products(force, eased), size
             taken = np.minimum(taken, ramp(size / goal, 0.5, 1.5))
             if not (going := taken > 0).any():
@@ -122,8 +146,8 @@ class Precision:
             direction += eased
             if going.mean() < 0.5:
                 found[:, active] = moves
-                state = active, taken, size, goal, moves, direction, force, give, stiffness
-                active, taken, size, goal, moves, direction, force, give, stiffness = (
+                state = active, taken, size, goal, moves, direction, force, stiffness, *give
+                active, taken, size, goal, moves, direction, force, stiffness, *give = (
                     x.compress(going, -1) for x in state
                 )
         found[:, active] = moves
