@@ -50,12 +50,13 @@ def test_a_field_is_filled_nearly_as_by_its_true_covariance(n, share, rough_mean
     assert 0.8 < covered < (0.97 if n > 10 else 0.98)  # ten samples leave the intervals wide
 
 
-def test_clouds_over_a_smooth_field_leave_its_variances(rng):
-    points = np.indices((30, 30)).reshape(2, -1).T
-    rows = rng.normal(size=(80, 900)) @ np.linalg.cholesky(matern(points, 15.0, 1e-4)).T
-    hidden = np.linalg.norm(points - rng.uniform(0, 30, (80, 1, 2)), axis=2) < 10
-    coords = {"time": np.arange(80), "y": np.arange(30), "x": np.arange(30)}
-    result = laws.fit(xr.DataArray(np.where(hidden, np.nan, rows).reshape(80, 30, 30), coords))
+@pytest.mark.parametrize("side", [20, 30])
+def test_clouds_over_a_smooth_field_leave_its_variances(rng, side):
+    points = np.indices((side, side)).reshape(2, -1).T
+    rows = rng.normal(size=(80, side**2)) @ np.linalg.cholesky(matern(points, side / 2, 1e-4)).T
+    hidden = np.linalg.norm(points - rng.uniform(0, side, (80, 1, 2)), axis=2) < side / 3
+    coords = {"time": np.arange(80), "y": np.arange(side), "x": np.arange(side)}
+    result = laws.fit(xr.DataArray(np.where(hidden, np.nan, rows).reshape(80, side, side), coords))
     ratios = result.variance.values.ravel() / rows.var(axis=0, ddof=1)
     assert np.abs(np.log(ratios)).max() < 0.15
 

@@ -33,7 +33,7 @@ def test_values_and_errors_are_those_of_noisy_observations(dense_up_to, seed):
     rng = np.random.default_rng(seed)
     values, trust = rng.normal(size=(D, 5)), rng.choice([0, 0.4, 1, 1], (D, 5))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(precision, "_MOST_FOR_DENSE", dense_up_to)
+        patch.setattr(precision, "MOST_FOR_DENSE", dense_up_to)
         patch.setattr(precision, "_SETTLED", 1e-22)
         by_fold, matrix = models(rng)
         look = Look.unexplained(values, np.ones((D, 5)), trust).conditioned(by_fold, 0.0)

@@ -111,6 +111,21 @@ def test_a_scattered_fill_code_is_as_good_as_gaps_and_is_named(rng, shape, code)
     np.testing.assert_allclose(result.covariance, estimate_covariance(gappy).covariance, atol=1e-9)
 
 
+@pytest.mark.parametrize("d", [3, 6])
+def test_an_unusual_code_in_a_third_of_one_feature_is_as_good_as_gaps(rng, d):
+    data, coded = rng.normal(size=(300, d)), np.outer(rng.random(300) < 0.33, np.arange(d) == 0)
+    with pytest.warns(CovrobustWarning, match="The value -888 stands far"):
+        result = estimate_covariance(np.where(coded, -888, data))
+    ideal = estimate_covariance(np.where(coded, np.nan, data))
+    np.testing.assert_allclose(result.covariance, ideal.covariance, atol=1e-9)
+
+
+def test_a_switch_with_a_large_unit_is_no_code(rng):
+    data = np.column_stack([888.0 * (rng.random(300) < 0.33), rng.normal(size=(300, 3))])
+    result = estimate_covariance(data, standardize=True)
+    assert result.variance[0] == pytest.approx(data[:, 0].var(), rel=0.02)
+
+
 def test_a_code_within_another_features_range_is_named_too(rng):
     data = sectors(300, 6, rng)[0] * [1, 1, 1, 1, 1, 1e4]
     data[::7, 0] = -999

@@ -14,7 +14,7 @@ from ..prepare.samples import FOLDS, Samples
 from .look import Look
 from .modes import fit_modes, whitened_modes
 from .neighbours import Graph
-from .precision import Precision
+from .precision import MOST_FOR_DENSE, Precision
 from .table import Table
 
 # The ridge on the nearest neighbour's coefficient, in units of the noise.
@@ -93,7 +93,10 @@ def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model |
     scale = np.sqrt(linked * np.sqrt(np.minimum(last.own / last.linked, 1)))
     links = [_rows_over(a, scale) for a in links]
     modes, own = fit_modes(links, centred, look.trust, weights, folds, least / scale**2)
-    models = [_precision(a, *found) for a, found in zip(links, modes, strict=True)]
+    # Gaps in a field may be clouds, which repay the compiled sweeps from a smaller size on.
+    is_clouded = table.graph.n_places > 0 and look.known.min() == 0
+    sweeps = len(mean) > (MOST_FOR_DENSE if is_clouded else MOST_UNCOMPILED)
+    models = [_precision(a, *found, sweeps) for a, found in zip(links, modes, strict=True)]
     return Model(
         list(zip(folds, models, strict=True)),
         mean,
@@ -182,10 +185,9 @@ def _grams(values: Array, roots: Array, folds: list[slice], groups: Array) -> Ar
     return grams
 
 
-def _precision(links: Any, factor: Array, noise: Array) -> Precision:
+def _precision(links: Any, factor: Array, noise: Array, sweeps: bool) -> Precision:
     """For innovations of covariance FFᵀ + diag(noise), by Woodbury's identity."""
-    root = _rows_over(links, np.sqrt(noise))
-    return Precision(root, whitened_modes(factor, noise), sweeps=noise.size > MOST_UNCOMPILED)
+    return Precision(_rows_over(links, np.sqrt(noise)), whitened_modes(factor, noise), sweeps)
 
 
 def _rows_over(matrix: Any, scale: Array) -> Any:

@@ -15,7 +15,7 @@ from ..._support import Array, ramp
 _SETTLED = 0.003
 _MOST_STEPS = 40
 # Up to this many features, products are quicker with the whole matrix.
-_MOST_FOR_DENSE = 256
+MOST_FOR_DENSE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Precision:
     @cached_property
     def diagonal(self) -> Array:
         """As a column."""
-        if len(self.modes) <= _MOST_FOR_DENSE:
+        if len(self.modes) <= MOST_FOR_DENSE:
             return np.diag(self._dense).clip(1e-12)[:, None]
         sparse, shared = self._sparse_diagonal, np.vecdot(self._low_rank, self._low_rank)
         return np.maximum(sparse - shared, 1e-12 * sparse)[:, None]
@@ -57,7 +57,7 @@ class Precision:
         return root.T @ root - low_rank @ low_rank.T
 
     def times(self, columns: Array) -> Array:
-        if len(columns) <= _MOST_FOR_DENSE:
+        if len(columns) <= MOST_FOR_DENSE:
             return self._dense @ columns
         product = self._transposed @ (self.root @ columns)
         product -= self._low_rank @ (self._low_rank.T @ columns)

@@ -88,11 +88,21 @@ def _candidates(scan: Scan) -> Iterator[tuple[float, Array]]:
     """Values that may be codes, each with the features to search."""
     for extremes, reduce in ((scan.lowest, np.fmin.reduce), (scan.highest, np.fmax.reduce)):
         overall = float(reduce(extremes))
-        if overall != 0 and (is_common_code(overall) or np.count_nonzero(extremes == overall) > 1):
+        holds = extremes == overall
+        if overall != 0 and (is_common_code(overall) or holds.sum() > 1):
             yield overall, np.ones(extremes.size, dtype=bool)
+        elif overall != 0 and _stands_out(overall, scan, ~holds):
+            yield overall, holds
         large = np.unique(extremes[(np.abs(extremes) >= _UNMISTAKABLE) & (extremes != overall)])
         for code in large[is_common_code(large)]:
             yield float(code), extremes == code
+
+
+def _stands_out(value: float, scan: Scan, others: Array) -> bool:
+    """Whether it lies apart from all `others` features, and so is worth a pass over its own."""
+    ends = np.concatenate([scan.lowest[others], scan.highest[others]])
+    ends = ends[~np.isnan(ends)]
+    return not ends.size or bool(_stands_apart(value, ends.min(), ends.max()))
 
 
 def _split_off(value: float, block: Array, features: Array) -> tuple[Array, float, float]:
