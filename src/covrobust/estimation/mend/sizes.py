@@ -17,7 +17,7 @@ GROSS = 100.0
 MOST_OVER_MEAN = 4.0
 
 
-def feature_scales(sizes: Array, counted: Array, clipped: float) -> tuple[Array, Array]:
+def feature_scales(sizes: Array, counted: Array, clipped: Array | float) -> tuple[Array, Array]:
     """Each feature's root mean square, without the `sizes` that stand far apart from the rest, and
     its count of values that are not tied.
 

@@ -33,6 +33,8 @@ _ORDINARY, _IN_CORE = (2.0, 1.3), (4.0, 2.5)
 _CLIPPED_AT_FIRST = 0.2
 # And this share of its errors for their scale, with so many times the share that all doubt.
 _CLIPPED, _PER_DOUBTED = 0.05, 1.5
+# In σ, an error is large as it passes these, and middling from half as much on.
+_LARGE = (3.5, 4.5)
 # A heavy tail makes a feature's σ up to this many times its unit.
 _MOST_SPREAD = 3.0
 # Features come in this many stages by their share of gaps, so that full ones predict short ones.
@@ -85,6 +87,7 @@ class Table:
         """From the values that are `counted`. A doubted one's error counts at half its size."""
         counts = counted.sum(axis=1) + 1e-9
         clipped = _CLIPPED + _PER_DOUBTED * (1 - np.vdot(look.trust, counted) / counts.sum())
+        clipped = clipped + _PER_DOUBTED * _surplus(look, counted) / counts
         scales = feature_scales(look.errors * (1 + look.trust) / 2, counted, clipped)[0]
         around = self.graph.around if self.graph.n_places else None
         scales = _with_floor(scales, self.units.unit, around)
@@ -92,6 +95,18 @@ class Table:
         return Gauge(
             np.clip(spread, 1, _MOST_SPREAD), np.minimum(scales, _MOST_SPREAD), self.graph.around
         )
+
+
+def _surplus(look: Look, counted: Array) -> Array:
+    """How many more large, doubted errors than middling ones each feature has.
+
+    A heavy tail has fewer, and a sensor that often fails has more, which must not set its scale.
+    """
+    sizes = np.abs(look.errors)
+    j, i = np.nonzero(sizes > _LARGE[0] / 2)
+    large, either = (ramp(k * sizes[j, i], *_LARGE) for k in (1, 2))
+    votes = (2 * large - either) * counted[j, i]
+    return np.bincount(j, votes, len(sizes)).clip(0)
 
 
 def start(
