@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from generated import monthly_anomalies, sectors, smooth_field
-from scipy.linalg import null_space, sqrtm
 
 from covrobust.estimation.noise_scales import factors_of, noise_of_matrix
 from covrobust.estimation.prepare.samples import Samples
@@ -24,9 +23,10 @@ def monotone(values):
     )
 
 
-def dense_folds(rows, folds):
+def dense_folds(rows, folds, centred=False):
     for fold in np.unique(folds):
         own, others = rows[folds == fold], rows[folds != fold]
+        others = others - centred * others.mean(axis=0)
         values, vectors = np.linalg.eigh(others.T @ others)
         along = ((own @ vectors[:, values > 1e-10 * values[-1]]) ** 2).sum(axis=0)
         yield Fold(along, (own**2).sum())
@@ -82,12 +82,6 @@ def test_the_tall_path_is_the_dense_recipe(rng, draw):
     np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected * units, atol=1e-8)
 
 
-def blus(constraints, rows):
-    """Theil's map: the orthonormal basis off the constraints that is nearest to these rows."""
-    projector = np.eye(len(constraints)) - constraints @ constraints.T
-    return np.linalg.solve(sqrtm(projector[np.ix_(rows, rows)]), projector[rows])
-
-
 @pytest.mark.parametrize("draw", [sectors, smooth_field])
 def test_the_wide_path_is_the_dense_recipe(rng, draw):
     (n, d), data = (40, 70), draw(40, 70, rng)[0] + 3
@@ -98,25 +92,24 @@ def test_the_wide_path_is_the_dense_recipe(rng, draw):
     factors, noise, folded = scatter.shrink(n)
 
     scaled, units = in_noise_units((data - data.mean(axis=0)) / np.sqrt(n), n)
-    independent = blus(np.full((n, 1), n**-0.5), np.arange(1, n)) @ scaled
-    folds = list(dense_folds(independent, np.arange(1, n) // 8))
+    folds = list(dense_folds(scaled, np.arange(n) // 8, centred=True))
     expected = with_spectrum(scaled, *held_out_spectrum(folds, n - 1, d, n))
     np.testing.assert_allclose(factors.T @ factors + np.diag(noise), expected * units, atol=1e-6)
     assert folded == 0
 
 
 @pytest.mark.parametrize("period", [1, 12])
-def test_independent_rows_are_theils_residuals_in_time_order(rng, period):
-    times = rng.permutation(48)
-    constraints = (times[:, None] % period == np.arange(period)) / np.sqrt(48 / period)
-    free = null_space(constraints.T)
-    data = free @ rng.normal(size=(48 - period, 100))
-    gram, rows = gram_folds._independent_rows(data @ data.T, constraints, Samples(times))
-    np.testing.assert_array_equal(times[rows], np.arange(period, 48))
-    expected = blus(constraints, rows) @ data
-    np.testing.assert_allclose(gram, expected @ expected.T, atol=1e-9)
-    white = gram_folds._independent_rows(free @ free.T, constraints, Samples(times))[0]
-    np.testing.assert_allclose(white, np.eye(48 - period), atol=1e-12)
+def test_the_other_folds_give_nothing_away_under_constraints(rng, period):
+    n, d, times = 48, 20_000, np.arange(48)
+    constraints = (times[:, None] % period == np.arange(period)) / np.sqrt(n / period)
+    noise = rng.normal(size=(n, d))
+    rows = noise - constraints @ (constraints.T @ noise)
+    gram = rows @ rows.T
+    for fold in gram_folds._held_out(
+        gram, constraints, times // 12, np.linalg.eigvalsh(gram)[period:]
+    ):
+        assert fold.along.size == 36 - period
+        assert fold.along.max() < 5 * fold.total / d  # white noise has no direction of its own
 
 
 def test_constraints_are_counted_and_a_low_rank_is_not_taken_for_them(rng):

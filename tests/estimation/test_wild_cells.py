@@ -264,3 +264,13 @@ def test_a_twentieth_of_wild_values_does_not_pass_for_a_smooth_fields_tail(seed)
     ratio = np.linalg.solve(estimate_covariance(data).covariance.values, truth)
     # The divergence is about 0.03 without the errors, and over 1 with them left in.
     assert (np.trace(ratio) - np.linalg.slogdet(ratio)[1]) / 20 - 1 < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:.*may be real")
+@pytest.mark.parametrize("share", [0.05, 0.1, 0.15])
+@pytest.mark.parametrize("size", [8, 12, 20])
+def test_a_sensor_that_often_fails_does_not_set_its_own_scale(rng, share, size):
+    data = (rng.normal(size=(300, 6)) + rng.normal(size=(300, 1))) / np.sqrt(2)
+    spikes = size * rng.choice([-1, 1], 300) * (rng.random(300) < share)
+    result = estimate_covariance(data + np.outer(spikes, np.arange(6) == 0))
+    assert result.variance[0] == pytest.approx(data[:, 0].var(), rel=0.2)

@@ -107,6 +107,9 @@ def drawn_errors(outcome: Outcome, trust: Array, used: Array, seed: int) -> tupl
     count = 2 ** int(np.log2(np.clip(_VALUES_DRAWN / trust.size, 1, min(2 * d - 1, _MOST_DRAWS))))
     rows, found, lacking = zip(*outcome.model.drawn_errors(trust, seed, count), strict=True)
     errors, variances = np.hstack(found), sum(part.sum(axis=1) for part in lacking)
+    # Beside an event of hundreds of σ, the model can also expect absurd errors.
+    most = np.maximum(outcome.reach, _ORDINARY) ** 2 * count * (1 - trust).sum(axis=1)
+    variances = np.minimum(variances, most)
     errors *= (
         units.unit
         * (outcome.reach > 0)

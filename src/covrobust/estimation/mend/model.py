@@ -77,7 +77,7 @@ def fit_model(look: Look, rows: Array, pulls: Array, table: Table, last: Model |
         # A draw turns with its sample's wild values, so that the data's sign changes nothing.
         signs = np.sign(np.einsum("ji,ji->i", 1 - look.trust, look.given))
         signs[look.known.min(axis=0) == 0] = 1
-        gain = np.minimum(last.gain, 1)[:, None]
+        gain = np.sqrt(np.minimum(last.gain, 1))[:, None]
         for own, errors, _ in last.drawn_errors(look.trust, table.seed + last.rounds, sizes=gain):
             centred[:, own] += signs[own] * errors
     centred *= pulls

@@ -15,8 +15,8 @@ _ROUNDING_OF_GRAM = 1e-13
 # A step up from the lowest eigenvalues shows constraints, such as those that anomalies obey: not at
 # all below the first of these ratios, and beyond doubt above the second.
 _CONSTRAINT_STEP = (10.0, 40.0)
-# A constraint removes the earliest row that has at least this share of the largest part in it.
-_LEAST_PIVOT = 0.3
+# A constraint ceases to bind the training rows as their share of it falls below this.
+_UNBOUND = 1e-8
 # Rows beside a fold are left out of its training rows while they correlate with it by over this.
 _RESEMBLANCE = 0.5
 
@@ -29,12 +29,12 @@ def held_out_in_gram(
     `mean` is the direction that centring removed.
     """
     void, belief = _count_constraints(values, d)
-    found = []
+    found, order = [], samples.order
+    ordered = gram[np.ix_(order, order)]
     for constraints, weight in ((mean[:, None], 1 - belief), (vectors[:, :void], belief)):
         if weight > 0:
-            reduced, rows = _independent_rows(gram, constraints, samples)
-            spectrum = values[constraints.shape[1] :]
-            found += _held_out(weight * reduced, folds[rows], weight * spectrum)
+            spectrum = weight * values[constraints.shape[1] :]
+            found += _held_out(weight * ordered, constraints[order], folds[order], spectrum)
     real = values[void if belief == 1 else 1 :] > _ROUNDING_OF_GRAM * values[-1]
     return found, min(int(real.sum()), d)
 
@@ -51,40 +51,27 @@ def _count_constraints(values: Array, d: int) -> tuple[int, float]:
     return count, float(ramp(steps.max(), *_CONSTRAINT_STEP))
 
 
-def _independent_rows(gram: Array, constraints: Array, samples: Samples) -> tuple[Array, Array]:
-    """The Gram matrix and rows of Theil's BLUS residuals: one row fewer for each constraint.
-
-    Under a constraint, the other folds would give away a part of the one held out. These are the
-    uncorrelated rows that are closest to the given ones, so each keeps its place in time.
-    See Theil, *The Analysis of Disturbances in Regression Analysis*.
+def _held_out(gram: Array, constraints: Array, folds: Array, spectrum: Array) -> list[Fold]:
+    """For rows in time order. Under a constraint, the others would give away a part of the fold
+    that is held out. So it is taken out of them anew, as by centring them on their own mean.
     """
-    left, kept = constraints[samples.order], np.ones(len(gram), dtype=bool)
-    for _ in range(constraints.shape[1]):
-        lengths = squared_norms(left)
-        pivot = int(np.argmax(lengths >= _LEAST_PIVOT * lengths.max()))
-        left = left - np.outer(left @ left[pivot], left[pivot] / lengths[pivot])
-        kept[pivot] = False
-    rows = samples.order[kept]
-    basis, singular = left_singular(constraints[rows])
-    gains = 1 / np.sqrt(np.maximum(1 - singular**2, _ROUNDING_OF_GRAM)) - 1
-    gram = gram[np.ix_(rows, rows)]
-    gram += (gram @ basis * gains) @ basis.T
-    gram += basis @ (gains[:, None] * (basis.T @ gram))
-    return gram, rows
-
-
-def _held_out(gram: Array, folds: Array, spectrum: Array) -> list[Fold]:
-    """`gram` is in time order."""
-    found, places, labels, memory = [], np.arange(len(gram)), np.unique(folds), _memory(gram)
-    for k, fold in enumerate(labels):
+    found, places, memory = [], np.arange(len(gram)), _memory(gram)
+    for fold in np.unique(folds):
         inside = np.flatnonzero(folds == fold)
-        # Each edge rounds up at another point, so that the margins grow one row at a time.
-        rounding = np.array([k + 0.25, (k + labels.size // 2) % labels.size + 0.75]) / labels.size
-        before, after = np.minimum(memory + rounding, inside.size / 2).astype(int)
-        others = np.flatnonzero((places < inside[0] - before) | (places > inside[-1] + after))
-        values, vectors = eigenvectors_for_ranking(gram[np.ix_(others, others)], spectrum)
+        # The margin's last row fades out, so that a longer memory is no jump.
+        apart = np.maximum(inside[0] - places, places - inside[-1])
+        say = np.clip(apart - min(memory, inside.size // 2), 0, 1)
+        others, say = np.flatnonzero(say), say[say > 0, None]
+        basis, singular = left_singular(constraints[others] * say)
+        basis = basis * (singular / np.sqrt(singular**2 + _UNBOUND))
+        rows = gram[others] * say
+        rows[:, others] *= say.T
+        rows -= basis @ (basis.T @ rows)
+        # The constraints' eigenvalues go below 0, where rounding cannot make them look real.
+        training = rows[:, others] - (rows[:, others] @ basis + abs(spectrum[0]) * basis) @ basis.T
+        values, vectors = eigenvectors_for_ranking(training, spectrum)
         real = values > _ROUNDING_OF_GRAM * spectrum[-1]
-        along = squared_norms(vectors[:, real].T @ gram[np.ix_(others, inside)]) / values[real]
+        along = squared_norms(vectors[:, real].T @ rows[:, inside]) / values[real]
         found.append(Fold(along, float(gram[inside, inside].sum())))
     return found
 
