@@ -4,6 +4,7 @@ They run with their bounds unchanged, and a test that begins to pass must leave 
 """
 
 _FIELD = "test_a_field_is_filled_nearly_as_by_its_true_covariance"
+_TENTH = "test_wild_cells_cost_little_more_than_gaps_would[0.1-6-"
 _NEW = "test_wild_values_are_found_and_clean_ones_stay"
 
 # The start of a test's name, with its parameters, and the miss.
@@ -19,7 +20,9 @@ MISSES = {
     "test_clusters_in_a_small_correlated_set_are_unmasked": "they are in 8 to 15 of 20 sets",
     "test_a_retired_feature_keeps_its_volatility_and_gains_no_relations[440]": "it gains 0.25",
     "test_filled_cells_do_not_pass_for_evidence[sectors-shape0]": "2.01 times the divergence",
-    "test_wild_cells_cost_little_more_than_gaps_would[0.1-6-": "up to half of the errors stay",
+    f"{_TENTH}smooth_field": "up to half of the errors stay",
+    f"{_TENTH}sectors-shape0": "over a fifth of the errors stay",
+    f"{_TENTH}sectors-shape1": "over a fifth of the errors stay",
     "test_summer_thaws_at_the_edge_of_the_ice_are_real": "without places, some are listed",
     "test_equal_wild_values_near_the_others_are_no_code": "it warns that they may be real",
     "test_real_extremes_keep_their_variance[counts-shape0]": "15 of 8,000 values are listed",

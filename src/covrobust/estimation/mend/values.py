@@ -139,7 +139,9 @@ def first_trust(look: Look, counted: Array, around: Around | None) -> tuple[Arra
     sizes = np.abs(look.given)
     signs = [np.minimum(clipped_means(sizes, look.known, 0), MOST_VOLATILE)]
     if around is not None:
-        signs.append(around.mean(np.minimum(sizes, MOST_VOLATILE)))
+        # An event is shared with its sign, while two errors side by side need not be.
+        beside = around.mean(look.given.clip(-MOST_VOLATILE, MOST_VOLATILE))
+        signs.append((beside * look.given.clip(-1, 1)).clip(0))
     scores = sizes / (
         expected := _expected(signs, _size_weights(sizes, counted, signs), sizes.shape)
     )
