@@ -51,6 +51,16 @@ def test_a_crowd_beyond_a_clear_gap_cannot_hide_as_a_factor(shape, fraction, spe
     assert found[~sample.is_outlier].mean() < 0.02
 
 
+@NEAR
+@pytest.mark.parametrize("seed", range(4))
+def test_a_crowd_of_noisy_rows_is_found_although_a_few_land_near(seed):
+    rng = np.random.default_rng(seed)
+    data, bad = rng.normal(size=(200, 5)) + rng.normal(size=(200, 1)), rng.permutation(200) < 80
+    with pytest.warns(CovrobustWarning, match="samples were set aside"):
+        result = estimate_covariance(data + 14 * bad[:, None] * rng.normal(size=data.shape))
+    np.testing.assert_allclose(result.std, data[~bad].std(axis=0), rtol=0.15)
+
+
 @pytest.mark.parametrize("years", [4, 20])
 def test_undated_months_with_patterns_of_their_own_are_no_crowd(rng, years):
     harmonics = np.arange(1, 7)[:, None, None]

@@ -270,7 +270,32 @@ def test_a_twentieth_of_wild_values_does_not_pass_for_a_smooth_fields_tail(seed)
 @pytest.mark.parametrize("share", [0.05, 0.1, 0.15])
 @pytest.mark.parametrize("size", [8, 12, 20])
 def test_a_sensor_that_often_fails_does_not_set_its_own_scale(rng, share, size):
-    data = (rng.normal(size=(300, 6)) + rng.normal(size=(300, 1))) / np.sqrt(2)
+    data = one_factor(rng, (300, 6))
     spikes = size * rng.choice([-1, 1], 300) * (rng.random(300) < share)
     result = estimate_covariance(data + np.outer(spikes, np.arange(6) == 0))
     assert result.variance[0] == pytest.approx(data[:, 0].var(), rel=0.2)
+
+
+def one_factor(rng, shape):
+    return (rng.normal(size=shape) + rng.normal(size=(shape[0], 1))) / np.sqrt(2)
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize("shape", [(200, 3), (200, 5), (150, 36)])
+@pytest.mark.parametrize(("share", "size"), [(0.05, 15), (0.15, 30), (0.2, 1000)])
+def test_errors_in_one_sample_do_not_excuse_themselves_or_each_other(rng, shape, share, size):
+    data, wild = one_factor(rng, shape), rng.random(shape) < share
+    result = estimate_covariance(data + size * wild * rng.choice([-1, 1], shape))
+    ideal = estimate_covariance(np.where(wild, np.nan, data))
+    np.testing.assert_allclose(result.std, ideal.std, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize(("noise", "is_switch"), [(1.0, False), (1e-3, True), (0.0, True)])
+def test_far_values_in_a_third_of_a_feature_are_errors_if_the_rest_is_like_the_others(
+    rng, noise, is_switch
+):
+    data, far = one_factor(rng, (300, 6)), rng.random(300) < 0.33
+    data[:, 0] = noise * data[:, 0] + far * (1000 + noise * rng.normal(size=300))
+    expected = data[:, 0].std() if is_switch else data[~far, 0].std()
+    assert estimate_covariance(data, standardize=True).std[0] == pytest.approx(expected, rel=0.1)

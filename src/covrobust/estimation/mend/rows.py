@@ -29,6 +29,10 @@ _CLEAR = (0.85, 1.0)
 _A_HANDFUL = 8
 # This share of the samples may lie within the gap.
 _STRAGGLERS = 0.01
+# So may this share of those beyond it, as far as they spread over more than this factor.
+_OF_A_CROWD, _WIDE = 0.1, 1.15
+# The samples beyond it are a crowd as they pass these shares.
+_A_CROWD = (0.05, 0.1)
 # A season's level is the score that three quarters of its samples pass. It takes this many samples.
 _FEWEST_IN_SEASON = (4, 10)
 # By chance, a season's level is seldom this many times that of all.
@@ -64,6 +68,9 @@ class RowVerdict:
         distances, sizes = np.sqrt(squares / np.maximum(counts, 1)), sizes / np.maximum(counts, 1)
         one = np.minimum(sums[6] / (squares + 1e-300), 1)
         own = np.sqrt(1 - one * ramp(one, *_ONE_VALUE))
+        # The model shows a gap more sharply than the start could, but a lone sample may be a crash.
+        crowd = apart(for_season(distances, seasons))
+        kept = np.minimum(kept, 1 - crowd * ramp(crowd.mean(), *_A_CROWD))
         # Samples that lie apart may err together, and then do harm from a smaller distance on.
         harms = distances / _ALSO_FAR ** np.minimum(kept, 1), sizes
         kinds = (distances / _ALSO_FAR, _BY_DISTANCE, own), (sizes, _BY_SIZE, 1)
@@ -122,7 +129,11 @@ def apart(scores: Array) -> Array:
     logs, n = np.log(scores), scores.size
     ordered, width = np.sort(logs), 1 + int(_STRAGGLERS * n)
     last = np.arange(max(int(_CLEAN * n) - 1, n // 2), n - width)
-    below, above = ordered[last], ordered[last + width]
+    further = last + width + (_OF_A_CROWD * (n - width - last)).astype(int)
+    below, above = (
+        ordered[last],
+        np.maximum(ordered[last + width], ordered[further] - np.log(_WIDE)),
+    )
     least = np.log(_LEAST_GAP * (2 - last / n))
     needed = np.maximum(below - ordered[last // 2], least) * (1 + (_A_HANDFUL / n) ** 2)
     clear = ramp((above - below) / needed, *_CLEAR)

@@ -17,7 +17,9 @@ GROSS = 100.0
 MOST_OVER_MEAN = 4.0
 
 
-def feature_scales(sizes: Array, counted: Array, clipped: Array | float) -> tuple[Array, Array]:
+def feature_scales(
+    sizes: Array, counted: Array, clipped: Array | float, most_wrong: float = _MOST_WRONG
+) -> tuple[Array, Array]:
     """Each feature's root mean square, without the `sizes` that stand far apart from the rest, and
     its count of values that are not tied.
 
@@ -27,15 +29,15 @@ def feature_scales(sizes: Array, counted: Array, clipped: Array | float) -> tupl
     n, count = sizes.shape[1], counted.sum(axis=1)
     squares = np.square(sizes) * counted
     squares.sort()
-    least = _TIED**2 * squares[:, [int((1 - _MOST_WRONG) * n)]] + 1e-300
+    least = _TIED**2 * squares[:, [int((1 - most_wrong) * n)]] + 1e-300
     moving = np.minimum(np.minimum(squares, least).sum(axis=1) / least[:, 0], count)
-    top = max(min(int(_MOST_WRONG * n) + 4, n), 1)
+    top = max(min(int(most_wrong * n) + 4, n), 1)
     bulk, squares = squares[:, :-top].sum(axis=1), squares[:, -top:]
     above = np.arange(top - 1.0, -1, -1)
     before = np.cumsum(np.column_stack([bulk, squares[:, :-1]]), axis=1)
     typical = before / np.maximum(moving[:, None] - above - 1, 1)
     led = ramp(np.sqrt(squares / np.maximum(typical, 1e-20 * squares + 1e-300)), *_LED_UP_TO)
-    safe = np.clip(above + 1 - np.minimum(_MOST_WRONG * moving + 1, moving / 2)[:, None], 0, 1)
+    safe = np.clip(above + 1 - np.minimum(most_wrong * moving + 1, moving / 2)[:, None], 0, 1)
     credit = np.minimum.accumulate(np.maximum(led, safe), axis=1)
     # Counted from the top, the values that are clipped end within one value's credit.
     spared = np.minimum(np.maximum(clipped * moving, 2), (moving - 1).clip(0) / 4)
@@ -50,8 +52,17 @@ def feature_scales(sizes: Array, counted: Array, clipped: Array | float) -> tupl
 
 def quiet_level(sizes: Array, counted: Array, axis: int) -> Array:
     """A harmonic mean along the axis, of at least 1. It is large only if nearly all `sizes` are."""
-    reciprocals = (counted / (1 + sizes)).sum(axis=axis)
+    reciprocals = (counted / (1 + np.minimum(sizes, GROSS))).sum(axis=axis)
     return np.maximum(counted.sum(axis=axis) / (reciprocals + 1e-300) - 1, 1.0)
+
+
+def level_of_others(sizes: Array, known: Array) -> Array:
+    """For each value, about the mean size of the others in its sample, as a harmonic mean gives
+    it. Even among few features, neither the value itself nor one more error can raise that much.
+    """
+    reciprocals = known / (1 + np.minimum(sizes, GROSS))
+    others = reciprocals.sum(axis=0) - reciprocals
+    return ((known.sum(axis=0) - known + 1e-9) / (others + 0.5e-9) - 1).clip(0)
 
 
 def clipped_means(sizes: Array, counted: Array, axis: int) -> Array:

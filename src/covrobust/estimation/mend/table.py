@@ -35,6 +35,9 @@ _CLIPPED_AT_FIRST = 0.2
 _CLIPPED, _PER_DOUBTED = 0.05, 1.5
 # In σ, an error is large as it passes these, and middling from half as much on.
 _LARGE = (3.5, 4.5)
+# Far values in up to this share of a feature are errors, and no switch, if the rest of it has
+# the other features' unit, to within these factors.
+_NEARLY_HALF, _ALIKE = 0.45, (5.0, 2.5)
 # A heavy tail makes a feature's σ up to this many times its unit.
 _MOST_SPREAD = 3.0
 # Features come in this many stages by their share of gaps, so that full ones predict short ones.
@@ -105,7 +108,7 @@ def _surplus(look: Look, counted: Array) -> Array:
     sizes = np.abs(look.errors)
     j, i = np.nonzero(sizes > _LARGE[0] / 2)
     large, either = (ramp(k * sizes[j, i], *_LARGE) for k in (1, 2))
-    votes = (2 * large - either) * counted[j, i]
+    votes = (large * (2 - look.trust[j, i]) - either) * counted[j, i]
     return np.bincount(j, votes, len(sizes)).clip(0)
 
 
@@ -154,10 +157,16 @@ def _robust_units(data: Array, kept: Array, loud: Array | float = 1.0) -> Units:
     sizes = np.abs(data.T - centre[:, None], order="C")
     known, sizes = ~np.isnan(sizes), np.fmax(sizes, 0.0)
     largest = np.maximum(sizes.max(axis=1), 1e-290)
-    unit, moving = feature_scales(
-        sizes / largest[:, None], known * (kept * loud), _CLIPPED_AT_FIRST
-    )
-    unit, count = largest * unit, known @ (kept * loud)
+    sizes, counted = sizes / largest[:, None], known * (kept * loud)
+    unit, moving = feature_scales(sizes, counted, _CLIPPED_AT_FIRST)
+    unit, count = largest * unit, counted.sum(axis=1)
+    usual = np.sort(unit)[unit.size // 4] + 1e-300
+    if (some := np.flatnonzero(unit > max(_ALIKE) * usual)).size:
+        inner = feature_scales(sizes[some], counted[some], _CLIPPED_AT_FIRST, _NEARLY_HALF)[0]
+        inner = inner * largest[some] + 1e-300
+        say = ramp(np.abs(np.log(inner / usual)), *np.log(_ALIKE))
+        say *= ramp(unit[some] / usual / max(_ALIKE), 1, 2)
+        unit[some] *= (inner / unit[some]) ** say
     # Where most values are tied, as among counts, the others show the size of an event.
     of_events = unit * np.sqrt(np.maximum(count / np.maximum(moving, 1), 1))
     # A lone value has only the other features to go by.
