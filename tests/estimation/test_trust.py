@@ -32,7 +32,7 @@ def test_a_samples_trust_is_its_weight():
 
 
 def test_a_score_of_one_is_a_trust_of_a_half_also_in_a_file(rng, tmp_path):
-    data = with_wild_cells(sectors(300, 20, rng)[0], 0.04, 5, rng)[0]
+    data = with_wild_cells(sectors(300, 20, rng)[0], 0.04, 7, rng)[0]
     data[:12] *= np.linspace(2, 6, 12)[:, None]
     data[20], data[40] = np.nan, 20 * data[40]
     laws.fit(data).save(tmp_path / "result.nc")
