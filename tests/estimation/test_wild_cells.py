@@ -299,3 +299,14 @@ def test_far_values_in_a_third_of_a_feature_are_errors_if_the_rest_is_like_the_o
     data[:, 0] = noise * data[:, 0] + far * (1000 + noise * rng.normal(size=300))
     expected = data[:, 0].std() if is_switch else data[~far, 0].std()
     assert estimate_covariance(data, standardize=True).std[0] == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_spikes_and_partly_shifted_samples_do_not_hide_each_other(seed):
+    rng, data = np.random.default_rng(seed), stock_returns(3000)[:1000].to_numpy()
+    n, d = data.shape
+    spikes = (rng.random((n, d)) < 0.01) * rng.uniform(4, 12, (n, d)) * rng.choice([-1, 1], (n, d))
+    data, bad = data / data.std(axis=0) + spikes, rng.permutation(n) < 30
+    data[bad] += 12 * rng.permuted(np.tile(np.arange(d) < d // 3, (30, 1)), axis=1)
+    assert estimate_covariance(data).is_outlier[bad].mean() > 0.5

@@ -42,6 +42,7 @@ def test_every_method_is_that_of_the_dense_matrix(d, k, share, seed):
         (model.correlation(), dense / np.outer(std, std)),
         (model.precision() * scales, inverse),
         (model.precision_diagonal * units**2, np.diag(inverse)),
+        (model.rough_precision_diagonal * units**2, np.diag(inverse)),
         (model.column(d // 2) / scales[d // 2], dense[d // 2]),
         (model.product(rows / units) / units, rows @ dense),
         (model.solve(rows * units) * units, rows @ inverse),
@@ -85,3 +86,12 @@ def test_the_inverse_survives_a_failure_of_the_fast_svd(rng, monkeypatch):
     model, dense, units = random_model(20, 3, 0.1, rng)
     monkeypatch.setattr(np.linalg, "svd", failing)
     assert_allclose(model.precision() * np.outer(units, units), np.linalg.inv(dense), atol=1e-9)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-2, 1e-6, 1e-10])
+def test_the_rough_precision_keeps_its_digits_however_tight_the_factors(rng, noise):
+    factor = np.linalg.qr(rng.normal(size=(8, 8)))[0][:, :7] * np.geomspace(1, 1e-2, 7)
+    model = FactoredCovariance(factor, np.full(8, noise))
+    basis, singular, _ = np.linalg.svd(factor)
+    expected = basis**2 @ (1 / (np.append(singular, 0) ** 2 + noise))
+    np.testing.assert_allclose(model.rough_precision_diagonal, expected, rtol=1e-8)

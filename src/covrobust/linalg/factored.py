@@ -19,6 +19,8 @@ _MOST_LINKED_FOR_DENSE = 500
 _FEW_GIVEN = 100
 # A dense matrix is built in strips of this many rows, which bounds the temporaries.
 _STRIP = 256
+# The factors' variance over the noise. Rounding in a Gram matrix grows with its square.
+_MOST_FOR_GRAM = 1e4
 
 
 class FactoredCovariance:
@@ -105,10 +107,23 @@ class FactoredCovariance:
 
     @property
     def precision_diagonal(self) -> Array:
-        links, scale = self.links, self._whitened[0]
-        as_neighbour = (links.weights * scale[links.features]) ** 2
-        sparse = scale**2 + np.bincount(links.neighbours, as_neighbour, scale.size)
-        return sparse - squared_norms(self.precision_factor)
+        return self._diagonal_given(self._whitened[0], self.precision_factor)
+
+    @property
+    def rough_precision_diagonal(self) -> Array:
+        """The same from a Gram matrix, which is quicker, where that keeps half of the digits. All
+        must vary.
+        """
+        whitened, scale = self.links.apply(self.factor.T), self.noise**-0.5
+        if squared_norms(whitened * scale).sum() > _MOST_FOR_GRAM:
+            return self.precision_diagonal
+        modes = whitened_modes(whitened.T, self.noise)
+        return self._diagonal_given(scale, self.links.apply(modes.T * scale, transposed=True).T)
+
+    def _diagonal_given(self, scale: Array, precision_factor: Array) -> Array:
+        as_neighbour = (self.links.weights * scale[self.links.features]) ** 2
+        sparse = scale**2 + np.bincount(self.links.neighbours, as_neighbour, scale.size)
+        return sparse - squared_norms(precision_factor)
 
     @property
     def log_determinant(self) -> float:
@@ -256,6 +271,13 @@ class FactoredCovariance:
         whitened = self.links.apply(np.where(scale > 0, rows, 0.0)) * scale
         inside = whitened @ basis
         return inside, whitened - inside @ basis.T
+
+
+def whitened_modes(factor: Array, noise: Array) -> Array:
+    """G, for which I − GGᵀ is the inverse of FFᵀ + diag(noise) in units of the noise."""
+    whitened = factor / np.sqrt(noise)[:, None]
+    root = np.linalg.cholesky(np.eye(factor.shape[1]) + whitened.T @ whitened)
+    return whitened @ np.linalg.inv(root).T
 
 
 def low_rank_matrix(pairs: Eigenpairs, masked: Array) -> Array:

@@ -62,18 +62,17 @@ def run_loop(
         look = look.conditioned(model.by_fold, model.mean)
         progress = _progress(model, look, kept)
         is_last = count == _MOST_ROUNDS or (count > 1 and progress < _SETTLED)
+        is_plain = count == 1
+        # Samples are judged first, or the values of the bad ones would shape the values' tail.
+        if known_rows is None and not is_last:
+            verdict = RowVerdict.of(look.row_sums(model.mean, judging), table.kept, samples.seasons)
+            is_plain &= np.where(kept > 0, verdict.scores < _PLAIN_ROW, verdict.trust == 0).all()
+            rows = kept = verdict.trust
         if judging and (count == 1 or is_last):
             look, scores, yardstick, periods = _judge(look, model, table, kept, periods)
         if is_last:
             break
-        is_plain = count == 1 and _is_plain(look, scores, yardstick, kept > 0)
-        if known_rows is None:
-            verdict = RowVerdict.of(look.row_sums(model.mean, judging), table.kept, samples.seasons)
-            is_plain &= bool(
-                np.where(kept > 0, verdict.scores < _PLAIN_ROW, verdict.trust == 0).all()
-            )
-            rows = kept = verdict.trust
-        if is_plain:
+        if is_plain and _is_plain(look, scores, yardstick, kept > 0):
             progress = 0.0
             break
         reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9

@@ -1,18 +1,20 @@
 """Fitting the working model without each fold in turn. Arrays are features × samples."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..._support import Array
+from ...linalg.factored import whitened_modes
 from ...linalg.ridges import MOST_UNCOMPILED, ridge_coefficients, squared_errors
 from ...linalg.routes import is_small
 from ..noise_scales import VARIANCE_FLOOR
 from ..prepare.samples import FOLDS, Samples
 from .look import Look
-from .modes import fit_modes, whitened_modes
+from .modes import fit_modes
 from .neighbours import Graph
 from .precision import MOST_FOR_DENSE, Precision
 from .table import Table
@@ -191,5 +193,6 @@ def _precision(links: Any, factor: Array, noise: Array, sweeps: bool) -> Precisi
 
 
 def _rows_over(matrix: Any, scale: Array) -> Any:
-    data = matrix.data / np.repeat(scale, np.diff(matrix.indptr))
-    return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
+    scaled = copy(matrix)  # shares the indices, which the constructor would check again
+    scaled.data = matrix.data / np.repeat(scale, np.diff(matrix.indptr))
+    return scaled

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._support import Array, ramp
+from ...linalg.factored import whitened_modes
 from ..noise_scales import VARIANCE_FLOOR
 from ..spectrum import Fold, held_out_spectrum
 
@@ -96,10 +97,3 @@ def _alone(factor: Array, noise: Array, innovations: Array) -> Array:
     modes, std = whitened_modes(factor, noise), np.sqrt(noise)[:, None]
     left = np.maximum(1 - np.vecdot(modes, modes), 1e-12)[:, None]
     return (innovations - (modes * std) @ ((modes / std).T @ innovations)) / left
-
-
-def whitened_modes(factor: Array, noise: Array) -> Array:
-    """G, for which I − GGᵀ is the inverse of FFᵀ + diag(noise) in units of the noise."""
-    whitened = factor / np.sqrt(noise)[:, None]
-    root = np.linalg.cholesky(np.eye(factor.shape[1]) + whitened.T @ whitened)
-    return whitened @ np.linalg.inv(root).T

@@ -30,7 +30,7 @@ def with_variances(
         return model.scaled(np.sqrt(variances / model.variance))
     # A common factor tilts nothing.
     model = model.scaled(np.full(variances.size, np.median(variances / model.variance) ** 0.5))
-    excess = model.variance * model.precision_diagonal - _TIGHT
+    excess = model.variance * model.rough_precision_diagonal - _TIGHT
     tight = np.argsort(-excess, kind="stable")[: min((excess > 0).sum(), _MOST_MATCHED)]
     shares = 1.0 * np.isin(tight, model.links.order)
     if is_local:
