@@ -66,7 +66,7 @@ def run_loop(
         # Samples are judged first, or the values of the bad ones would shape the values' tail.
         if known_rows is None and not is_last:
             verdict = RowVerdict.of(look.row_sums(model.mean, judging), table.kept, samples.seasons)
-            is_plain &= np.where(kept > 0, verdict.scores < _PLAIN_ROW, verdict.trust == 0).all()
+            is_plain &= all(np.where(kept > 0, verdict.scores < _PLAIN_ROW, verdict.trust == 0))
             rows = kept = verdict.trust
         if judging and (count == 1 or is_last):
             look, scores, yardstick, periods = _judge(look, model, table, kept, periods)
