@@ -65,6 +65,12 @@ def test_a_growing_fault_meets_no_cliff(rng, shape, kind):
     assert laws.worst_cliff(growing(kind, shape, rng), steps=2, halvings=30) <= 0.05
 
 
+@pytest.mark.parametrize("seed", [12, 17])
+def test_the_last_trace_of_a_samples_trust_changes_nothing(seed):
+    path = growing("cluster", (60, 5), np.random.default_rng(seed))
+    assert laws.worst_cliff(path, steps=2, halvings=30) <= 0.05
+
+
 @pytest.mark.filterwarnings("ignore::covrobust.CovrobustWarning")
 def test_volatilities_do_not_flicker_from_day_to_day():
     returns = stock_returns(900)[:350]  # the windows take in March 2020

@@ -7,6 +7,7 @@ import numpy as np
 from ..._support import Array, ramp
 from ..places import Places
 from ..prepare.samples import Samples
+from ..prepare.scaling import quantiles
 from .look import Look
 from .model import Model, fit_model
 from .periods import Periods, find_periods
@@ -64,7 +65,7 @@ def run_loop(
         is_last = count == _MOST_ROUNDS or (count > 1 and progress < _SETTLED)
         is_plain = count == 1
         # Samples are judged first, or the values of the bad ones would shape the values' tail.
-        if known_rows is None and not is_last:
+        if known_rows is None:
             verdict = RowVerdict.of(look.row_sums(model.mean, judging), table.kept, samples.seasons)
             is_plain &= all(np.where(kept > 0, verdict.scores < _PLAIN_ROW, verdict.trust == 0))
             rows = kept = verdict.trust
@@ -75,7 +76,7 @@ def run_loop(
         if is_plain and _is_plain(look, scores, yardstick, kept > 0):
             progress = 0.0
             break
-        reach = np.quantile(look.distances[kept > 0], _IN_FULL) + 1e-9
+        reach = quantiles(look.distances[None], _IN_FULL, kept) + 1e-9
         pulls = reach / np.maximum(look.distances, reach)
     assert model is not None
     look, persistence, foretold = _in_time(look, model, table, kept, yardstick)

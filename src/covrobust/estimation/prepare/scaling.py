@@ -20,7 +20,7 @@ def at_places(ordered: Array, places: Array, count: Array) -> Array:
     return lower + (upper - lower) * (places % 1)
 
 
-def _quantiles(series: Array, level: float, trust: Array | None) -> Array:
+def quantiles(series: Array, level: float, trust: Array | None) -> Array:
     """Each row's quantile, ignoring NaN. The rows may be reordered.
 
     It is the mean of the sorted values over one unit of weight, so it is continuous in the `trust`.
@@ -44,7 +44,7 @@ def medians(block: Array, trust: Array | None = None) -> Array:
     """Of each column, ignoring NaN. Several times faster than NumPy's own."""
     series = np.array(block.T, order="C")
     if (trust is not None and (trust != 1).any()) or np.isnan(series.sum()):
-        return _quantiles(series, 0.5, trust)
+        return quantiles(series, 0.5, trust)
     half = series.shape[1] // 2
     series.partition(half)  # with a single pivot, NumPy uses SIMD
     lower = series[:, half] if series.shape[1] % 2 else series[:, :half].max(axis=1)
@@ -66,7 +66,7 @@ def _describe(settings: Settings, block: Array, trust: Array) -> Array:
     if not settings.cells:
         # Errors then stay in the data, and Huber's loss withstands about log n of them.
         level = 1 - np.log(len(sizes)) / len(sizes)
-        cap = _quantiles(np.array(sizes.T, order="C"), level, trust)
+        cap = quantiles(np.array(sizes.T, order="C"), level, trust)
         sizes = np.minimum(sizes, np.where(cap > 0, cap, np.inf))
     spread = np.sqrt(trust @ np.nan_to_num(sizes) ** 2 / np.maximum(count, 1))
     # Ties and traces, as in rain and sea ice, shrink a MAD. The spread then takes over.
