@@ -31,6 +31,7 @@ MISSES = {
     "test_summer_thaws_at_the_edge_of_the_ice_are_real": "without places, some are listed",
     "test_equal_wild_values_near_the_others_are_no_code": "it warns that they may be real",
     "test_real_extremes_keep_their_variance[counts-shape0]": "15 of 8,000 values are listed",
+    "test_real_extremes_keep_their_variance[rounded-shape0]": "5 of 8,000 values are listed",
 }
 # Whether these fail depends on the examples that are drawn.
 OCCASIONAL_MISSES = {

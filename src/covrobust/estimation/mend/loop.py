@@ -68,9 +68,9 @@ def run_loop(
         if known_rows is None:
             verdict = RowVerdict.of(look.row_sums(model.mean, judging), table.kept, samples.seasons)
             is_plain &= all(np.where(kept > 0, verdict.scores < _PLAIN_ROW, verdict.trust == 0))
-            rows = kept = verdict.trust
+            rows, kept = verdict.trust, kept if is_last else verdict.trust
         if judging and (count == 1 or is_last):
-            look, scores, yardstick, periods = _judge(look, model, table, kept, periods)
+            look, scores, yardstick, periods = _judge(look, model, table, kept, rows, periods)
         if is_last:
             break
         if is_plain and _is_plain(look, scores, yardstick, kept > 0):
@@ -102,9 +102,13 @@ def _is_plain(look: Look, scores: Array | None, yardstick: Yardstick | None, row
 
 
 def _judge(
-    look: Look, model: Model, table: Table, kept: Array, periods: Periods
+    look: Look, model: Model, table: Table, kept: Array, rows: Array, periods: Periods
 ) -> tuple[Look, Array, Yardstick, Periods]:
-    """Set the suspects free, look again, and give each value its trust."""
+    """Set the suspects free, look again, and give each value its trust.
+
+    The `kept` samples shape the tail. Lasting faults are sought among the `rows`, which include
+    those that are sound once mended, since such a fault may be all that was wrong with them.
+    """
     gauge = table.gauge(look, counted := _counted(look, table, kept))
     look = look.conditioned(
         model.by_fold, model.mean, periods.applied(gauge.without_suspects(look))
@@ -114,7 +118,7 @@ def _judge(
         table.units.unit if table.graph.n_places else None,
         np.abs(look.errors) / expected,
     )
-    periods = find_periods(look, trust, expected, counted, gauge, unit)
+    periods = find_periods(look, trust, expected, _counted(look, table, rows), gauge, unit)
     look = look.conditioned(model.by_fold, model.mean, periods.applied(trust))
     return look, scores, yardstick, periods
 
