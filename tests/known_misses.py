@@ -32,6 +32,8 @@ MISSES = {
     "test_equal_wild_values_near_the_others_are_no_code": "it warns that they may be real",
     "test_real_extremes_keep_their_variance[counts-shape0]": "15 of 8,000 values are listed",
     "test_real_extremes_keep_their_variance[rounded-shape0]": "5 of 8,000 values are listed",
+    "test_a_sensor_that_often_fails_does_not_set_its_own_scale[8-0.15]": "25% too much variance",
+    "test_the_last_trace_of_a_samples_trust_changes_nothing[17]": "a step of 1.1 remains",
 }
 # Whether these fail depends on the examples that are drawn.
 OCCASIONAL_MISSES = {

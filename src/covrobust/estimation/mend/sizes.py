@@ -56,15 +56,6 @@ def quiet_level(sizes: Array, counted: Array, axis: int) -> Array:
     return np.maximum(counted.sum(axis=axis) / (reciprocals + 1e-300) - 1, 1.0)
 
 
-def level_of_others(sizes: Array, known: Array) -> Array:
-    """For each value, about the mean size of the others in its sample, as a harmonic mean gives
-    it. Even among few features, neither the value itself nor one more error can raise that much.
-    """
-    reciprocals = known / (1 + np.minimum(sizes, GROSS))
-    others = reciprocals.sum(axis=0) - reciprocals
-    return ((known.sum(axis=0) - known + 1e-9) / (others + 0.5e-9) - 1).clip(0)
-
-
 def clipped_means(sizes: Array, counted: Array, axis: int) -> Array:
     """Means along the axis, which stays, that a few wild `sizes` cannot raise much.
 

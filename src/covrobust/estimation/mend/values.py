@@ -8,7 +8,7 @@ from ..._support import Array, ramp
 from ..trust import Tail, TrustCurve, count_scores
 from .look import Look
 from .neighbours import Around
-from .sizes import MOST_OVER_MEAN, clipped_means, level_of_others, quiet_level
+from .sizes import MOST_OVER_MEAN, clipped_means, quiet_level
 
 # Its quantiles are means over many scores, or its shape would flicker from one window to the next.
 _TAIL = Tail(top=0.04, shapes=(-0.05, 0.3), least_step=0.3, jumps=5.0, reach=0.15, averaged=1.0)
@@ -54,10 +54,7 @@ class Gauge:
         """What foretells a large error: others in its sample, a large prediction, and large
         values, errors or gaps around it. That keeps crashes, snow and sea ice.
         """
-        usual = np.minimum(quiet_level(sizes, look.known, 0), MOST_VOLATILE)
-        level = np.minimum(sizes, MOST_OVER_MEAN * usual)
-        level = (level.sum(axis=0) - level) / np.maximum(look.known.sum(axis=0) - 1, 1)
-        level = np.minimum(level, MOST_VOLATILE)
+        level = _level_of_others(sizes, look.known)
         beside = level + look.trust * (np.minimum(sizes, MOST_OVER_MEAN * level) - level)
         predicted, values = (
             np.abs(x) / self.spread[:, None] for x in (look.given - look.errors, look.values)
@@ -137,7 +134,7 @@ def first_trust(look: Look, counted: Array, around: Around | None) -> tuple[Arra
     sizes to expect.
     """
     sizes = np.abs(look.given)
-    signs = [np.minimum(level_of_others(sizes, look.known), MOST_VOLATILE)]
+    signs = [_level_of_others(sizes, look.known)]
     if around is not None:
         # An event is shared with its sign, while two errors side by side need not be.
         beside = around.mean(look.given.clip(-MOST_VOLATILE, MOST_VOLATILE))
@@ -146,6 +143,14 @@ def first_trust(look: Look, counted: Array, around: Around | None) -> tuple[Arra
         expected := _expected(signs, _size_weights(sizes, counted, signs), sizes.shape)
     )
     return look.known * TrustCurve.of(count_scores(scores, counted), _BOLD)(scores), expected
+
+
+def _level_of_others(sizes: Array, known: Array) -> Array:
+    """For each value, the mean size of the others in its sample, which errors cannot raise much."""
+    usual = np.minimum(quiet_level(sizes, known, 0), MOST_VOLATILE)
+    level = np.minimum(sizes, MOST_OVER_MEAN * usual)
+    level = (level.sum(axis=0) - level) / np.maximum(known.sum(axis=0) - 1, 1)
+    return np.minimum(level, MOST_VOLATILE)
 
 
 def _size_weights(sizes: Array, counted: Array, signs: list[Array]) -> Array:
