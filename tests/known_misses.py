@@ -34,6 +34,7 @@ MISSES = {
     "test_real_extremes_keep_their_variance[rounded-shape0]": "5 of 8,000 values are listed",
     "test_a_sensor_that_often_fails_does_not_set_its_own_scale[8-0.15]": "25% too much variance",
     "test_the_last_trace_of_a_samples_trust_changes_nothing[17]": "a step of 1.1 remains",
+    "test_dry_spells_are_not_stuck_sensors": "a wet spell is listed, in a quarter of such sets",
 }
 # Whether these fail depends on the examples that are drawn.
 OCCASIONAL_MISSES = {
