@@ -37,6 +37,18 @@ def test_a_grid_counts_in_steps_whatever_its_units():
     np.testing.assert_allclose(np.ptp(found.points, axis=0), [2, 1])
 
 
+@pytest.mark.parametrize("coords", [{}, {"lat": [10.0, 20, 30]}])
+def test_steps_along_a_dim_without_labels_are_no_degrees(coords):
+    found = places({"lat": 3, "lon": 400}, **coords)
+    expected = places({"y": 3, "x": 400})
+    np.testing.assert_allclose(distances(found.points), distances(expected.points))
+
+
+def test_a_long_latitude_without_labels_is_not_beyond_the_poles(rng):
+    data = xr.DataArray(rng.normal(size=(30, 95, 2)), dims=("time", "lat", "lon"))
+    assert not any("'lat'" in note for note in estimate_covariance(data).diagnostics.warnings)
+
+
 def test_levels_are_layers_in_their_own_order_and_duplicate_stations_are_not():
     coords = {"lat": ("s", [0, 0, 5, 9]), "lon": ("s", [1, 1, 2, 3]), "s": list("abcd")}
     found = places({"level": 3, "s": 4}, level=[500, 850, 200], **coords)

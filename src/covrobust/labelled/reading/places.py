@@ -123,7 +123,8 @@ def _grids(layout: Layout) -> Iterator[_Grid]:
     }
     for dim, size in dims.items():
         if _is_grid(dims) and size > 1 and dim not in labels:
-            labels[dim] = xr.Variable(dim, np.arange(size))
+            # Steps count as a length, so that those along a dim called "lat" are not degrees.
+            labels[dim] = xr.Variable(dim, np.arange(size), {"units": "m"})
     # A stacked dim's labels are tuples of its levels, which are coordinates too.
     indexes = {dim: layout.labels.indexes.get(dim) for dim in dims}
     levels = [
